@@ -1,0 +1,1 @@
+"""The commands, and the configs and tables that they read."""

@@ -1,0 +1,17 @@
+# Fit the model to a spectral function. Run it with:  keldysh-jax fit config.yaml [key=value ...]
+# Energies are in the unit of the table's frequencies.
+model:                      # where the fit starts, and the parameters that it leaves alone
+  U: 1.5
+  delta: 1.0
+  T: 0.015
+  eps_d: -0.5
+
+accuracy: draft             # draft, standard or fine
+
+fit:
+  data: spectrum.csv        # your table, beside this file: frequency, A and optionally its error
+  parameters: [U, delta, eps_d]   # any of U, delta, T, eps_d, field, bias
+  method: parquet           # parquet, or the faster pt2
+  max_steps: 40
+
+# output: results/fit       # results/<command> unless given
