@@ -1,0 +1,115 @@
+"""A vertex as one matrix for each block and ω, on which a bubble is a matrix product.
+
+Rows and columns are (node, spin, Keldysh index, Keldysh index) of a pair of legs.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import cache
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex
+
+from keldysh_jax.diagrams.channels import MATRIX_LEGS
+from keldysh_jax.diagrams.packing import Blocks, Lookup, Packing
+from keldysh_jax.diagrams.spin import bare_amplitude
+from keldysh_jax.grids.devices import Devices
+from keldysh_jax.grids.linalg import solve
+
+
+class Bubble(eqx.Module):
+    """Π: block diagonal, with one small matrix for each node and spin."""
+
+    blocks: tuple[Complex[Array, "slab side node k k"], ...]
+
+
+class Matrices(eqx.Module):
+    """Matrices with +, − and @, so that equations read as they do on paper."""
+
+    blocks: tuple[Complex[Array, "slab side rows columns"], ...]
+
+    def map(self, function: Callable[..., Array], *others: "Matrices | Bubble") -> "Matrices":
+        """Apply a function block by block."""
+        return Matrices(tuple(map(function, self.blocks, *(x.blocks for x in others))))
+
+    def __add__(self, other: "Matrices") -> "Matrices":
+        return self.map(operator.add, other)
+
+    def __sub__(self, other: "Matrices") -> "Matrices":
+        return self.map(operator.sub, other)
+
+    def __rmul__(self, factor: ArrayLike) -> "Matrices":
+        return self.map(lambda x: factor * x)
+
+    def __matmul__(self, other: "Matrices | Bubble") -> "Matrices":
+        return self.map(_times_bubble if isinstance(other, Bubble) else jnp.matmul, other)
+
+    def resolvent(self, other: "Matrices", devices: Devices) -> "Matrices":
+        """(1 − self)⁻¹ other."""
+        return self.map(lambda a, b: solve(devices, jnp.eye(a.shape[-1]) - a, b), other)
+
+    def first_rows(self, nodes: int) -> "Matrices":
+        """The rows with ν = ∞."""
+        return self.map(lambda x: x[..., : x.shape[-2] // nodes, :])
+
+    def first_columns(self, nodes: int) -> "Matrices":
+        """The columns with ν′ = ∞."""
+        return self.map(lambda x: x[..., : x.shape[-1] // nodes])
+
+    def tiled(self, rows: int, columns: int) -> "Matrices":
+        return self.map(lambda x: jnp.tile(x, (rows, columns)))
+
+
+def _times_bubble(x: Array, bubble: Array) -> Array:
+    # Written out, because XLA is ten times slower on a batch of 4 × 4 products.
+    pairs = bubble.shape[-1]
+    parts = x.reshape(*x.shape[:-1], -1, pairs)
+    terms = [parts[..., k, None] * bubble[:, :, None, :, k] for k in range(pairs)]
+    product = sum(terms[1:], terms[0])
+    return product.reshape(*product.shape[:3], -1)
+
+
+def _as_matrix(table: np.ndarray, packing: Packing, block: int) -> np.ndarray:
+    """Rearrange [side, i, j, component] into [side, row, column]."""
+    spins, d = len(packing.spin.blocks[block].lines), packing.formalism.dimension
+    a, b, c, e = (5 + leg for leg in MATRIX_LEGS[packing.spin.blocks[block].channel])
+    table = table.reshape(*table.shape[:3], spins, spins, d, d, d, d)
+    size = table.shape[1] * spins * d * d
+    return table.transpose(0, 1, 3, a, b, 2, 4, c, e).reshape(len(table), size, size)
+
+
+@cache
+def _maps(packing: Packing, block: int) -> tuple[Lookup, Lookup]:
+    """The lookups from the packed form to matrices, and back."""
+    stored = packing.blocks[block]
+    unpack = Lookup(*(_as_matrix(x[: stored.sides], packing, block) for x in stored.lookup))
+    shape = (stored.sides, *stored.lookup.index.shape[1:])
+    position = _as_matrix(np.arange(np.prod(shape)).reshape(shape), packing, block)
+    index = np.argsort(position.ravel()).reshape(shape)[tuple(stored.points)]
+    return unpack, Lookup(index, np.ones_like(index), np.ones_like(index))
+
+
+def unpack(packing: Packing, gamma: Blocks) -> Matrices:
+    return Matrices(tuple(_maps(packing, k)[0](x) for k, x in enumerate(gamma)))
+
+
+def pack(packing: Packing, matrices: Matrices) -> Blocks:
+    """The stored points of matrices that have the packing's symmetries."""
+    return tuple(_maps(packing, k)[1](x) for k, x in enumerate(matrices.blocks))
+
+
+def bare_components(packing: Packing) -> list[np.ndarray]:
+    """Γ₀/U of each block, as the components of one point."""
+    return [
+        np.outer([bare_amplitude(entry) for entry in block.entries], packing.formalism.bare_vertex).ravel()
+        for block in packing.spin.blocks
+    ]
+
+
+def bare_matrices(packing: Packing) -> list[np.ndarray]:
+    """Γ₀/U of each block, as the matrix of one pair of nodes."""
+    return [
+        _as_matrix(x.reshape(1, 1, 1, -1), packing, k)[0] for k, x in enumerate(bare_components(packing))
+    ]

@@ -1,0 +1,58 @@
+"""Propagators are functions of frequency, so they can be evaluated wherever a rule needs them."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from keldysh_jax.grids.interpolation import interpolate
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models.anderson import Anderson, bare_propagator
+from keldysh_jax.models.formalisms import Formalism
+from keldysh_jax.models.parameters import Scalar
+from keldysh_jax.models.regulators import Regulator
+
+Sigma = Complex[Array, "spins n_sigma d d"]
+"""The self-energy on its nodes, without the U/2 that is part of G₀."""
+
+Propagator = Callable[[Float[Array, "*n"]], Complex[Array, "spins *n d d"]]
+
+
+def sigma_at(mesh: Mesh, sigma: Sigma, nu: Float[Array, "*n"]) -> Complex[Array, "spins *n d d"]:
+    """Interpolate the self-energy at frequencies in the user's units."""
+    spins, size, d, _ = sigma.shape
+    if size == 1:  # a static self-energy
+        return jnp.broadcast_to(sigma.reshape(spins, *[1] * nu.ndim, d, d), (spins, *nu.shape, d, d))
+    values = interpolate(sigma.swapaxes(0, 1).reshape(size, -1), mesh.sigma_weights(nu / mesh.unit))
+    return jnp.moveaxis(values.reshape(*nu.shape, spins, d, d), -3, 0)
+
+
+def stretch(formalism: Formalism, model: Anderson, other: Anderson) -> Scalar:
+    """The ratio of the other model's Matsubara spacing to the model's; 1 if there is no lattice."""
+    own = formalism.lattice(model)
+    return jnp.where(own > 0, formalism.lattice(other) / jnp.where(own > 0, own, 1), 1.0)
+
+
+def propagator(
+    formalism: Formalism,
+    model: Anderson,
+    mesh: Mesh,
+    sigma: Sigma,
+    regulator: Regulator | None = None,
+    lam: Scalar = 0.0,
+) -> Propagator:
+    """G = (G₀⁻¹ − Σ)⁻¹, with the regulator's G₀(Λ) if there is one.
+
+    A flow stays on the Matsubara lattice of its final model. If the temperature at Λ is r times
+    the final one, the fields are rescaled as by Honerkamp and Salmhofer: G₀(z) → √r G₀(rz).
+    """
+    current = model if regulator is None else regulator.model_at(model, lam)
+
+    def bare(z: Array) -> Array:
+        if regulator is None:
+            return bare_propagator(model, z, len(sigma))
+        r = stretch(formalism, model, current)
+        g0 = bare_propagator(current, r * z, len(sigma))
+        return jnp.sqrt(r) * regulator.bare_propagator(g0, r * z, lam)
+
+    return lambda nu: formalism.dyson(bare, current, nu, sigma_at(mesh, sigma, nu))

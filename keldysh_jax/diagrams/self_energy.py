@@ -1,0 +1,38 @@
+"""The self-energy together with its mesh."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from keldysh_jax.diagrams.linear import Linear, frequencies
+from keldysh_jax.diagrams.propagator import Sigma, sigma_at
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models.formalisms import Formalism
+
+
+class SelfEnergy(Linear):
+    """Σ − U/2 as stacked Keldysh matrices. It supports +, −, scalar * and /, and `norm`."""
+
+    values: Sigma
+    mesh: Mesh
+    formalism: Formalism = eqx.field(static=True)
+    _linear = ("values",)
+
+    @property
+    def nodes(self) -> Float[Array, " n"]:
+        """The finite frequencies at which Σ was computed."""
+        return self.mesh.sigma[1:-1] * self.mesh.unit
+
+    def __call__(self, nu: ArrayLike) -> Complex[Array, "spins *n d d"]:
+        """Σ(1′|1) − U/2 at any frequencies. The first axis has length 1 if the spins are alike."""
+        return _evaluate(self.mesh, self.values, frequencies(nu))
+
+    def on(self, mesh: Mesh, spins: int) -> Sigma:
+        """The values at the nodes of another mesh."""
+        values = sigma_at(self.mesh, self.values, mesh.sigma * mesh.unit)
+        if spins < len(values):
+            return values.mean(0, keepdims=True)
+        return jnp.broadcast_to(values, (spins, *values.shape[1:]))
+
+
+_evaluate = eqx.filter_jit(sigma_at)

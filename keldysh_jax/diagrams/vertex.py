@@ -1,0 +1,120 @@
+"""The four-point vertex together with its mesh."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from keldysh_jax.diagrams.channels import LEGS, combine, conversion
+from keldysh_jax.diagrams.linear import Linear
+from keldysh_jax.diagrams.packing import Blocks, Packing
+from keldysh_jax.diagrams.spin import DOWN, UP, Mixture, bare_amplitude, direct, exchange, scaled
+from keldysh_jax.grids.devices import Devices
+from keldysh_jax.grids.maps import FAR
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models.parameters import Scalar, replaced
+
+Frequencies = list[Float[Array, "*n"]]
+"""(ω, ν, ν′) of one channel, in the user's units."""
+
+Evaluator = Callable[[str, Mixture, Frequencies], Complex[Array, "*n k"]]
+"""(channel, spin component, frequencies) → the flat Keldysh components."""
+
+PARTS = ("full", "reducible", "irreducible", "K1", "K2", "K2'", "K3")
+
+_CLASSES = {
+    "reducible": {(1, 1): 1},
+    "K1": {(0, 0): 1},
+    "K2": {(1, 0): 1, (0, 0): -1},
+    "K2'": {(0, 1): 1, (0, 0): -1},
+    "K3": {(1, 1): 1, (1, 0): -1, (0, 1): -1, (0, 0): 1},
+}
+"""Each asymptotic class as a sum of γ's with (ν, ν′) kept (1) or sent to ∞ (0)."""
+
+_SAME_SPIN = scaled(0.5, direct(UP, UP) + direct(DOWN, DOWN))
+_OTHER_SPIN = scaled(0.5, exchange(UP, DOWN) + exchange(DOWN, UP))
+RESPONSES: dict[str, tuple[str, Mixture]] = {
+    "magnetic": ("a", scaled(-1, _SAME_SPIN) + _OTHER_SPIN),
+    "density": ("a", scaled(-1, _SAME_SPIN + _OTHER_SPIN)),
+    "pairing": ("p", direct(UP, DOWN)),
+    "transverse": ("a", scaled(-1, direct(UP, DOWN))),
+}
+"""The channel and spin component whose K₁ is U²χ."""
+
+
+def response(packing: Packing, gamma: Blocks, kind: str) -> Complex[Array, "slab side"]:
+    """U²χ on the ω nodes: the retarded part of K₁."""
+    channel, mixture = RESPONSES[kind]
+    formalism = packing.formalism
+    component = np.ravel_multi_index(formalism.response[channel], formalism.bare_vertex.shape)
+    corners = packing.table()[:, :, 0, 0]
+    return formalism.dimension * packing.read(gamma, channel, mixture, corners, np.array([component]))[..., 0]
+
+
+def tabulate(evaluate: Evaluator, mesh: Mesh, packing: Packing, devices: Devices) -> Blocks:
+    """Pack a vertex that is given as a function."""
+    slab = devices.deal(jnp.arange(mesh.slabs))
+    live = devices.deal(jnp.ones((mesh.slabs, 1, 1)), "constant")
+    omega, nu = mesh.omega[slab, None] * mesh.unit, mesh.nu[slab] * mesh.unit
+    blocks = []
+    for block, stored in zip(packing.spin.blocks, packing.blocks, strict=True):
+        side, i, j = stored.points
+        where = [(1 - 2 * side) * omega, nu[:, i], nu[:, j]]
+        values = [evaluate(block.channel, entry, where) for entry in block.entries]
+        blocks.append(live * jnp.concatenate(values, -1))
+    return devices.split(tuple(blocks))
+
+
+class Vertex(Linear):
+    """Γ = Γ₀ + γ_a + γ_p + γ_t + rest. It supports +, −, scalar * and /, and `norm`.
+
+    `rest` is the frequency-dependent part of a given irreducible vertex, and otherwise None.
+    """
+
+    U: Scalar
+    blocks: Blocks
+    rest: Blocks | None
+    mesh: Mesh
+    packing: Packing = eqx.field(static=True)
+    _linear = ("U", "blocks", "rest")
+
+    def bare(self) -> "Vertex":
+        """Γ₀ alone, on the same mesh."""
+        return replaced(0 * self, U=self.U)
+
+    def _interpolated(self, blocks: Blocks, channel: str, mixture: Mixture, where: Frequencies) -> Array:
+        table = self.packing.read(blocks, channel, mixture, self.packing.table()).swapaxes(0, 1)
+        omega, nu, nu_prime = (x / self.mesh.unit for x in jnp.broadcast_arrays(*where))
+        return self.mesh.stencil(omega < 0, omega, nu, nu_prime)(table)
+
+    def reducible(self, channel: str, mixture: Mixture, where: Frequencies) -> Complex[Array, "*n k"]:
+        """γ of a channel, in that channel's frequencies."""
+        return self._interpolated(self.blocks, channel, mixture, where)
+
+    def remainder(self, channel: str, mixture: Mixture, where: Frequencies) -> Complex[Array, "*n k"]:
+        """`rest`, of which every channel holds the whole."""
+        assert self.rest is not None
+        return self._interpolated(self.rest, channel, mixture, where)
+
+    @eqx.filter_jit
+    def evaluate(
+        self, channel: str, mixture: Mixture, where: Frequencies, part: str = "full"
+    ) -> Complex[Array, "*n k"]:
+        """Γ, I or γ of a channel, or one asymptotic class of that γ."""
+        if part in _CLASSES:
+            omega, nu, nu_prime = jnp.broadcast_arrays(*where)
+            kept, signs = np.array(list(_CLASSES[part])), np.array(list(_CLASSES[part].values()))
+            stacked = [jnp.stack([x if k else 0 * x + FAR for k in column]) for x, column in zip((nu, nu_prime), kept.T, strict=True)]
+            return jnp.tensordot(signs, self.reducible(channel, mixture, [omega, *stacked]), 1)
+        total = self.U * bare_amplitude(mixture) * self.packing.formalism.bare_vertex.ravel()
+        for source in LEGS:
+            if source != channel or part == "full":
+                total += self.reducible(source, mixture, combine(conversion(channel, source), where))
+        return total if self.rest is None else total + self.remainder(channel, mixture, where)
+
+    def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
+        """γ and the rest on another mesh, or with other symmetries."""
+        rest = None if self.rest is None else tabulate(self.remainder, mesh, packing, devices)
+        return tabulate(self.reducible, mesh, packing, devices), rest

@@ -1,0 +1,83 @@
+"""All tables of one calculation, built once from the model and its mesh."""
+
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from keldysh_jax.diagrams.bubble import BubbleRule
+from keldysh_jax.diagrams.crossing import Crossing
+from keldysh_jax.diagrams.loop import LoopRule, hartree_term
+from keldysh_jax.diagrams.matrices import Matrices, bare_components, pack, unpack
+from keldysh_jax.diagrams.packing import Blocks, Packing
+from keldysh_jax.diagrams.propagator import Propagator, Sigma
+from keldysh_jax.grids.devices import Devices
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.grids.quadrature import Rule
+from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.parameters import Scalar, replaced
+from keldysh_jax.models.resolution import Features, Resolution, line_rule, panel_edges
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Everything static. Calculations with equal setups share their compiled code."""
+
+    packing: Packing
+    resolution: Resolution
+    features: Features
+    devices: Devices = Devices()
+
+
+def added(*terms: Blocks | None) -> Blocks:
+    """The sum of packed vertices, leaving out those that are None."""
+    present = [term for term in terms if term is not None]
+    return tuple(sum(parts[1:], parts[0]) for parts in zip(*present, strict=True))
+
+
+class Workspace(eqx.Module):
+    """The three operations of which all diagrams are made: `bubble`, `crossing` and `loop`."""
+
+    mesh: Mesh
+    bubble: BubbleRule
+    crossing: Crossing
+    loop: LoopRule
+    line: Rule
+    setup: Setup = eqx.field(static=True)
+
+    def __init__(self, model: Anderson, mesh: Mesh, setup: Setup, stretch: Scalar = 1.0) -> None:
+        """Tables that resolve the model's G, with all frequencies divided by `stretch`."""
+        edges = panel_edges(model, mesh, setup.features, setup.resolution.panels)
+        self.line = Rule(*(x / stretch for x in line_rule(model, mesh)))
+        self.mesh = replaced(mesh, unit=mesh.unit / stretch)
+        self.bubble = BubbleRule(self.mesh, setup.packing, setup.devices, edges)
+        self.crossing = Crossing(mesh, setup.packing, setup.devices)
+        self.loop = LoopRule(self.mesh, setup.packing, setup.devices, edges)
+        self.setup = setup
+
+    @property
+    def packing(self) -> Packing:
+        return self.setup.packing
+
+    def zeros(self) -> Blocks:
+        return self.setup.devices.split(self.packing.zeros(len(self.bubble.upper)))
+
+    def bare(self, U: Scalar) -> Blocks:
+        """Γ₀ at every point."""
+        return added(self.zeros(), tuple(U * jnp.asarray(x) for x in bare_components(self.packing)))
+
+    def unpack(self, *terms: Blocks | None) -> Matrices:
+        """The sum of packed vertices, as matrices."""
+        return self.setup.devices.split(unpack(self.packing, added(*terms)))
+
+    def pack(self, matrices: Matrices) -> Blocks:
+        return self.setup.devices.split(pack(self.packing, matrices))
+
+    def hartree(self, U: Scalar, g: Propagator) -> Sigma:
+        """−L(Γ₀, g), which is static."""
+        return hartree_term(self.packing.formalism, self.line, U, g)
+
+    def full_loop(self, U: Scalar, gamma: Blocks, rest: Blocks | None, g: Propagator) -> Sigma:
+        """−L(Γ, g) with Γ = Γ₀ + rest + γ_a + γ_p + γ_t."""
+        forward = self.loop.forward(added(gamma, rest), g, self.bubble)
+        return self.hartree(U, g) + self.loop.crossed(gamma, g) + forward

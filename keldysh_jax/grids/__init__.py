@@ -1,0 +1,1 @@
+"""Frequency axes, interpolation, quadrature and their placement on devices. No physics."""

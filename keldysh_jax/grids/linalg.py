@@ -1,0 +1,36 @@
+"""Batches of dense linear solves that are safe on every back end."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from keldysh_jax.grids.devices import Devices
+
+# jaxlib 0.10 hands a batch of LAPACK calls to the thread pool that it runs on, and waits. Once
+# every thread waits in this way the program hangs, so on the CPU matrices go one at a time.
+_one_by_one = jnp.vectorize(
+    jax.custom_batching.sequential_vmap(jnp.linalg.solve), signature="(n,n),(n,m)->(n,m)"
+)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(
+    devices: Devices, a: Complex[Array, "slab *batch n n"], b: Complex[Array, "slab *batch n m"]
+) -> Complex[Array, "slab *batch n m"]:
+    """a⁻¹b. Each device solves its own slabs."""
+    return devices.separately(_one_by_one if jax.default_backend() == "cpu" else jnp.linalg.solve)(a, b)
+
+
+def inverse(devices: Devices, a: Complex[Array, "slab *batch n n"]) -> Array:
+    return solve(devices, a, jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
+
+
+@solve.defjvp
+def _solve_jvp(devices: Devices, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """With the inverse at hand, each step of a derivative's iteration is two matrix products."""
+    (a, b), (da, db) = primals, tangents
+    a_inverse = inverse(devices, a)
+    x = a_inverse @ b
+    return x, a_inverse @ (db - da @ x)

@@ -1,0 +1,1 @@
+"""The Anderson model, its baths, the two formalisms, regulators and accuracy presets."""

@@ -1,0 +1,58 @@
+"""Model parameters, which may be plain numbers or JAX tracers."""
+
+import copy
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+Scalar = Float[Array, ""] | float
+T = TypeVar("T")
+
+
+def known(value: Any) -> Any:
+    """The value as a Python number, or None if JAX is tracing it."""
+    if isinstance(value, jax.core.Tracer):
+        return None
+    return value.item() if isinstance(value, jax.Array | np.ndarray | np.generic) and value.ndim == 0 else value
+
+
+def parameter(value: Any) -> Scalar:
+    """A float, unless the value is traced."""
+    return value if isinstance(value, jax.core.Tracer) else float(value)
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether the tree is under jit, grad or vmap, where no value can be looked at."""
+    leaves = [*jax.tree.leaves(tree), jax.device_put(0.0)]  # the probe sees an enclosing jit
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def as_arrays(tree: T) -> T:
+    """Numbers as float64 arrays, so that a new value compiles nothing."""
+
+    def convert(x: Any) -> Any:
+        if isinstance(x, jax.core.Tracer):
+            return x.astype(jnp.result_type(x, float))
+        return np.asarray(x, float) if isinstance(x, float) else x
+
+    return jax.tree.map(convert, tree)
+
+
+def replaced(module: T, **changes: Any) -> T:
+    """A copy with some fields changed, which is not validated again."""
+    module = copy.copy(module)
+    for name, value in changes.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def stepped(x: Any) -> Array:
+    """Round to a power of 2^(1/4).
+
+    Grid scales follow the model in such steps. Between steps the grid stands still, so a
+    derivative is that of the physics and not of the interpolation error.
+    """
+    return jnp.exp2(jnp.round(4 * jnp.log2(jax.lax.stop_gradient(x))) / 4)

@@ -1,0 +1,166 @@
+"""From a model to the frequencies that resolve it: presets, grid scales and panel edges."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from keldysh_jax.grids.maps import Map, Shape, arctan
+from keldysh_jax.grids.mesh import Mesh, Sizes, build_mesh
+from keldysh_jax.grids.quadrature import Rule, even_rule, ladder
+from keldysh_jax.models.anderson import COLDEST, Anderson, level, reservoirs, width
+from keldysh_jax.models.formalisms import Formalism
+from keldysh_jax.models.parameters import Scalar, stepped
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """All that fixes the shapes of a calculation's arrays."""
+
+    sizes: Sizes
+    panels: int  # of the fine rule, on each side of the Fermi level
+    shape: Shape = arctan
+
+    def coarser(self) -> "Resolution":
+        """The grid of the error estimate, with three quarters of the nodes."""
+        omega, nu, sigma, order = self.sizes
+
+        def fewer(size: int, least: int) -> int:
+            return min(size, max(2 * round(0.75 * (size // 2)) + 1, least))
+
+        sizes = Sizes(fewer(omega, 2 * order + 1), fewer(nu, order + 1), fewer(sigma, 2 * order + 1), order)
+        return replace(self, sizes=sizes, panels=round(0.75 * self.panels))
+
+
+@dataclass(frozen=True)
+class Preset:
+    keldysh: Resolution
+    matsubara: Resolution
+    error: float  # what the preset aims at; the checks' thresholds follow it
+    tolerance: float  # of the parquet iteration
+    flow_tolerance: float  # of one step of the flow
+
+
+PRESETS = {
+    "draft": Preset(
+        Resolution(Sizes(25, 19, 61, 4), 12), Resolution(Sizes(25, 31, 61, 4), 12), 5e-3, 2e-3, 1e-3
+    ),
+    "standard": Preset(
+        Resolution(Sizes(41, 35, 101, 6), 18), Resolution(Sizes(41, 61, 101, 4), 18), 5e-4, 1e-4, 1e-4
+    ),
+    "fine": Preset(
+        Resolution(Sizes(71, 71, 201, 6), 30), Resolution(Sizes(71, 121, 201, 4), 30), 3e-5, 5e-6, 1e-5
+    ),
+}
+
+Scales = tuple[Float[Array, " k"], Float[Array, " l"]]
+"""The scales of the bosonic and the fermionic axis, in the user's units."""
+
+TUNE = [0.15, 1.0, 5.0, 0.3, 1.5, 5.0]
+
+
+def _model_scales(model: Anderson) -> Scales:
+    """The scales in units of the model's width.
+
+    The smallest follows the quasiparticle peak, which narrows with U, and the largest the
+    Hubbard bands, the level and the bias window.
+    """
+    w = width(model)
+    U, detuning = jnp.abs(model.U) / w, (jnp.abs(level(model)) + jnp.abs(model.field)) / w
+    window = jnp.max(jnp.abs(jnp.array([mu for _, mu, _ in reservoirs(model)]))) / w
+    thermal = jnp.pi * model.T / w
+    peak = 1 / (1 + (U / (4 + 2 * thermal + 2 * detuning)) ** 2)
+    inner = jnp.minimum(peak * (1 + 4 * thermal + 4 * window), 3.0)
+    middle = jnp.sqrt(peak + (detuning / 2) ** 2 + window**2 + jnp.minimum(thermal, 3) ** 2 / 9)
+    outer = jnp.sqrt(0.85 + (U / 4) ** 2 + (detuning / 2.5) ** 2 + (window / 2) ** 2 + jnp.minimum(thermal, 9) ** 2 / 36)
+    scales = jnp.stack([inner, middle, outer])
+    return scales * jnp.array(TUNE[:3]), scales * jnp.array(TUNE[3:])
+
+
+def mesh_for(
+    model: Anderson,
+    formalism: Formalism,
+    resolution: Resolution,
+    scales: Scales | None = None,
+    stretch: Scalar = 1.0,
+) -> Mesh:
+    """The mesh for a model, with the model's own scales or the given ones times `stretch`."""
+    lattice = formalism.lattice(model)
+    on_lattice = jnp.asarray(lattice > 0)
+    natural = width(model) if scales is None else stretch
+    unit = jnp.where(on_lattice, lattice, natural)
+
+    def in_units(values: Array, size: int) -> Array:
+        # A lattice has no room for more than one node on a site.
+        floor = size * jnp.geomspace(0.5, 0.1, len(values))[::-1]
+        sites = stepped(jnp.hypot(values * natural / unit, floor))
+        return jnp.where(on_lattice, sites, stepped(values) if scales is None else values)
+
+    omega, nu = _model_scales(model) if scales is None else scales
+    sigma = jnp.append(jnp.minimum(omega[0], nu[0]) / 2, nu)
+    sizes = resolution.sizes
+    omega_map, nu_map, sigma_map = (
+        Map(jax.lax.stop_gradient(in_units(values, size)), resolution.shape)
+        for values, size in zip((omega, nu, sigma), sizes, strict=False)
+    )
+    maps = omega_map, nu_map, sigma_map
+    return build_mesh(sizes, maps, unit, on_lattice.astype(float), formalism.imaginary)
+
+
+@dataclass(frozen=True)
+class Features:
+    """Which sharp features a propagator may have. Their positions are traced."""
+
+    biased: bool  # Fermi steps away from 0
+    detuned: bool  # a resonance away from 0
+    regulated: bool = False  # structure at ν = 0 that is finer than T
+
+
+def panel_edges(
+    model: Anderson, mesh: Mesh, features: Features, panels: int, finest: float = 2e-3
+) -> Float[Array, " e"]:
+    """Edges, in the mesh's units, that with their mirror images follow all that is sharp in G.
+
+    Only the positions of Fermi steps and band edges carry a derivative: moving them is what
+    gives the derivative of an integral over a step.
+    """
+    unit = mesh.unit
+    w = stepped(width(model) / unit)
+    leads = reservoirs(model)
+    thermal = stepped(jnp.maximum(2 * jnp.minimum(leads[0][2], leads[1][2]) / unit, finest * w))
+    scale = jnp.minimum(thermal, w)
+    if mesh.imaginary:
+        scale = jnp.where(mesh.spacing > 0, 2.0, finest * w)
+    hottest = stepped(jnp.maximum(jnp.maximum(leads[0][2], leads[1][2]) / unit, w))
+    reach = 16 * jnp.maximum(mesh.nu_map.scales[-1], hottest)
+    if features.regulated and not mesh.imaginary:
+        edges = [ladder(finest * w / 30, reach, 2 * panels)]
+    else:
+        edges = [ladder(scale if mesh.imaginary or not features.biased else w, reach, panels)]
+    if mesh.imaginary:
+        return edges[0]
+
+    def around(centre: Scalar, offsets: Array) -> None:
+        edges.extend([centre + offsets, centre - offsets[1:]])
+
+    if features.biased:
+        for _, mu, _ in leads if model.leads else leads[:1]:
+            around(mu / unit, ladder(scale, w, panels // 2))
+    if features.detuned:
+        for sign in (1, -1):
+            # The Hartree term takes up to U/2 off the distance to the Fermi level.
+            distance = jnp.abs(level(model) + sign * model.field) - model.U / 2
+            centre = jnp.round(2 * jax.lax.stop_gradient(jnp.maximum(distance, 0) / width(model)))
+            around(centre * w / 2, ladder(w, (2 + centre / 6) * w, panels // 5))
+    for edge in [] if mesh.imaginary else model.bath.features():
+        size = stepped(jnp.maximum(jnp.abs(edge) / unit, finest * w))
+        around(edge / unit, ladder(finest * size, size / 2, panels // 2))
+    return jnp.concatenate(edges)
+
+
+def line_rule(model: Anderson, mesh: Mesh, panels: int = 120) -> Rule:
+    """A much finer rule, in the user's units, for single integrals such as n or the current."""
+    edges = panel_edges(model, mesh, Features(True, True, True), panels, COLDEST)
+    points, weights = even_rule([edges], mesh.spacing)
+    return Rule(points * mesh.unit, weights * mesh.unit)

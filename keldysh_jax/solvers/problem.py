@@ -1,0 +1,84 @@
+"""What a solver is given, and what it changes."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from keldysh_jax.diagrams.linear import largest
+from keldysh_jax.diagrams.packing import Blocks
+from keldysh_jax.diagrams.propagator import Propagator, Sigma, propagator, stretch
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.diagrams.vertex import Vertex
+from keldysh_jax.diagrams.workspace import Setup, Workspace
+from keldysh_jax.grids.devices import Devices
+from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.parameters import Scalar
+from keldysh_jax.models.regulators import Regulator
+from keldysh_jax.models.resolution import Scales, mesh_for
+
+
+class State(NamedTuple):
+    """The reducible vertices and the self-energy."""
+
+    gamma: Blocks
+    sigma: Sigma
+
+    def placed(self, devices: Devices, axis: int = 0) -> "State":
+        return State(devices.split(self.gamma, axis), devices.share(self.sigma))
+
+    def relative_to(self, other: "State", floor: Scalar) -> Float[Array, ""]:
+        """The larger of |γ|/|other γ| and |Σ|/|other Σ|, in the maximum norm.
+
+        A constant in the other Σ does not count toward its size; `floor` is added to both sizes.
+        """
+        sizes = largest(other.gamma), largest(other.sigma - other.sigma[:, :1])
+        ratios = [largest(x) / (size + floor + 1e-300) for x, size in zip(self, sizes, strict=True)]
+        return jnp.maximum(*ratios)
+
+
+class Problem(eqx.Module):
+    """A model on its tables. In a flow, G₀ is the regulator's at Λ = `lam`."""
+
+    model: Anderson
+    space: Workspace
+    rest: Blocks | None = None  # R − Γ₀, for a given irreducible vertex R
+    regulator: Regulator | None = None
+    lam: Scalar = 0.0
+
+    def propagator(self, sigma: Sigma) -> Propagator:
+        formalism, mesh = self.space.packing.formalism, self.space.mesh
+        return propagator(formalism, self.model, mesh, sigma, self.regulator, self.lam)
+
+    def objects(self, state: State) -> tuple[SelfEnergy, Vertex]:
+        """The state with its mesh, whole on every device."""
+        mesh, packing = self.space.mesh, self.space.packing
+        gamma, rest, sigma = self.space.setup.devices.share((state.gamma, self.rest, state.sigma))
+        gamma, rest = (x and tuple(block[: mesh.slabs] for block in x) for x in (gamma, rest))
+        return SelfEnergy(sigma, mesh, packing.formalism), Vertex(self.model.U, gamma, rest, mesh, packing)
+
+
+@eqx.filter_jit
+def prepare(
+    model: Anderson,
+    setup: Setup,
+    scales: Scales | None,
+    regulator: Regulator | None = None,
+    lam: Scalar = 0.0,
+) -> Problem:
+    """Build the mesh and the tables that suit the model, or its flow at Λ."""
+    formalism = setup.packing.formalism
+    current = model if regulator is None else regulator.model_at(model, lam)
+    guide = model if regulator is None else regulator._grid_model(model, lam)
+    mesh = mesh_for(guide, formalism, setup.resolution, scales, width(guide) / width(model))
+    space = Workspace(current, mesh, setup, stretch(formalism, model, current))
+    return Problem(model, space, None, regulator, jnp.asarray(lam, float))
+
+
+@eqx.filter_jit
+def moved(problem: Problem, sigma: SelfEnergy, vertex: Vertex) -> tuple[State, Blocks | None]:
+    """A self-energy and a vertex, and the vertex's rest, on the problem's mesh."""
+    space = problem.space
+    gamma, rest = vertex.on(space.mesh, space.packing, space.setup.devices)
+    return State(gamma, sigma.on(space.mesh, space.packing.spin.spins)).placed(space.setup.devices), rest
