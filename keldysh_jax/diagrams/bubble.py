@@ -62,7 +62,9 @@ class BubbleRule(eqx.Module):
         def weights(channel: str, spins: tuple[int, int], sign: int) -> Array:
             signs = ((1, -sign), (1, sign)) if channel == "a" else ((1, sign), (-1, sign))
             product = sum(
-                jnp.einsum(_PRODUCTS[channel], line(x, spins[0], *signs[0]), line(y, spins[1], *signs[1]))
+                jnp.einsum(
+                    _PRODUCTS[channel], line(x, spins[0], *signs[0]), line(y, spins[1], *signs[1])
+                )
                 for x, y in pairs
             )
             return real_product(self.basis, jnp.reshape(product, (*self.upper.shape, -1)))
@@ -73,6 +75,12 @@ class BubbleRule(eqx.Module):
                 jnp.stack([weights(block.channel, spins, sign) for spins in block.lines], 2)
                 for sign in (1, -1)[: stored.sides]
             ]
-            shape = (len(self.upper), stored.sides, -1, formalism.dimension**2, formalism.dimension**2)
+            shape = (
+                len(self.upper),
+                stored.sides,
+                -1,
+                formalism.dimension**2,
+                formalism.dimension**2,
+            )
             blocks.append(block.weight * formalism.measure * jnp.stack(sides, 1).reshape(shape))
         return Bubble(tuple(blocks))

@@ -31,4 +31,6 @@ def conversion(source: str, target: str, order: Order = SAME) -> np.ndarray:
 def combine(matrix: np.ndarray, frequencies: Any) -> list[Any]:
     """matrix @ frequencies, for frequencies that are arrays which broadcast together."""
     zero = sum(0 * x for x in frequencies)
-    return [sum((c * x for c, x in zip(row, frequencies, strict=True) if c), zero) for row in matrix]
+    return [
+        sum((c * x for c, x in zip(row, frequencies, strict=True) if c), zero) for row in matrix
+    ]

@@ -122,8 +122,12 @@ class Crossing(eqx.Module):
             weights = jnp.tile(weights, (count, 1, 1)) / count
             each = np.arange(count * mesh.slabs)[:, None, None] + jnp.zeros(weights.shape, int)
             coordinates = [mesh.nu_map(x[:, move.ridge]) for x in where[1:]]
-            correction = mesh.slab_stencil(each // mesh.slabs, each % mesh.slabs, weights, *coordinates)
-            self.stencils.append(jax.tree.map(lambda x: devices.split(x, x.ndim - 2), (values, correction)))
+            correction = mesh.slab_stencil(
+                each // mesh.slabs, each % mesh.slabs, weights, *coordinates
+            )
+            self.stencils.append(
+                jax.tree.map(lambda x: devices.split(x, x.ndim - 2), (values, correction))
+            )
 
     def __call__(self, gamma: Blocks) -> Blocks:
         packing = self.packing
@@ -132,7 +136,9 @@ class Crossing(eqx.Module):
         for move, (values, correction) in zip(_moves(packing), self.stencils, strict=True):
             entries = [e for k in move.blocks for e in packing.spin.blocks[k].entries]
             points = packing.table(move.sides)
-            table = jnp.concatenate([packing.read(whole, move.source, e, points) for e in entries], -1)
+            table = jnp.concatenate(
+                [packing.read(whole, move.source, e, points) for e in entries], -1
+            )
             table = table.swapaxes(0, 1)
             moved = values(table).at[:, move.ridge].add(correction(table))
             splits = np.cumsum([packing.blocks[k].components for k in move.blocks])[:-1]

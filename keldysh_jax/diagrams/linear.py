@@ -42,7 +42,9 @@ class Linear(eqx.Module):
             if not is_traced(grids) and not eqx.tree_equal(*grids):
                 raise InputError(f"these {type(self).__name__} objects are on different grids")
         parts = [[getattr(x, name) for name in self._linear] for x in (self, *others)]
-        return replaced(self, **dict(zip(self._linear, jax.tree.map(function, *parts), strict=True)))
+        return replaced(
+            self, **dict(zip(self._linear, jax.tree.map(function, *parts), strict=True))
+        )
 
     def __add__(self, other: Self) -> Self:
         return self._map(operator.add, other)
@@ -52,7 +54,9 @@ class Linear(eqx.Module):
 
     def __mul__(self, factor: ArrayLike) -> Self:
         if jnp.iscomplexobj(factor):
-            raise InputError("a complex factor would break the conjugation symmetry; use a real one")
+            raise InputError(
+                "a complex factor would break the conjugation symmetry; use a real one"
+            )
         return self._map(lambda x: factor * x)
 
     __rmul__ = __mul__

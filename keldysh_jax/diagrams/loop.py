@@ -44,7 +44,9 @@ def density(formalism: Formalism, line: Rule, g: Propagator) -> Float[Array, " s
     return -jnp.einsum("bd,sdb->s", formalism.bare_vertex[0, :, formalism.retarded], integral).real
 
 
-def hartree_term(formalism: Formalism, line: Rule, U: Scalar, g: Propagator) -> Complex[Array, "spins 1 d d"]:
+def hartree_term(
+    formalism: Formalism, line: Rule, U: Scalar, g: Propagator
+) -> Complex[Array, "spins 1 d d"]:
     """U(n − ½), with the other spin's n."""
     return (U * density(formalism, line, g)[::-1, None, None, None] * formalism.identity) + 0j
 
@@ -97,11 +99,15 @@ class LoopRule(eqx.Module):
                 kernels.append(packing.read(gamma, channel, mixture, points, self._keldysh()))
                 roles.append((spin, line, 1 if channel == "a" else -1))
         table = self.devices.share(jnp.concatenate(kernels, -1))[: self.slabs]
-        values = self.stencil(table.swapaxes(0, 1)).reshape(*self.fine.points.shape, len(roles), d, -1)
+        values = self.stencil(table.swapaxes(0, 1)).reshape(
+            *self.fine.points.shape, len(roles), d, -1
+        )
         lines = self._lines(g(self.fine.points))
         lines = jnp.stack([lines[line] for _, line, _ in roles], 2)[:, :, :, None]
         products = (values * lines).reshape(*self.fine.points.shape, -1)
-        sums = real_product(self.fine.weights[:, None], products).reshape(-1, len(roles), d, lines.shape[-1])
+        sums = real_product(self.fine.weights[:, None], products).reshape(
+            -1, len(roles), d, lines.shape[-1]
+        )
         sums = self.devices.share(sums.sum(-1))[: len(self.to_sigma[0]) - 2]
         rows = jnp.stack(
             [
@@ -129,7 +135,9 @@ class LoopRule(eqx.Module):
         weights = real_product(basis, self._lines(g(upper[0])))
         rows = [0j] * packing.spin.spins
         for spin, line, mixture in self._mixtures(1, 1):
-            values = packing.read(gamma, "t", mixture, packing.table((0,))[:, 0, :, :-1], self._keldysh())
+            values = packing.read(
+                gamma, "t", mixture, packing.table((0,))[:, 0, :, :-1], self._keldysh()
+            )
             values = values[0].reshape(packing.nodes + 1, packing.nodes, d, -1)
             rows[spin] += (values * weights[line][:, None]).sum((1, 3))
         on_nodes = jnp.stack([interpolate(jnp.asarray(row), self.to_sigma) for row in rows])

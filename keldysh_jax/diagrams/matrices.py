@@ -103,7 +103,9 @@ def pack(packing: Packing, matrices: Matrices) -> Blocks:
 def bare_components(packing: Packing) -> list[np.ndarray]:
     """Γ₀/U of each block, as the components of one point."""
     return [
-        np.outer([bare_amplitude(entry) for entry in block.entries], packing.formalism.bare_vertex).ravel()
+        np.outer(
+            [bare_amplitude(entry) for entry in block.entries], packing.formalism.bare_vertex
+        ).ravel()
         for block in packing.spin.blocks
     ]
 
@@ -111,5 +113,6 @@ def bare_components(packing: Packing) -> list[np.ndarray]:
 def bare_matrices(packing: Packing) -> list[np.ndarray]:
     """Γ₀/U of each block, as the matrix of one pair of nodes."""
     return [
-        _as_matrix(x.reshape(1, 1, 1, -1), packing, k)[0] for k, x in enumerate(bare_components(packing))
+        _as_matrix(x.reshape(1, 1, 1, -1), packing, k)[0]
+        for k, x in enumerate(bare_components(packing))
     ]

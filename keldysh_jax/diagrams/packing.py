@@ -37,7 +37,9 @@ class Lookup(NamedTuple):
         flat = block.reshape(len(block), -1)
         values = flat.at[:, self.index.ravel().astype(np.int32)].get(mode="promise_in_bounds")
         real, imag = (x.ravel().astype(np.int8) for x in (self.real, self.imag))
-        return jax.lax.complex(values.real * real, values.imag * imag).reshape(-1, *self.index.shape)
+        return jax.lax.complex(values.real * real, values.imag * imag).reshape(
+            -1, *self.index.shape
+        )
 
     def at(self, key: tuple) -> "Lookup":
         return Lookup(*(table[key] for table in self))
@@ -86,10 +88,14 @@ class BlockPacking:
         for k, g in enumerate(self._group):
             chosen = ranks.argmax(0) == k
             image, component, real, imag = self.mapped(g, every[:, chosen])
-            self.lookup.index[chosen] = position[tuple(image)][:, None] * self.components + component
+            self.lookup.index[chosen] = (
+                position[tuple(image)][:, None] * self.components + component
+            )
             self.lookup.real[chosen], self.lookup.imag[chosen] = real, imag
 
-    def mapped(self, g: Symmetry, points: Points) -> tuple[Points, np.ndarray, np.ndarray, np.ndarray]:
+    def mapped(
+        self, g: Symmetry, points: Points
+    ) -> tuple[Points, np.ndarray, np.ndarray, np.ndarray]:
         """The points, components and signs on the right-hand side of a symmetry."""
         formalism, channel = self._packing.formalism, self._block.channel
         matrix = conversion(channel, channel, g.order) * (-1 if g.negate else 1)
@@ -145,7 +151,9 @@ class Packing:
         return _block_packings(self)
 
     def zeros(self, slabs: int) -> Blocks:
-        return tuple(jnp.zeros((slabs, b.points.shape[1], b.components), complex) for b in self.blocks)
+        return tuple(
+            jnp.zeros((slabs, b.points.shape[1], b.components), complex) for b in self.blocks
+        )
 
     def read(
         self,
@@ -164,11 +172,18 @@ class Packing:
             alike = next(k for k, b in enumerate(self.spin.blocks) if _alike(b, block))
             key = alike, term.entry, term.order
             sums[key] = sums.get(key, 0) + term.coefficient * gamma[term.block]
-        total = jnp.zeros((len(gamma[0]), *points.shape[1:], np.arange(size)[keldysh].size), complex)
+        total = jnp.zeros(
+            (len(gamma[0]), *points.shape[1:], np.arange(size)[keldysh].size), complex
+        )
         for (alike, entry, order), values in sums.items():
-            stored, matrix = self.blocks[alike], conversion(channel, self.spin.blocks[alike].channel, order)
+            stored, matrix = (
+                self.blocks[alike],
+                conversion(channel, self.spin.blocks[alike].channel, order),
+            )
             component = entry * size + _reordered(order, self.formalism.dimension)[keldysh]
-            total += stored.lookup.at((*_moved(points, matrix, self.nodes)[..., None], component))(values)
+            total += stored.lookup.at((*_moved(points, matrix, self.nodes)[..., None], component))(
+                values
+            )
         return total
 
     def table(self, sides: tuple[int, ...] = (0, 1)) -> Points:

@@ -22,7 +22,9 @@ def sigma_at(mesh: Mesh, sigma: Sigma, nu: Float[Array, "*n"]) -> Complex[Array,
     """Interpolate the self-energy at frequencies in the user's units."""
     spins, size, d, _ = sigma.shape
     if size == 1:  # a static self-energy
-        return jnp.broadcast_to(sigma.reshape(spins, *[1] * nu.ndim, d, d), (spins, *nu.shape, d, d))
+        return jnp.broadcast_to(
+            sigma.reshape(spins, *[1] * nu.ndim, d, d), (spins, *nu.shape, d, d)
+        )
     values = interpolate(sigma.swapaxes(0, 1).reshape(size, -1), mesh.sigma_weights(nu / mesh.unit))
     return jnp.moveaxis(values.reshape(*nu.shape, spins, d, d), -3, 0)
 

@@ -50,7 +50,10 @@ def response(packing: Packing, gamma: Blocks, kind: str) -> Complex[Array, "slab
     formalism = packing.formalism
     component = np.ravel_multi_index(formalism.response[channel], formalism.bare_vertex.shape)
     corners = packing.table()[:, :, 0, 0]
-    return formalism.dimension * packing.read(gamma, channel, mixture, corners, np.array([component]))[..., 0]
+    return (
+        formalism.dimension
+        * packing.read(gamma, channel, mixture, corners, np.array([component]))[..., 0]
+    )
 
 
 def tabulate(evaluate: Evaluator, mesh: Mesh, packing: Packing, devices: Devices) -> Blocks:
@@ -84,16 +87,22 @@ class Vertex(Linear):
         """Γ₀ alone, on the same mesh."""
         return replaced(0 * self, U=self.U)
 
-    def _interpolated(self, blocks: Blocks, channel: str, mixture: Mixture, where: Frequencies) -> Array:
+    def _interpolated(
+        self, blocks: Blocks, channel: str, mixture: Mixture, where: Frequencies
+    ) -> Array:
         table = self.packing.read(blocks, channel, mixture, self.packing.table()).swapaxes(0, 1)
         omega, nu, nu_prime = (x / self.mesh.unit for x in jnp.broadcast_arrays(*where))
         return self.mesh.stencil(omega < 0, omega, nu, nu_prime)(table)
 
-    def reducible(self, channel: str, mixture: Mixture, where: Frequencies) -> Complex[Array, "*n k"]:
+    def reducible(
+        self, channel: str, mixture: Mixture, where: Frequencies
+    ) -> Complex[Array, "*n k"]:
         """γ of a channel, in that channel's frequencies."""
         return self._interpolated(self.blocks, channel, mixture, where)
 
-    def remainder(self, channel: str, mixture: Mixture, where: Frequencies) -> Complex[Array, "*n k"]:
+    def remainder(
+        self, channel: str, mixture: Mixture, where: Frequencies
+    ) -> Complex[Array, "*n k"]:
         """`rest`, of which every channel holds the whole."""
         assert self.rest is not None
         return self._interpolated(self.rest, channel, mixture, where)
@@ -106,12 +115,17 @@ class Vertex(Linear):
         if part in _CLASSES:
             omega, nu, nu_prime = jnp.broadcast_arrays(*where)
             kept, signs = np.array(list(_CLASSES[part])), np.array(list(_CLASSES[part].values()))
-            stacked = [jnp.stack([x if k else 0 * x + FAR for k in column]) for x, column in zip((nu, nu_prime), kept.T, strict=True)]
+            stacked = [
+                jnp.stack([x if k else 0 * x + FAR for k in column])
+                for x, column in zip((nu, nu_prime), kept.T, strict=True)
+            ]
             return jnp.tensordot(signs, self.reducible(channel, mixture, [omega, *stacked]), 1)
         total = self.U * bare_amplitude(mixture) * self.packing.formalism.bare_vertex.ravel()
         for source in LEGS:
             if source != channel or part == "full":
-                total += self.reducible(source, mixture, combine(conversion(channel, source), where))
+                total += self.reducible(
+                    source, mixture, combine(conversion(channel, source), where)
+                )
         return total if self.rest is None else total + self.remainder(channel, mixture, where)
 
     def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:

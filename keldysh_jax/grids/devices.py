@@ -35,7 +35,9 @@ class Devices:
         if self.count == 1:
             return function
         spec = PartitionSpec("slab")
-        return jax.shard_map(function, mesh=self._mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        return jax.shard_map(
+            function, mesh=self._mesh, in_specs=spec, out_specs=spec, check_vma=False
+        )
 
     def split(self, tree: PyTree, axis: int = 0) -> PyTree:
         """Divide arrays among the devices."""

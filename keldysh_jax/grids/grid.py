@@ -32,7 +32,9 @@ class Grid:
 
     def __post_init__(self) -> None:
         if self.order is not None:
-            object.__setattr__(self, "order", validation.choice("order", self.order, validation.ORDERS))
+            object.__setattr__(
+                self, "order", validation.choice("order", self.order, validation.ORDERS)
+            )
         if not callable(self.map):
             object.__setattr__(self, "map", validation.choice("map", self.map, validation.MAPS))
         validation.check_grid(**{key: value for key, value in vars(self).items() if key != "map"})

@@ -46,7 +46,9 @@ def dense(weights: Weights, size: int) -> Float[Array, "*n size"]:
     """The value of every node's basis function."""
     first, values = weights
     offset = jnp.arange(size) - first[..., None]
-    return sum((jnp.where(offset == j, w[..., None], 0) for j, w in enumerate(values)), jnp.zeros(()))
+    return sum(
+        (jnp.where(offset == j, w[..., None], 0) for j, w in enumerate(values)), jnp.zeros(())
+    )
 
 
 def _rows(table: Array, index: Array) -> Array:

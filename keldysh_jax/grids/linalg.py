@@ -20,7 +20,9 @@ def solve(
     devices: Devices, a: Complex[Array, "slab *batch n n"], b: Complex[Array, "slab *batch n m"]
 ) -> Complex[Array, "slab *batch n m"]:
     """a⁻¹b. Each device solves its own slabs."""
-    return devices.separately(_one_by_one if jax.default_backend() == "cpu" else jnp.linalg.solve)(a, b)
+    return devices.separately(_one_by_one if jax.default_backend() == "cpu" else jnp.linalg.solve)(
+        a, b
+    )
 
 
 def inverse(devices: Devices, a: Complex[Array, "slab *batch n n"]) -> Array:

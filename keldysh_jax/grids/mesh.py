@@ -70,7 +70,7 @@ class Mesh(eqx.Module):
 
     def nu_weights(self, x: Float[Array, "*n"], slab: ArrayLike) -> Weights:
         """Stencils at the coordinate x. Off the lattice they are the same in every slab."""
-        order = min(self.order, self.n_nu)
+        order = min(self.order, self.n_nu // 2 * 2)
         if not self.imaginary:
             return equidistant((x + 1) / 2 * (self.n_nu - 1), self.n_nu, order)
         return irregular(x, self.nu_map.pair(self.omega[:, None], self.nu), slab, order)

@@ -113,7 +113,11 @@ def reservoirs(model: Anderson) -> list[tuple[Scalar, Scalar, Scalar]]:
     leads = model.leads or (Lead(), Lead())
     total = leads[0].coupling + leads[1].coupling
     return [
-        (lead.coupling / total, lead.mu + sign * model.bias / 2, model.T if lead.T is None else lead.T)
+        (
+            lead.coupling / total,
+            lead.mu + sign * model.bias / 2,
+            model.T if lead.T is None else lead.T,
+        )
         for lead, sign in zip(leads, (1, -1), strict=True)
     ]
 
@@ -132,7 +136,9 @@ def is_particle_hole_symmetric(model: Anderson) -> bool:
     mirrored = (left[1] + right[1], left[0] - right[0]) + (
         (left[2] - right[2],) if model.leads else ()
     )
-    odd_distribution = all(known(x) == 0 for x in mirrored) or known(left[1]) == known(right[1]) == 0
+    odd_distribution = (
+        all(known(x) == 0 for x in mirrored) or known(left[1]) == known(right[1]) == 0
+    )
     at_half_filling = known(level(model)) == 0 and known(model.field) == 0
     return at_half_filling and model.bath.symmetric and odd_distribution
 

@@ -190,8 +190,12 @@ def _continued(nu: Array, values: Array) -> tuple[Array, Array, Array, tuple[Arr
         return ((values[:-1] + slope * (z - nu[:-1])) * log - jnp.diff(values)).sum() / math.pi
 
     offsets = span * np.geomspace(1e-9, 1e6, 1500)
-    inside = jnp.concatenate([nu[1:-1], (nu[1:] + nu[:-1]) / 2, jnp.linspace(nu[0], nu[-1], 1002)[1:-1]])
-    x = jnp.sort(jnp.concatenate([inside, *(end + s * offsets for end in (nu[0], nu[-1]) for s in (1, -1))]))
+    inside = jnp.concatenate(
+        [nu[1:-1], (nu[1:] + nu[:-1]) / 2, jnp.linspace(nu[0], nu[-1], 1002)[1:-1]]
+    )
+    x = jnp.sort(
+        jnp.concatenate([inside, *(end + s * offsets for end in (nu[0], nu[-1]) for s in (1, -1))])
+    )
     y = span * np.geomspace(1e-9, 1e6, 4000)
     real, imaginary = (jax.lax.map(transform, z, batch_size=64) for z in (x + 0j, 1j * y))
     return nu, values, jnp.stack([x, real.real]), (jnp.log(y), imaginary)

@@ -16,7 +16,11 @@ def known(value: Any) -> Any:
     """The value as a Python number, or None if JAX is tracing it."""
     if isinstance(value, jax.core.Tracer):
         return None
-    return value.item() if isinstance(value, jax.Array | np.ndarray | np.generic) and value.ndim == 0 else value
+    return (
+        value.item()
+        if isinstance(value, jax.Array | np.ndarray | np.generic) and value.ndim == 0
+        else value
+    )
 
 
 def parameter(value: Any) -> Scalar:

@@ -29,7 +29,9 @@ class Resolution:
         def fewer(size: int, least: int) -> int:
             return min(size, max(2 * round(0.75 * (size // 2)) + 1, least))
 
-        sizes = Sizes(fewer(omega, 2 * order + 1), fewer(nu, order + 1), fewer(sigma, 2 * order + 1), order)
+        sizes = Sizes(
+            fewer(omega, 2 * order + 1), fewer(nu, order + 1), fewer(sigma, 2 * order + 1), order
+        )
         return replace(self, sizes=sizes, panels=round(0.75 * self.panels))
 
 
@@ -47,10 +49,18 @@ PRESETS = {
         Resolution(Sizes(25, 19, 61, 4), 12), Resolution(Sizes(25, 31, 61, 4), 12), 5e-3, 2e-3, 1e-3
     ),
     "standard": Preset(
-        Resolution(Sizes(41, 35, 101, 6), 18), Resolution(Sizes(41, 61, 101, 4), 18), 5e-4, 1e-4, 1e-4
+        Resolution(Sizes(41, 35, 101, 6), 18),
+        Resolution(Sizes(41, 61, 101, 4), 18),
+        5e-4,
+        1e-4,
+        1e-4,
     ),
     "fine": Preset(
-        Resolution(Sizes(71, 71, 201, 6), 30), Resolution(Sizes(71, 121, 201, 4), 30), 3e-5, 5e-6, 1e-5
+        Resolution(Sizes(71, 71, 201, 6), 30),
+        Resolution(Sizes(71, 121, 201, 4), 30),
+        3e-5,
+        5e-6,
+        1e-5,
     ),
 }
 
@@ -73,7 +83,13 @@ def _model_scales(model: Anderson) -> Scales:
     peak = 1 / (1 + (U / (4 + 2 * thermal + 2 * detuning)) ** 2)
     inner = jnp.minimum(peak * (1 + 4 * thermal + 4 * window), 3.0)
     middle = jnp.sqrt(peak + (detuning / 2) ** 2 + window**2 + jnp.minimum(thermal, 3) ** 2 / 9)
-    outer = jnp.sqrt(0.85 + (U / 4) ** 2 + (detuning / 2.5) ** 2 + (window / 2) ** 2 + jnp.minimum(thermal, 9) ** 2 / 36)
+    outer = jnp.sqrt(
+        0.85
+        + (U / 4) ** 2
+        + (detuning / 2.5) ** 2
+        + (window / 2) ** 2
+        + jnp.minimum(thermal, 9) ** 2 / 36
+    )
     scales = jnp.stack([inner, middle, outer])
     return scales * jnp.array(TUNE[:3]), scales * jnp.array(TUNE[3:])
 

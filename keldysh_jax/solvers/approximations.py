@@ -18,6 +18,11 @@ class Approximation:
 
     fermionic: ClassVar[bool] = True  # whether the vertex needs finite ν nodes
 
+    @property
+    def truncation(self) -> "Approximation":
+        """The scheme of the parquet solution from which a flow starts."""
+        return Approximation()
+
     def product(self, space: Workspace, left: Matrices, right: Matrices) -> Matrices:
         return left @ right
 
@@ -55,6 +60,10 @@ class Approximation:
 class UpToK2(Approximation):
     """K₃ = 0. A product needs only its first row and column, so no step is cubic in n_ν."""
 
+    @property
+    def truncation(self) -> Approximation:
+        return self
+
     def product(self, space: Workspace, left: Matrices, right: Matrices) -> Matrices:
         n = space.packing.nodes
         row, column = left.first_rows(n) @ right, left @ right.first_columns(n)
@@ -84,7 +93,10 @@ class StaticFeedback(OnlyK1):
         for block, zero in zip(packing.spin.blocks, space.zeros(), strict=True):
             others = [channel for channel in "apt" if channel != block.channel]
             values = jnp.stack(
-                [sum(packing.read(at_zero, r, entry, corner)[0] for r in others) for entry in block.entries]
+                [
+                    sum(packing.read(at_zero, r, entry, corner)[0] for r in others)
+                    for entry in block.entries
+                ]
             )
             constant = values.real @ pattern / (pattern @ pattern)
             blocks.append(zero + jnp.outer(constant, pattern).ravel())

@@ -53,12 +53,10 @@ class Search(NamedTuple):
 
 def _rpa_limit(problem: Problem) -> Array:
     """Roughly the fraction of U at which a ladder with bare lines diverges."""
-    model = problem.model
+    model, U = problem.model, problem.model.U
     if problem.regulator is not None:
-        model = problem.regulator._grid_model(*(model, problem.lam))
-        U = problem.regulator._layer(problem.model, problem.lam)[0].U
-    else:
-        U = model.U
+        U = problem.regulator._layer(model, problem.lam)[0].U
+        model = problem.regulator._grid_model(model, problem.lam)
     inverse_bubble = jnp.where(model.delta > 0, jnp.pi * width(model) + 2 * model.T, 4 * model.T)
     return inverse_bubble / (jnp.abs(U) + 1e-300)
 
@@ -77,7 +75,9 @@ def _rescaled(state: State, ratio: Array) -> State:
 def _is_stable(problem: Problem, state: State) -> Bool[Array, ""]:
     """Beyond the pole of a ladder there are solutions with a negative static susceptibility."""
     first = problem.space.setup.devices.share(tuple(x[:1] for x in state.gamma))
-    static = jnp.stack([response(problem.space.packing, first, kind)[0, 0].real for kind in RESPONSES])
+    static = jnp.stack(
+        [response(problem.space.packing, first, kind)[0, 0].real for kind in RESPONSES]
+    )
     return static.min() >= -0.2 * jnp.abs(problem.model.U)
 
 
@@ -121,7 +121,9 @@ def _advance(
     settled = residual < jnp.where(final, limits.tolerance, WAYPOINT_TOLERANCE)
     idle = jnp.where(residual < s.best, 0, s.idle + 1)
     passed = settled & _is_stable(problem, image)
-    failed = ~passed & (settled | (idle > PATIENCE) | ~(largest(image) < 1e4 * jnp.abs(problem.model.U)))
+    failed = ~passed & (
+        settled | (idle > PATIENCE) | ~(largest(image) < 1e4 * jnp.abs(problem.model.U))
+    )
 
     # After either, go on from the anchor: a stride further, or half as far as what failed.
     anchor = _select(passed, image, s.anchor)
@@ -142,7 +144,9 @@ def _advance(
         stride=jnp.where(passed, jnp.minimum(stride, COUPLING_STEP * _rpa_limit(problem)), stride),
         damping=jnp.where(failed, 0.5, jnp.where(passed, 1.0, damping)),
         residual=residual,
-        best=jnp.where(restart, jnp.inf, jnp.where(astray, residual, jnp.minimum(s.best, residual))),
+        best=jnp.where(
+            restart, jnp.inf, jnp.where(astray, residual, jnp.minimum(s.best, residual))
+        ),
         idle=jnp.where(restart, 0, idle),
         iteration=s.iteration + 1,
         status=jnp.where(passed & final, CONVERGED, status).astype(int),
@@ -168,12 +172,19 @@ def search_stepwise(
     while int(search.status) == RUNNING:
         coupling = float(search.coupling)
         search, history = _step(equations, problem, limits, search, history)
-        monitor.report(stage, iteration=int(search.iteration), coupling=coupling, residual=float(search.residual))
+        monitor.report(
+            stage,
+            iteration=int(search.iteration),
+            coupling=coupling,
+            residual=float(search.residual),
+        )
         monitor.keep(stage, search, history if int(search.status) == RUNNING else None)
     return search
 
 
-def tangent(equations: ParquetEquations, problem: Problem, state: State, push: State, tolerance: Scalar) -> State:
+def tangent(
+    equations: ParquetEquations, problem: Problem, state: State, push: State, tolerance: Scalar
+) -> State:
     """The change of the fixed point y = F(y) when F changes by `push`: (1 − ∂F/∂y)⁻¹ push."""
     _, slope = jax.linearize(lambda y: equations(problem, y), state)
 
@@ -184,13 +195,17 @@ def tangent(equations: ParquetEquations, problem: Problem, state: State, push: S
 
 
 @eqx.filter_custom_jvp
-def _implicit(problem: Problem, state: State, tolerance: Scalar, *, equations: ParquetEquations) -> State:
+def _implicit(
+    problem: Problem, state: State, tolerance: Scalar, *, equations: ParquetEquations
+) -> State:
     """The converged state, as a function of the problem that it solves."""
     return state
 
 
 @_implicit.def_jvp
-def _implicit_jvp(primals: tuple, tangents: tuple, *, equations: ParquetEquations) -> tuple[State, State]:
+def _implicit_jvp(
+    primals: tuple, tangents: tuple, *, equations: ParquetEquations
+) -> tuple[State, State]:
     problem, _, tolerance = primals
     state = _implicit(*primals, equations=equations)  # this makes second derivatives right
     _, push = eqx.filter_jvp(lambda p: equations(p, state), (problem,), (tangents[0],))
@@ -209,7 +224,9 @@ def search_traced(
         lambda carry: _advance(equations, frozen, limits, *carry),
         _begin(frozen, initial),
     )
-    return search._replace(state=_implicit(problem, search.state, limits.tolerance, equations=equations))
+    return search._replace(
+        state=_implicit(problem, search.state, limits.tolerance, equations=equations)
+    )
 
 
 def explain(search: Search, problem: Problem) -> str:

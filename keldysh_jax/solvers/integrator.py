@@ -68,12 +68,17 @@ def _cash_karp(
     def rate(s: Array, y: Any, segment: Segment) -> Any:
         lam, speed = jax.jvp(segment.path, (s,), (jnp.ones(()),))
         d_state, leftovers = equations(replaced(segment.problem, lam=lam), y[0], segment.tolerances)
-        d_state = jax.tree.map(lambda x: speed * x, d_state).placed(segment.problem.space.setup.devices)
-        return d_state, jnp.abs(jax.lax.stop_gradient(speed)) * leftovers
+        d_state = jax.tree.map(lambda x: speed * x, d_state).placed(
+            segment.problem.space.setup.devices
+        )
+        return d_state, jnp.abs(jax.lax.stop_gradient(speed)) * leftovers + 0j
 
     term, solver = diffrax.ODETerm(rate), CashKarp(scan_kind=kind)
-    y, error, *_ = solver.step(term, s0, s1, y, segment, None, False)
-    return y, error
+    # diffrax wants one dtype throughout, so the leftovers travel as complex numbers.
+    (state, leftovers), error, *_ = solver.step(
+        term, s0, s1, (y[0], y[1] + 0j), segment, None, False
+    )
+    return (state, leftovers.real), error
 
 
 # The error is reduced to one relative number before the controller sees it.
@@ -89,7 +94,16 @@ def begin(segment: Segment, state: State, leftovers: Leftovers, steps: Array) ->
     controller = jax.tree.map(lambda x: x + zero, controller)
     status = jnp.where(length > 1e-12, RUNNING, ARRIVED).astype(int)
     return Progress(
-        state, leftovers, zero, trial, controller, zero, jnp.ones(RECORDED_STEPS), jnp.zeros((), int), steps, status
+        state,
+        leftovers,
+        zero,
+        trial,
+        controller,
+        zero,
+        jnp.ones(RECORDED_STEPS),
+        jnp.zeros((), int),
+        steps,
+        status,
     )
 
 
@@ -144,7 +158,9 @@ def _replayed(inputs: tuple[Segment, State], end: Progress, *, equations: FlowEq
 
 
 @_replayed.def_jvp
-def _replayed_jvp(primals: tuple, tangents: tuple, *, equations: FlowEquations) -> tuple[State, State]:
+def _replayed_jvp(
+    primals: tuple, tangents: tuple, *, equations: FlowEquations
+) -> tuple[State, State]:
     inputs, end = primals
 
     def replay(inputs: tuple[Segment, State]) -> State:
@@ -158,7 +174,9 @@ def _replayed_jvp(primals: tuple, tangents: tuple, *, equations: FlowEquations) 
             return jax.lax.cond(span[1] > span[0], take, lambda x: x, state), None
 
         state, _ = jax.lax.scan(step, state, (jnp.append(0.0, end.times[:-1]), end.times))
-        return jax.tree.map(lambda x: x * jnp.where(end.accepted <= RECORDED_STEPS, 1, jnp.nan), state)
+        return jax.tree.map(
+            lambda x: x * jnp.where(end.accepted <= RECORDED_STEPS, 1, jnp.nan), state
+        )
 
     return eqx.filter_jvp(replay, (inputs,), (tangents[0],))
 
@@ -166,7 +184,9 @@ def _replayed_jvp(primals: tuple, tangents: tuple, *, equations: FlowEquations) 
 def integrate_traced(equations: FlowEquations, segment: Segment, progress: Progress) -> Progress:
     """The same steps for jit, vmap, jvp and grad."""
     frozen, start = jax.lax.stop_gradient((segment, progress))
-    end = jax.lax.while_loop(lambda p: p.status == RUNNING, lambda p: _advance(equations, frozen, p), start)
+    end = jax.lax.while_loop(
+        lambda p: p.status == RUNNING, lambda p: _advance(equations, frozen, p), start
+    )
     return end._replace(state=_replayed((segment, progress.state), end, equations=equations))
 
 

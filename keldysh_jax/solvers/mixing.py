@@ -54,7 +54,9 @@ def mix(
     residuals = stored(history.residuals, residual)
 
     # Σ has far fewer entries than the vertex, and counts as much as a few of its slabs.
-    overlaps = jax.tree.map(lambda r, y: jnp.tensordot(r, y, 2) / y.shape[1], residuals, _real(residual))
+    overlaps = jax.tree.map(
+        lambda r, y: jnp.tensordot(r, y, 2) / y.shape[1], residuals, _real(residual)
+    )
     row = sum(overlaps.gamma) / 30 + overlaps.sigma
     gram = history.gram.at[slot].set(row).at[:, slot].set(row)
 

@@ -34,7 +34,9 @@ Leftovers = Float[Array, "2"]
 """The size of the last loop order, and of the last change of Σ̇ if that did not converge."""
 
 
-def _repeat(step: Callable[[T], T], done: Callable[[T], Bool[Array, ""]], carry: T, limit: int) -> T:
+def _repeat(
+    step: Callable[[T], T], done: Callable[[T], Bool[Array, ""]], carry: T, limit: int
+) -> T:
     """A while loop of at most `limit` passes that can be differentiated in both modes."""
 
     def body(carry: T, _: None) -> tuple[T, None]:
@@ -67,7 +69,9 @@ class FlowEquations:
     corrections: bool = True
     iterations: int = 10
 
-    def __call__(self, problem: Problem, state: State, tolerances: Tolerances) -> tuple[State, Leftovers]:
+    def __call__(
+        self, problem: Problem, state: State, tolerances: Tolerances
+    ) -> tuple[State, Leftovers]:
         if isinstance(self.approximation, SecondOrder):
             return _second_order(problem, state), jnp.zeros(2)
         if self.loops == "inf":
@@ -84,7 +88,9 @@ class FlowEquations:
         def add_loop(carry: tuple) -> tuple:
             total, term, inner, last_dI, memory = carry
             dI = space.crossing(term)
-            matrices, memory = self.approximation.next_loop(space, Gamma, Pi, space.unpack(dI), memory)
+            matrices, memory = self.approximation.next_loop(
+                space, Gamma, Pi, space.unpack(dI), memory
+            )
             term = space.pack(matrices)
             return added(total, term), term, added(inner, last_dI), dI, memory
 
@@ -96,10 +102,15 @@ class FlowEquations:
             carry = _repeat(add_loop, negligible, carry, int(self.loops) - 1)
         return carry[:3]
 
-    def _multiloop(self, problem: Problem, state: State, tolerances: Tolerances) -> tuple[State, Leftovers]:
+    def _multiloop(
+        self, problem: Problem, state: State, tolerances: Tolerances
+    ) -> tuple[State, Leftovers]:
         """Σ̇ = −L(Γ, S) + Σ̇_t̄ + Σ̇_t, with Σ̇_t̄ = −L(C_a + C_p, G) and Σ̇_t = −L(Γ, GΣ̇_t̄G)."""
         space, U, scheme = problem.space, problem.model.U, self.approximation
-        gamma, sigma = scheme.projected(space, space.bare(U), state.gamma), scheme.feedback(state.sigma)
+        gamma, sigma = (
+            scheme.projected(space, space.bare(U), state.gamma),
+            scheme.feedback(state.sigma),
+        )
         g = problem.propagator(sigma)
         Pi = space.bubble(g)
         Gamma = space.unpack(space.bare(U), problem.rest, scheme.crossed(space, gamma), gamma)
@@ -107,7 +118,11 @@ class FlowEquations:
         one_loop = space.full_loop(U, gamma, problem.rest, S)
 
         def vertex_rate(d_sigma: Sigma) -> tuple[Blocks, Blocks, Blocks]:
-            dg = _propagator_rate(problem, sigma, 1.0, scheme.feedback(d_sigma)) if self.katanin else S
+            dg = (
+                _propagator_rate(problem, sigma, 1.0, scheme.feedback(d_sigma))
+                if self.katanin
+                else S
+            )
             return self._series(space, Gamma, Pi, space.bubble(g, dg), tolerances.loop)
 
         if int(self.loops) < 3 or not self.corrections:
@@ -130,14 +145,20 @@ class FlowEquations:
     def _all_loops(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
         """The derivative of the parquet solution, from one linear solve."""
         equations = ParquetEquations(self.approximation)
-        _, push = jax.jvp(lambda lam: equations(replaced(problem, lam=lam), state), (problem.lam,), (jnp.ones(()),))
+        _, push = jax.jvp(
+            lambda lam: equations(replaced(problem, lam=lam), state),
+            (problem.lam,),
+            (jnp.ones(()),),
+        )
         return tangent(equations, problem, state, push, tolerances.loop)
 
 
 def _second_order(problem: Problem, state: State) -> State:
     """γ̇ = Γ₀Π̇Γ₀ and Σ̇ = Σ̇_H − L(γ_a + γ_p, Ġ), with the Hartree propagator."""
     space = problem.space
-    static, d_static = jax.jvp(lambda lam: hartree(replaced(problem, lam=lam)), (problem.lam,), (jnp.ones(()),))
+    static, d_static = jax.jvp(
+        lambda lam: hartree(replaced(problem, lam=lam)), (problem.lam,), (jnp.ones(()),)
+    )
     dg = _propagator_rate(problem, static, 1.0, d_static)
     bare = space.unpack(space.bare(problem.model.U))
     d_gamma = space.pack(bare @ space.bubble(problem.propagator(static), dg) @ bare)

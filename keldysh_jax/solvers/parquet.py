@@ -17,9 +17,9 @@ class ParquetEquations:
     def __call__(self, problem: Problem, state: State, coupling: Scalar = 1.0) -> State:
         """One sweep, with R multiplied by `coupling`.
 
-            I = R + (the other channels' γ)
-            γ = IΠ(I + γ)
-            Σ = Hartree − ∫(Γ₀ΠΓ)G
+        I = R + (the other channels' γ)
+        γ = IΠ(I + γ)
+        Σ = Hartree − ∫(Γ₀ΠΓ)G
         """
         space, U = problem.space, coupling * problem.model.U
         g = problem.propagator(state.sigma)

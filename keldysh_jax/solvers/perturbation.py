@@ -38,7 +38,9 @@ def _bracketed(problem: Problem, U: Scalar, steps: int) -> Float[Array, " spins"
     In a field it takes the solution on the field's side of the unpolarised one.
     """
     spins, half = problem.space.packing.spin.spins, jnp.asarray(0.5)
-    mean = _bisect(lambda x: _filling(problem, U, jnp.full(spins, x)).mean() - x, -half, half, steps)
+    mean = _bisect(
+        lambda x: _filling(problem, U, jnp.full(spins, x)).mean() - x, -half, half, steps
+    )
     if spins == 1:
         return mean[None]
 

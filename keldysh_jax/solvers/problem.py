@@ -56,7 +56,9 @@ class Problem(eqx.Module):
         mesh, packing = self.space.mesh, self.space.packing
         gamma, rest, sigma = self.space.setup.devices.share((state.gamma, self.rest, state.sigma))
         gamma, rest = (x and tuple(block[: mesh.slabs] for block in x) for x in (gamma, rest))
-        return SelfEnergy(sigma, mesh, packing.formalism), Vertex(self.model.U, gamma, rest, mesh, packing)
+        return SelfEnergy(sigma, mesh, packing.formalism), Vertex(
+            self.model.U, gamma, rest, mesh, packing
+        )
 
 
 @eqx.filter_jit
@@ -81,4 +83,6 @@ def moved(problem: Problem, sigma: SelfEnergy, vertex: Vertex) -> tuple[State, B
     """A self-energy and a vertex, and the vertex's rest, on the problem's mesh."""
     space = problem.space
     gamma, rest = vertex.on(space.mesh, space.packing, space.setup.devices)
-    return State(gamma, sigma.on(space.mesh, space.packing.spin.spins)).placed(space.setup.devices), rest
+    return State(gamma, sigma.on(space.mesh, space.packing.spin.spins)).placed(
+        space.setup.devices
+    ), rest

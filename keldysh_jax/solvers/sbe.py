@@ -36,7 +36,9 @@ def decompose(packing: Packing, Gamma: Matrices, devices: Devices) -> Exchange:
     row, column = Gamma.first_rows(n), Gamma.first_columns(n)
     w = row.first_columns(n)
     outside = [np.eye(len(p)) - p for p in boson_projectors(packing)]
-    w_inverse = Matrices(tuple(inverse(devices, x + q) - q for x, q in zip(w.blocks, outside, strict=True)))
+    w_inverse = Matrices(
+        tuple(inverse(devices, x + q) - q for x, q in zip(w.blocks, outside, strict=True))
+    )
     left = column @ w_inverse
     return Exchange(left, w, w_inverse @ row, Gamma - left @ row)
 
@@ -59,13 +61,17 @@ class SBE(Approximation):
         """What stands at the ends of the terms with two or more loops."""
         return parts
 
-    def _terms(self, parts: Exchange, ends: Exchange, Pi: Bubble, dI: Matrices, last: Matrices) -> Matrices:
+    def _terms(
+        self, parts: Exchange, ends: Exchange, Pi: Bubble, dI: Matrices, last: Matrices
+    ) -> Matrices:
         """One loop order, from this order's insertion İ and the one before it."""
         left, _, right, T = ends
         inner = right @ Pi @ last @ Pi
         outer = T @ Pi @ last @ Pi
         dM = dI @ Pi @ T + outer @ T + T @ Pi @ dI if self.keeps_rest else None
-        return _recombined(parts, (dI @ Pi + outer) @ left, inner @ left, right @ Pi @ dI + inner @ T, dM)
+        return _recombined(
+            parts, (dI @ Pi + outer) @ left, inner @ left, right @ Pi @ dI + inner @ T, dM
+        )
 
     def _one_loop(self, space: Workspace, parts: Exchange, dPi: Bubble) -> Matrices:
         left, _, right, T = parts
@@ -100,7 +106,12 @@ class SBEb(SBEa):
 
     def _ends(self, space: Workspace, parts: Exchange) -> Exchange:
         n = space.packing.nodes
-        one = Matrices(tuple(p + 0 * w for p, w in zip(boson_projectors(space.packing), parts.w.blocks, strict=True)))
+        one = Matrices(
+            tuple(
+                p + 0 * w
+                for p, w in zip(boson_projectors(space.packing), parts.w.blocks, strict=True)
+            )
+        )
         return Exchange(one.tiled(n, 1), parts.w, one.tiled(1, n), 0 * parts.T)
 
     def _one_loop(self, space: Workspace, parts: Exchange, dPi: Bubble) -> Matrices:

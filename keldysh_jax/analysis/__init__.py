@@ -1,0 +1,1 @@
+"""The solution object, and all that is read from it."""

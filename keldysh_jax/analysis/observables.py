@@ -1,0 +1,122 @@
+"""Single-particle observables and susceptibilities."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from keldysh_jax.diagrams.bubble import BubbleRule
+from keldysh_jax.diagrams.loop import density
+from keldysh_jax.diagrams.matrices import bare_components, pack, unpack
+from keldysh_jax.diagrams.packing import Blocks, Packing
+from keldysh_jax.diagrams.propagator import propagator
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.diagrams.vertex import Vertex, response
+from keldysh_jax.grids.devices import Devices
+from keldysh_jax.grids.interpolation import interpolate
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.parameters import Scalar, known, replaced
+from keldysh_jax.models.resolution import Features, line_rule, panel_edges
+
+
+class Green(eqx.Module):
+    """The dressed propagator: ν [*n] → G(1|1′) [spins, *n, d, d]."""
+
+    model: Anderson
+    sigma: SelfEnergy
+
+    @eqx.filter_jit
+    def __call__(self, nu: Float[Array, "*n"]) -> Complex[Array, "spins *n d d"]:
+        sigma = self.sigma
+        return propagator(sigma.formalism, self.model, sigma.mesh, sigma.values)(
+            jnp.asarray(nu, float)
+        )
+
+
+@eqx.filter_jit
+def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, ""]:
+    """The spin average of Z = 1/(1 − ∂ReΣᴿ/∂ν), or of 1/(1 − ImΣ(iν)/ν) at the lowest ν."""
+    mesh, middle = sigma.mesh, len(sigma.mesh.sigma) // 2
+    values = sigma.values[:, :, 0, sigma.formalism.retarded]
+    nu = mesh.sigma[middle + 1 : middle + 4] * mesh.unit
+    odd = (values[:, middle + 1 : middle + 4] - values[:, middle - 3 : middle][:, ::-1]) / (2 * nu)
+    ratio, x = (odd.imag, nu) if mesh.imaginary else (odd.real, nu**2)
+    # The ratio at the first three nodes, extrapolated to ν = 0.
+    a, b, c = x
+    slope = ratio @ jnp.stack(
+        [b * c / ((b - a) * (c - a)), a * c / ((a - b) * (c - b)), a * b / ((a - c) * (b - c))]
+    )
+    return (1 / (1 - jnp.where(mesh.spacing > 0, ratio[:, 0], slope))).mean()
+
+
+@eqx.filter_jit
+def occupation(g: Green) -> Float[Array, "2"]:
+    n = density(g.sigma.formalism, line_rule(g.model, g.sigma.mesh), g)
+    return jnp.broadcast_to(n + 0.5, 2)
+
+
+def _weak_coupling_k1(g: Green, packing: Packing, U: Scalar) -> Blocks:
+    """K₁/U² to first order in U, which is the bubble and the next term of its ladder."""
+    mesh = replaced(g.sigma.mesh, nu=g.sigma.mesh.nu[:, :: g.sigma.mesh.n_nu - 1])
+    edges = panel_edges(g.model, mesh, Features(True, True), 30)
+    Pi = BubbleRule(mesh, packing, Devices(), edges)(g)
+    bare = unpack(
+        packing,
+        tuple(
+            z + x for z, x in zip(packing.zeros(mesh.slabs), bare_components(packing), strict=True)
+        ),
+    )
+    bubble = bare @ Pi @ bare
+    return pack(packing, bubble + U * (bubble @ Pi @ bare))
+
+
+def on_omega_axis(
+    mesh: Mesh, table: Complex[Array, "slab side"], omega: Float[Array, "*n"]
+) -> Complex[Array, "*n"]:
+    """Interpolate a function of ω that vanishes at ∞."""
+    values = interpolate(jnp.pad(table, ((0, 1), (0, 0))), mesh.omega_weights(omega / mesh.unit))
+    return jnp.where(omega < 0, values[..., 1], values[..., 0])
+
+
+@eqx.filter_jit
+def _susceptibility(g: Green, gamma: Vertex, kind: str, omega: Array, source: str) -> Array:
+    U, corners = g.model.U, replace(gamma.packing, nodes=1)
+    if source == "bubble":
+        table = response(corners, _weak_coupling_k1(g, corners, 0.0), kind)
+    elif source == "K1":
+        table = response(gamma.packing, gamma.blocks, kind) / U**2
+    else:
+        weak = jnp.abs(U) < _WEAK * width(g.model)
+        table = jnp.where(
+            weak,
+            response(corners, _weak_coupling_k1(g, corners, U), kind),
+            response(gamma.packing, gamma.blocks, kind) / jnp.where(weak, 1, U) ** 2,
+        )
+    return on_omega_axis(gamma.mesh, table, omega)
+
+
+_WEAK = 1e-5
+"""Below this U/Δ, K₁/U² is lost in rounding, and first order is exact to ten digits."""
+
+
+def susceptibility(
+    g: Green, gamma: Vertex, kind: str, omega: Float[Array, "*n"], bubble: bool
+) -> Complex[Array, "*n"]:
+    """χ = K₁/U², or the bubble alone for a solution that has no K₁."""
+    ratio = known(jnp.abs(g.model.U) / width(g.model))
+    source = "K1" if ratio is not None and ratio >= _WEAK else "either"
+    return _susceptibility(g, gamma, kind, omega, "bubble" if bubble else source)
+
+
+def spectral_integral(
+    g: Green, retarded: Callable[[Array], Array], nu: Float[Array, "*n"], upper: bool
+) -> Complex[Array, "*n"]:
+    """f(iν) = f(∞) − ∫dε/π Im fᴿ(ε)/(iν − ε), for fᴿ(∞) = 0. At ν = 0 it is fᴿ(0), or its real part."""
+    eps, weights = line_rule(g.model, g.sigma.mesh)
+    values = retarded(jnp.append(eps, 0.0))
+    safe = jnp.where(nu == 0, 1.0, nu)
+    integral = 1 / (1j * safe[..., None] - eps) @ (-weights * values[:-1].imag / jnp.pi)
+    return jnp.where(nu == 0, values[-1] if upper else values[-1].real, integral)

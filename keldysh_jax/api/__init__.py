@@ -1,0 +1,1 @@
+"""The public solvers. Each validates, calls a solver and wraps its state in a solution."""

@@ -1,0 +1,137 @@
+"""A whole flow: a start, then segments, each on the mesh that suits its end.
+
+All meshes have the same shapes, so following Λ compiles nothing. Every `save_at` ends a segment.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from keldysh_jax.diagrams.linear import largest
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.diagrams.vertex import Vertex
+from keldysh_jax.diagrams.workspace import Setup
+from keldysh_jax.errors import ConvergenceError
+from keldysh_jax.grids.devices import local
+from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.parameters import Scalar, replaced
+from keldysh_jax.models.regulators import Regulator
+from keldysh_jax.models.resolution import Scales
+from keldysh_jax.solvers import integrator
+from keldysh_jax.solvers.integrator import Path, Progress, Segment
+from keldysh_jax.solvers.layers import Layer, as_layer
+from keldysh_jax.solvers.monitor import Monitor
+from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
+from keldysh_jax.solvers.problem import Problem, moved, prepare
+
+
+class Course(eqx.Module):
+    """A flow's model, regulator and limits."""
+
+    model: Anderson
+    regulator: Regulator
+    save_at: Float[Array, " saves"]
+    scales: Scales | None
+    tolerances: Tolerances
+    max_steps: Scalar
+    setup: Setup = eqx.field(static=True)
+    equations: FlowEquations = eqx.field(static=True)
+
+    def problem(self, lam: Scalar) -> Problem:
+        return prepare(self.model, self.setup, self.scales, self.regulator, lam)
+
+
+class Itinerary(NamedTuple):
+    stops: Float[Array, " segments+1"]  # Λ, from the first to the last
+    saved: Int[Array, " layers"]  # the segments that end in a layer
+    offset: Float[Array, ""]
+
+
+@eqx.filter_jit
+def itinerary(course: Course) -> Itinerary:
+    model, count = course.model, course.regulator.segments
+    first, last = (jnp.asarray(x, float) for x in course.regulator.span(model))
+    low, high = jnp.minimum(first, last), jnp.maximum(first, last)
+    offset = jnp.where(low > 0, 0.0, 0.02 * width(model) + model.T - low)
+    between = Path(first, last, offset)(jnp.arange(1, count) / count)
+    ends = jnp.concatenate([course.save_at.clip(low, high), between])
+    order = jnp.argsort(ends * jnp.sign(last - first))
+    saved = jnp.sort(jnp.argsort(order)[: len(course.save_at)])
+    stops = jnp.concatenate([first[None], ends[order], last[None]])
+    return Itinerary(stops, jnp.append(saved, len(ends)), offset)
+
+
+class _Handover(NamedTuple):
+    """What one segment passes to the next."""
+
+    sigma: SelfEnergy
+    gamma: Vertex
+    leftovers: Float[Array, "2"]
+    steps: Int[Array, ""]
+
+
+def _depart(course: Course, path: Path, handover: _Handover) -> tuple[Segment, Progress]:
+    problem = course.problem(path.last)
+    state, rest = moved(problem, handover.sigma, handover.gamma)
+    segment = Segment(replaced(problem, rest=rest), path, course.tolerances, course.max_steps)
+    return segment, integrator.begin(segment, state, handover.leftovers, handover.steps)
+
+
+@eqx.filter_jit
+def _arrive(segment: Segment, end: Progress) -> tuple[_Handover, Layer]:
+    sigma = end.state.sigma
+    sizes = jnp.stack([largest(end.state.gamma), largest(sigma - sigma[:, :1])])
+    last_loop, unsettled = jax.lax.stop_gradient(end.leftovers / (sizes + 1e-300))
+    figures = {
+        "lambda": segment.path.last,
+        "steps": end.steps,
+        "last_loop": last_loop,
+        "sigma_iteration": unsettled,
+    }
+    handover = _Handover(*segment.problem.objects(end.state), end.leftovers, end.steps)
+    return handover, as_layer(segment.problem, end.state, figures)
+
+
+def flow_stepwise(
+    course: Course, sigma: SelfEnergy, gamma: Vertex, monitor: Monitor, stage: str
+) -> Iterator[Layer]:
+    """Yield the layers one by one, with the monitor watching."""
+    stops, saved, offset = jax.device_get(local(itinerary(course)))
+    handover = _Handover(sigma, gamma, *jax.device_get((jnp.zeros(2), jnp.zeros((), int))))
+    for k in range(len(stops) - 1):
+        segment, progress = _depart(
+            course, Path(stops[k, ...], stops[k + 1, ...], offset), handover
+        )
+        end = integrator.integrate_stepwise(
+            course.equations, segment, progress, monitor, f"{stage}-{k}"
+        )
+        if int(end.status) != integrator.ARRIVED:
+            raise ConvergenceError(integrator.explain(end, segment))
+        handover, layer = _arrive(segment, end)
+        for _ in range(list(saved).count(k)):
+            yield layer
+
+
+@eqx.filter_jit
+def flow_traced(
+    course: Course, sigma: SelfEnergy, gamma: Vertex
+) -> list[tuple[Layer, Bool[Array, ""]]]:
+    """The layers, and whether each was reached, for jit, vmap, jvp and grad."""
+    stops, saved, offset = itinerary(course)
+
+    def cross(carry: tuple[_Handover, Array], ends: tuple[Array, Array]) -> tuple:
+        handover, good = carry
+        segment, progress = _depart(course, Path(*ends, offset), handover)
+        progress = progress._replace(status=jnp.where(good, progress.status, integrator.DIVERGED))
+        end = integrator.integrate_traced(course.equations, segment, progress)
+        handover, layer = _arrive(segment, end)
+        good = end.status == integrator.ARRIVED
+        return (handover, good), (layer, good)
+
+    start = _Handover(sigma, gamma, jnp.zeros(2), jnp.zeros((), int)), jnp.array(True)
+    _, layers = jax.lax.scan(cross, start, (stops[:-1], stops[1:]))
+    return [jax.tree.map(lambda x, k=k: x[k], layers) for k in saved]

@@ -1,0 +1,91 @@
+"""What the solvers hand on, and when it counts as good."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from keldysh_jax.diagrams.linear import largest
+from keldysh_jax.diagrams.propagator import stretch
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.diagrams.vertex import Vertex
+from keldysh_jax.errors import ConvergenceError
+from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.parameters import Scalar, replaced
+from keldysh_jax.solvers.problem import Problem, State
+
+MOST_ACAUSAL = 1e-2
+"""A larger violation of causality is a failure. A smaller one is left to the checks."""
+
+
+class Layer(NamedTuple):
+    """A solution of one model."""
+
+    model: Anderson
+    sigma: SelfEnergy
+    gamma: Vertex
+    figures: dict[str, Array]  # how the solver got there
+
+
+def acausality(model: Anderson, sigma: SelfEnergy) -> Float[Array, ""]:
+    """The largest ImΣᴿ(ν), or sign(ν) ImΣ(iν), relative to max|Σ − Σ(∞)|. It should be 0."""
+    values = sigma.values[:, :, 0, sigma.formalism.retarded]
+    gain = sigma.formalism.gain(sigma.mesh.sigma, values).max()
+    return jnp.maximum(gain, 0) / (largest(values - values[:, :1]) + 1e-9 * width(model))
+
+
+def _rescaled(sigma: SelfEnergy, gamma: Vertex, f: Scalar, r: Scalar) -> tuple[SelfEnergy, Vertex]:
+    mesh = replaced(sigma.mesh, unit=sigma.mesh.unit * r)
+    return replaced(f * jnp.sqrt(r) * sigma, mesh=mesh), replaced(f**2 * gamma, mesh=mesh)
+
+
+def _scaling(problem: Problem, lam: Scalar) -> tuple[Anderson, Scalar, Scalar]:
+    """The model solved at Λ, and the factors on the flow's fields and frequencies."""
+    if problem.regulator is None:
+        return problem.model, 1.0, 1.0
+    model, f = problem.regulator._layer(problem.model, lam)
+    return model, f, stretch(problem.space.packing.formalism, problem.model, model)
+
+
+@eqx.filter_jit
+def as_layer(problem: Problem, state: State, figures: dict[str, Array]) -> Layer:
+    """The state as the solution of the model that the problem has reached."""
+    model, f, r = _scaling(problem, problem.lam)
+    sigma, gamma = _rescaled(*problem.objects(state), f, r)
+    finite = jnp.isfinite(largest((sigma.values, gamma.blocks)))
+    figures = figures | {"acausality": jnp.where(finite, acausality(model, sigma), jnp.nan)}
+    return Layer(model, sigma, gamma, figures)
+
+
+def in_flow_units(
+    problem: Problem, lam: Scalar, sigma: SelfEnergy, gamma: Vertex
+) -> tuple[SelfEnergy, Vertex]:
+    """Undo the scaling of `as_layer`, for a flow that starts from a solution at Λ."""
+    _, f, r = _scaling(problem, lam)
+    return _rescaled(sigma, gamma, 1 / f, 1 / r)
+
+
+def _most_acausal(physical: bool) -> float:
+    return MOST_ACAUSAL if physical else jnp.inf
+
+
+def vetted(layer: Layer, physical: bool = True) -> Layer:
+    """The layer, or an error if it is not finite or not causal."""
+    violation = float(layer.figures["acausality"])
+    if violation != violation:
+        raise ConvergenceError("the result is not finite: check the model, or use a finer grid")
+    if violation > _most_acausal(physical):
+        raise ConvergenceError(
+            f"the self-energy is not causal (ImΣ has the wrong sign by {violation:.1%} of max|Σ|): "
+            "use a finer grid or more loops, or stay at weaker coupling"
+        )
+    return layer
+
+
+def poisoned(layer: Layer, converged: Bool[Array, ""], physical: bool = True) -> Layer:
+    """Under tracing no error can be raised, so a bad layer becomes NaN, as do its derivatives."""
+    good = converged & (layer.figures["acausality"] <= _most_acausal(physical))
+    factor = jnp.where(jax.lax.stop_gradient(good), 1.0, jnp.nan)
+    return layer._replace(sigma=factor * layer.sigma, gamma=factor * layer.gamma)

@@ -1,0 +1,32 @@
+"""Small grids and solutions that all tests share, so that few shapes are compiled."""
+
+import os
+
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+import keldysh_jax as kj  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def benchmark_model():
+    return kj.Anderson(U=np.pi / 2, T=np.pi / 200)
+
+
+@pytest.fixture(scope="session")
+def half_filled(benchmark_model):
+    """Keldysh parquet at `draft`, with particle–hole symmetry."""
+    return kj.parquet(benchmark_model, accuracy="draft", tolerance=1e-6)
+
+
+@pytest.fixture(scope="session")
+def detuned():
+    """Keldysh parquet at `draft`, away from half filling."""
+    return kj.parquet(kj.Anderson(U=1.2, T=0.1, eps_d=-0.1), accuracy="draft", tolerance=1e-6)
+
+
+@pytest.fixture(scope="session")
+def detuned_matsubara(detuned):
+    return kj.parquet(detuned.model, formalism="matsubara", accuracy="draft", tolerance=1e-6)
