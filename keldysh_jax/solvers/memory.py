@@ -1,7 +1,161 @@
-"""The memory that a run will need, known before anything is allocated."""
+"""The memory that a run will need, known before anything is allocated.
 
+The sizes of the large arrays follow from the shapes. How many copies of each are alive at the
+peak is XLA's choice, so those counts come from the measurements in `docs/clusters.md`.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import psutil
+
+from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.workspace import Setup
+from keldysh_jax.errors import InputError
+
+_COMPLEX = 16
+
+
+class Sizes(NamedTuple):
+    """Bytes of one copy, over all devices."""
+
+    packed: float  # the vertex, as it is stored
+    matrices: float  # the vertex, as it is multiplied
+    stencils: float  # the crossing's tables
+    rules: float  # the integrands of the bubble and the loop
+
+
+class Copies(NamedTuple):
+    """What is alive at the peak."""
+
+    program: float  # bytes of Python, JAX and the compiler
+    packed: float  # divided among the devices, as are the matrices
+    matrices: float
+    whole: float  # packed vertices of which each device has all
+
+
+_COPIES = {
+    "pt2": Copies(0.6e9, 2, 4, 1),
+    "parquet": Copies(0.9e9, 28, 4, 3),
+    "one loop": Copies(1.2e9, 18, 4, 3),
+    "multiloop": Copies(1.6e9, 28, 8, 3),
+    "all loops": Copies(1.6e9, 42, 8, 3),
+}
+
+
+def _points(packing: Packing) -> list[float]:
+    """The stored points of each block: a quadratic in the nodes, so three tiny tables give it."""
+    if packing.nodes <= 8:
+        return [block.points.shape[1] for block in packing.blocks]
+    samples = [_points(replace(packing, nodes=nodes)) for nodes in (4, 6, 8)]
+    t = (packing.nodes - 4) // 2
+    return [
+        a + (b - a) * t + (a - 2 * b + c) * t * (t - 1) / 2
+        for a, b, c in zip(*samples, strict=True)
+    ]
+
+
+def array_sizes(setup: Setup) -> Sizes:
+    packing, resolution = setup.packing, setup.resolution
+    omega, nu, sigma, order = resolution.sizes
+    slabs, points = omega // 2, _points(packing)
+    blocks = replace(packing, nodes=min(packing.nodes, 4)).blocks
+    packed = sum(count * block.components for count, block in zip(points, blocks, strict=True))
+    matrices = packing.nodes**2 * sum(block.sides * block.components for block in blocks)
+    # Blocks of one channel that store the same points share their two stencils.
+    channels = [block.channel for block in packing.spin.blocks]
+    moved = 2 * sum(count for _, count in set(zip(channels, points, strict=True)))
+    stencil = 12 * order**2 + 8 * order * (order if packing.formalism.imaginary else 1)
+    edges = resolution.panels * (1 + sum(vars(setup.features).values()))
+    components = packing.formalism.dimension**4 * packing.spin.spins
+    bubble = slabs * 6 * (nu // 2 + 2 * edges) * (8 * nu + 3 * _COMPLEX * components)
+    loop = sigma * 6 * (slabs + edges) * (stencil + 3 * _COMPLEX * components)
+    return Sizes(
+        _COMPLEX * slabs * packed,
+        _COMPLEX * slabs * matrices,
+        slabs * moved * stencil * (packing.nodes > 1),
+        bubble + loop,
+    )
+
+
+def _copies(solver: str, loops: int | str) -> Copies:
+    if solver == "flow":
+        solver = "all loops" if loops == "inf" else "one loop" if loops == 1 else "multiloop"
+    return _COPIES[solver]
+
+
+def estimate(setup: Setup, solver: str, loops: int | str = 1, layers: int = 1) -> int:
+    """The peak in bytes, for a process with one of the setup's devices.
+
+    `layers` counts the solutions that are kept, each of which is whole in every process.
+    """
+    size, copies = array_sizes(setup), _copies(solver, loops)
+    slabs = setup.resolution.sizes.omega // 2
+    share = math.ceil(slabs / setup.devices.count) / slabs
+    tables = (2 if solver == "flow" else 1) * size.stencils + size.rules
+    divided = copies.packed * size.packed + copies.matrices * size.matrices + tables
+    return round(copies.program + share * divided + (copies.whole + layers) * size.packed)
+
+
+def _host_memory() -> int:
+    """The machine's memory, or the limit that a container or a batch system has set."""
+    limits = [psutil.virtual_memory().total]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controllers)
+            for folder in (Path(group), *Path(group).parents) if name else ():
+                with suppress(OSError, ValueError):  # no such file, or "max"
+                    text = Path(f"/sys/fs/cgroup/{controllers}/{folder}/{name}").read_text()
+                    limits.append(int(text))
+    return min(limits)
+
+
+def capacity(setup: Setup, program: float) -> float:
+    """The largest `estimate` that fits. The program lives on the host, once for all devices."""
+    own = [d for d in setup.devices.members if d.process_index == jax.process_index()]
+    device = (own or jax.local_devices())[0]
+    if device.platform != "cpu":
+        return program + (device.memory_stats() or {}).get("bytes_limit", math.inf)
+    return program + (_host_memory() - program) / max(len(own), 1)
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB"
+
+
+def _smaller(setup: Setup) -> Setup:
+    """The setup with a tenth fewer nodes, down to what the stencils need."""
+    omega, nu, sigma, order = sizes = setup.resolution.sizes
+
+    def fewer(size: int, least: int) -> int:
+        return min(size, max(2 * int(0.9 * (size // 2)) + 1, least))
+
+    omega, nu = fewer(omega, 2 * order + 3), fewer(nu, order + 1)
+    sizes = sizes._replace(omega=omega, nu=nu, sigma=fewer(sigma, max(3 * omega | 1, 201)))
+    packing = replace(setup.packing, nodes=nu - 1)
+    return replace(setup, packing=packing, resolution=replace(setup.resolution, sizes=sizes))
 
 
 def require_memory(setup: Setup, solver: str, loops: int | str = 1, layers: int = 1) -> None:
-    """Refuse a run that cannot fit."""
+    """Refuse a run that cannot fit, and name a grid that would."""
+    needed = estimate(setup, solver, loops, layers)
+    available = capacity(setup, _copies(solver, loops).program)
+    if needed <= available:
+        return
+    fix = "use a machine with more memory"
+    while (smaller := _smaller(setup)) != setup:
+        setup = smaller
+        if estimate(setup, solver, loops, layers) <= 0.8 * available:
+            omega, nu, sigma, _ = setup.resolution.sizes
+            fermionic = f"n_nu={nu}, " if nu > 2 else ""
+            fix = f"a grid with n_omega={omega}, {fermionic}n_sigma={sigma} would fit"
+            break
+    raise InputError(
+        f"this run needs about {gigabytes(needed)} per device, and there are "
+        f"{gigabytes(available)}: {fix}"
+    )

@@ -1,0 +1,56 @@
+"""Saving and loading results."""
+
+import os
+import warnings
+from pathlib import Path
+
+from keldysh_jax import validation
+from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.api import flow, static
+from keldysh_jax.errors import InputError
+from keldysh_jax.storage.figures import layer_figures
+from keldysh_jax.storage.result_file import layers_of, read_result, write_result
+from keldysh_jax.storage.summary import RESULT, read_summary, write_summary
+
+_REPEATS = {"flow": flow.repeat} | dict.fromkeys(("hartree", "pt2", "parquet"), static.repeat)
+
+
+def save(result: Solution | Run, path: str | os.PathLike, *, save_vertex: str = "all") -> None:
+    """Write a solution or a run. An earlier file is replaced only once the new one is whole.
+
+    Args:
+        path: a file that ends in .h5, or a folder, which gets `result.h5` and `summary.json`.
+        save_vertex: "last" leaves out K₃ of all layers but the last.
+    """
+    path = Path(path).expanduser()
+    save_vertex = validation.choice("save_vertex", save_vertex, ("all", "last"))
+    if path.suffix.lower() in (".h5", ".hdf5"):
+        write_result(result, path, save_vertex)
+        return
+    if "command" in (read_summary(path) or {}):
+        raise InputError(f"{path} is the output folder of a command: save to another folder")
+    write_result(result, path / RESULT, save_vertex)
+    write_summary(path, "done", layers=[layer_figures(layer) for layer in layers_of(result)])
+
+
+def load(path: str | os.PathLike, layer: int | None = None) -> Solution | Run:
+    """What `save` or a command wrote: a `Run` for a flow or a sweep, and else a `Solution`.
+
+    Args:
+        path: an output folder, or a result file.
+        layer: read only this layer, as a `Solution`. −1 is the last.
+    """
+    path = Path(path).expanduser()
+    file = path / RESULT if path.is_dir() else path
+    summary = read_summary(path) or {"status": "done"}
+    if not file.exists():
+        if summary["status"] != "done":
+            raise InputError(f"the run in {path} has no result: its status is {summary['status']}")
+        raise InputError(f"there is no result at {file}: check the path")
+    if summary["status"] != "done":
+        warnings.warn(
+            f"the run in {path} is not complete (its status is {summary['status']}): "
+            "these are the layers that it reached",
+            stacklevel=2,
+        )
+    return read_result(file, layer, _REPEATS)

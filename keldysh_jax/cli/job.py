@@ -1,0 +1,118 @@
+"""From a config to a call of the Python API."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import keldysh_jax as kj
+from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.api.plan import make_plan
+from keldysh_jax.cli.config import Config, sweep_models
+from keldysh_jax.cli.monitors import Prefixed
+from keldysh_jax.cli.schema import MODEL_PARAMETERS
+from keldysh_jax.cli.tables import read_table
+from keldysh_jax.diagrams.workspace import Setup
+from keldysh_jax.errors import ConvergenceError, InputError
+from keldysh_jax.models.anderson import Anderson, Lead
+from keldysh_jax.models.baths import Bath, TabulatedBath
+from keldysh_jax.models.regulators import REGULATORS, Regulator
+from keldysh_jax.solvers.monitor import Monitor
+from keldysh_jax.solvers.schemes import APPROXIMATIONS
+from keldysh_jax.storage.parts import BATHS
+
+_REGULATOR_KEYS = ("regulator", "start", "fixed", "shape")
+
+
+class Demand(NamedTuple):
+    """The arguments of the memory estimate."""
+
+    setup: Setup
+    solver: str
+    loops: int | str
+    layers: int
+
+
+def _bath(shape: str, half_width: float | None, file: str | None) -> Bath:
+    if file is None:
+        return BATHS[shape](*([] if half_width is None else [half_width]))
+    table = read_table(file, columns=(2, 2))
+    try:
+        return TabulatedBath(*table.T)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _models(config: Config) -> list[Anderson]:
+    section = config["model"]
+    bath = section["bath"] and _bath(**section["bath"])
+    leads = section["leads"] and [Lead(**lead) for lead in section["leads"]]
+    return [Anderson(**model | {"bath": bath, "leads": leads}) for model in sweep_models(config)]
+
+
+def _regulator(flow: Config) -> Regulator:
+    own = {"delta": ["fixed"], "frequency": ["shape"]}.get(flow["regulator"], [])
+    return REGULATORS[flow["regulator"]](**{key: flow[key] for key in ("start", *own)})
+
+
+class Job:
+    """A command with its models and tables, which have been read and accepted."""
+
+    def __init__(self, command: str, config: Config) -> None:
+        self.command, self.config, self.models = command, config, _models(config)
+        swept = [name for name in MODEL_PARAMETERS if isinstance(config["model"][name], list)]
+        self.swept = swept[0] if swept else None
+        self._shared = {key: config[key] for key in ("formalism", "accuracy", "symmetries")}
+        self._shared |= {"grid": config["grid"] and kj.Grid(**config["grid"])}
+        self._shared |= {"devices": config["devices"]}
+        self.spectrum: np.ndarray | None = None
+        if command == "fit":
+            self.spectrum = read_table(config["fit"]["data"], columns=(2, 3))
+
+    def demands(self) -> list[Demand]:
+        """One for each model, since the points of a sweep may differ in their symmetries."""
+        config, flow = self.config, self.config["flow"]
+        solver = config["fit"]["method"] if self.command == "fit" else self.command
+        options = {
+            "fermionic": solver != "pt2" and APPROXIMATIONS[config["approximation"]].fermionic,
+            "regulated": solver == "flow" and flow["regulator"] == "frequency",
+            "particle_hole": self.command != "fit",
+        }
+        loops, layers = 1, len(self.models)
+        if solver == "flow":
+            loops, layers = flow["loops"], len(flow["save_at"]) + _regulator(flow).segments
+        plans = [make_plan(model, **self._shared, **options) for model in self.models]
+        if config["error_estimate"]:
+            plans[0].coarser()  # refuses a grid that is too small
+        return [Demand(plan.setup, solver, loops, layers) for plan in plans]
+
+    def _solve_one(self, model: Anderson, initial: Solution | None, monitor: Monitor) -> Any:
+        config = self.config
+        options = self._shared | {"error_estimate": config["error_estimate"]}
+        if self.command == "pt2":
+            return kj.pt2(model, **options)
+        options |= {"approximation": config["approximation"], "progress": monitor}
+        if self.command == "parquet":
+            return kj.parquet(model, initial=initial, **options, **config["parquet"])
+        own = {key: x for key, x in config["flow"].items() if key not in _REGULATOR_KEYS}
+        return kj.flow(model, _regulator(config["flow"]), **options, **own)
+
+    def solve(self, monitor: Monitor) -> Solution | Run:
+        """Each point of a sweep starts from the one before."""
+        if self.swept is None:
+            return self._solve_one(self.models[0], None, monitor)
+        layers: list[Solution] = []
+        for k, model in enumerate(self.models):
+            value, initial = getattr(model, self.swept), layers[-1] if layers else None
+            monitor.report("sweep", **{"layer": k, self.swept: value})
+            try:
+                layers.append(self._solve_one(model, initial, Prefixed(monitor, f"{k}-")))
+            except ConvergenceError as error:
+                message = f"at {self.swept} = {value:g}, {error}"
+                raise ConvergenceError(message, (*layers, *error.layers)) from None
+        return Run(tuple(layers))
+
+    def fit(self, monitor: Monitor) -> Any:
+        assert self.spectrum is not None
+        options = {key: x for key, x in self.config["fit"].items() if key != "data"}
+        options |= {key: self._shared[key] for key in ("accuracy", "grid")}
+        return kj.fit(self.models[0], *self.spectrum.T, **options, progress=monitor)

@@ -1,0 +1,96 @@
+"""What watches a command's solver: one line for each step, checkpoints, and signals."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from jaxtyping import PyTree
+
+from keldysh_jax.cli import runtime
+from keldysh_jax.solvers.monitor import Monitor
+from keldysh_jax.storage.checkpoints import Checkpoints
+
+T = TypeVar("T")
+
+_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGUSR1")]
+
+
+class Stopped(Exception):
+    """A signal has ended the run, after a checkpoint."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name}")
+        self.number = number
+
+
+class Printer(Monitor):
+    """Prints a line for each iteration or step."""
+
+    def __init__(self) -> None:
+        self._began = time.monotonic()
+
+    def note(self, stage: str, text: str) -> None:
+        runtime.say(f"{time.monotonic() - self._began:7.1f} s  {stage:<10}  {text}")
+
+    def report(self, stage: str, **figures: float) -> None:
+        self.note(stage, "  ".join(f"{name} {x:<9.4g}" for name, x in figures.items()).rstrip())
+
+
+class Keeper(Printer):
+    """Also saves a checkpoint at an interval, at the end of each stage, and on a signal."""
+
+    def __init__(self, checkpoints: Checkpoints, interval: float) -> None:
+        super().__init__()
+        self._checkpoints, self._interval = checkpoints, interval
+        self._saved, self._signal = time.monotonic(), 0
+
+    def restore(self, name: str, template: T) -> T:
+        stage = name.removesuffix(self.scratch_name(""))
+        if stage == name and self._checkpoints.newest(stage):
+            self.note(stage, "resumed from its checkpoint")
+        return self._checkpoints.restore(stage, template, scratch=stage != name)
+
+    def keep(self, name: str, progress: PyTree, scratch: PyTree = None) -> None:
+        due = time.monotonic() - self._saved >= self._interval
+        # Clocks and signals differ between processes, and all must take the same turn.
+        number, anywhere_due = runtime.largest(self._signal, due)
+        if number or anywhere_due or int(progress.status):
+            self._checkpoints.save(name, progress, scratch)
+            self._saved = time.monotonic()
+        if number:
+            raise Stopped(number)
+
+    def _notice(self, number: int, frame: object) -> None:
+        if self._signal == number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self._signal = number
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Put signals off until the step is done and saved. A second Ctrl-C does not wait."""
+        wanted = _SIGNALS if threading.current_thread() is threading.main_thread() else []
+        previous = {number: signal.signal(number, self._notice) for number in wanted}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+
+class Prefixed(Monitor):
+    """Gives each point of a sweep stages of its own."""
+
+    def __init__(self, monitor: Monitor, prefix: str) -> None:
+        self._monitor, self._prefix = monitor, prefix
+
+    def report(self, stage: str, **figures: float) -> None:
+        self._monitor.report(self._prefix + stage, **figures)
+
+    def restore(self, name: str, template: T) -> T:
+        return self._monitor.restore(self._prefix + name, template)
+
+    def keep(self, name: str, progress: PyTree, scratch: PyTree = None) -> None:
+        self._monitor.keep(self._prefix + name, progress, scratch)

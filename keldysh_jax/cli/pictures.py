@@ -1,0 +1,47 @@
+"""The pictures of an output folder."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+import keldysh_jax as kj
+from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.errors import InputError
+from keldysh_jax.storage.atomic import replacing
+
+
+def _write(figure: Any, path: Path) -> None:
+    kind, kinds = path.suffix[1:].lower(), figure.canvas.get_supported_filetypes()
+    if kind not in kinds:
+        raise InputError(f"{path} must end in one of {', '.join(kinds)}")
+    with replacing(path) as partial:
+        figure.savefig(partial, format=kind, dpi=130)
+
+
+def write_overview(result: Solution | Run, path: Path) -> None:
+    _write(kj.plot.overview(result), path)
+
+
+def write_fit(solution: Solution, table: Float[np.ndarray, "rows columns"], path: Path) -> None:
+    """The data with the fitted spectrum, above their difference."""
+    from matplotlib.figure import Figure
+
+    def spectrum(nu: np.ndarray) -> np.ndarray:
+        return np.mean([solution.spectral_function(nu, spin) for spin in ("up", "down")], 0)
+
+    nu, values, *rest = table.T
+    style: dict[str, Any] = {"yerr": rest[0] if rest else None, "fmt": "o", "markersize": 3}
+    dense = np.union1d(nu, np.linspace(nu[0], nu[-1], 400))
+    fitted = spectrum(dense)
+    figure = Figure(figsize=(6, 5), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    top.errorbar(nu, values, label="data", **style)
+    top.plot(dense, fitted, label="fit")
+    top.set(ylabel="A(ν)")
+    top.legend()
+    bottom.errorbar(nu, values - np.interp(nu, dense, fitted), **style)
+    bottom.axhline(0, color="C1")
+    bottom.set(xlabel="ν", ylabel="data − fit")
+    _write(figure, path)

@@ -1,0 +1,38 @@
+"""The commands that solve: flow, parquet, pt2 and fit."""
+
+from keldysh_jax.cli import runtime
+from keldysh_jax.cli.config import Config, dump_config
+from keldysh_jax.cli.folder import OutputFolder
+from keldysh_jax.cli.report import results_table
+from keldysh_jax.storage.summary import read_summary
+
+
+def _report_finished(folder: OutputFolder) -> None:
+    runtime.say(results_table((read_summary(folder.path) or {})["layers"]))
+    runtime.say(f"{folder.path} already holds this run, finished; --overwrite repeats it")
+
+
+def run(command: str, config: Config, dry_run: bool, overwrite: bool) -> int:
+    """Run or resume a config, and return the exit status. JAX is imported as late as can be."""
+    if dry_run:
+        from keldysh_jax.cli.session import preview
+
+        runtime.say(dump_config(config).rstrip())
+        preview(command, config)
+        return 0
+    folder = OutputFolder(command, config, overwrite)
+    if config["distributed"]:
+        runtime.connect(config["distributed"])
+    try:
+        # Reading needs no lock. The second look, under the lock, is the one that counts.
+        if not runtime.on_first(folder.is_finished):
+            from keldysh_jax.cli.session import Session
+
+            session = Session(command, config, folder)
+            runtime.on_first(folder.lock)
+            if not runtime.on_first(folder.is_finished):
+                return session.run()
+        runtime.on_first(lambda: _report_finished(folder))
+        return 0
+    finally:
+        folder.unlock()

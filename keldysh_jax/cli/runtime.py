@@ -1,0 +1,110 @@
+"""The process around a run: XLA's settings, the compilation cache, and the other processes."""
+
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from keldysh_jax.errors import InputError
+
+_QUICK_COMPILATION = {"xla_backend_optimization_level": "1", "xla_cpu_use_fusion_emitters": "false"}
+"""These halve the compile time of jaxlib 0.10. A jaxlib that does not know a flag aborts."""
+
+_LAUNCHERS = {
+    "slurm": ("slurm", "SLURM_PROCID", "srun"),
+    "openmpi": ("ompi", "OMPI_COMM_WORLD_RANK", "mpirun"),
+}
+
+_rank, _processes = 0, 1
+
+
+def _cache_folder() -> Path:
+    home = Path(os.path.expanduser("~"))
+    usual = {"darwin": home / "Library/Caches", "win32": home / "AppData/Local"}
+    base = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, home / ".cache")
+    return Path(base) / "keldysh-jax"
+
+
+def configure() -> None:
+    """Compile quickly and only once. Call it before JAX computes; it overrides no user setting."""
+    from importlib.metadata import version
+
+    if version("jaxlib").startswith("0.10."):
+        flags = os.environ.get("XLA_FLAGS", "")
+        added = [f"--{name}={x}" for name, x in _QUICK_COMPILATION.items() if name not in flags]
+        os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
+    settings: dict[str, Any] = {"jax_persistent_cache_min_compile_time_secs": 0.2}
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with suppress(OSError):  # a read-only home means no cache
+            _cache_folder().mkdir(parents=True, exist_ok=True)
+            if os.access(_cache_folder(), os.W_OK):
+                settings["jax_compilation_cache_dir"] = str(_cache_folder())
+    for name, value in settings.items():
+        if name.upper() not in os.environ:
+            os.environ[name.upper()] = str(value)
+            if "jax" in sys.modules:
+                sys.modules["jax"].config.update(name, value)
+
+
+def connect(settings: dict[str, Any]) -> None:
+    """Join the processes that a config's `distributed` section describes."""
+    global _rank, _processes
+    launcher, coordinator = settings["launcher"], settings["coordinator"]
+    method, variable, program = _LAUNCHERS.get(launcher, ("deactivate", None, None))
+    if variable and variable not in os.environ:
+        raise InputError(
+            f"distributed.launcher is {launcher}, but {variable} is not set: "
+            f"start the command with {program}"
+        )
+    import jax
+
+    jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM for itself
+    loopback = coordinator and coordinator.startswith(("127.", "localhost:", "[::1]"))
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            settings["processes"],
+            settings["process_id"],
+            cluster_detection_method=method,
+            coordinator_bind_address=coordinator if loopback else None,
+        )
+    except (ValueError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"cannot join the other processes ({cause}): check distributed") from None
+    _rank, _processes = jax.process_index(), jax.process_count()
+
+
+def largest(*numbers: int) -> list[int]:
+    """The maximum of each number over the processes, all of which must call this."""
+    if _processes == 1:
+        return list(numbers)
+    import numpy as np
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(np.array(numbers, int)).max(0).tolist()
+
+
+def on_first(action: Callable[[], bool | None]) -> bool:
+    """Run the action on process 0. All processes wait, and share its answer or its refusal."""
+    answer, failure = False, None
+    if _rank == 0:
+        try:
+            answer = bool(action())
+        except InputError as error:
+            failure = error
+    shared, failed = largest(answer, failure is not None)
+    if failed:
+        raise failure or InputError("process 0 has failed")
+    return bool(shared)
+
+
+def say(text: str, error: bool = False) -> None:
+    """Print on process 0. A run outlives the reader of its output, as in `| head`."""
+    stream = sys.stderr if error else sys.stdout
+    if _rank == 0:
+        try:
+            print(text, file=stream, flush=True)
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -1,0 +1,57 @@
+"""The commands that read a saved run: check, plot and export."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from keldysh_jax.api.files import load
+from keldysh_jax.cli import pictures
+from keldysh_jax.cli.folder import OVERVIEW
+from keldysh_jax.cli.report import results_table
+from keldysh_jax.cli.runtime import say
+from keldysh_jax.storage.atomic import write_failure
+from keldysh_jax.storage.figures import layer_figures
+from keldysh_jax.storage.packed import VertexWithoutK3
+from keldysh_jax.storage.result_file import layers_of
+
+
+def _target(arguments: Namespace, name: str) -> Path:
+    """What --output names, or else a place beside the result that tells files and layers apart."""
+    source, default = arguments.folder, Path(name)
+    if arguments.layer is not None:
+        default = default.with_stem(f"{default.stem}-layer{arguments.layer}")
+    beside = source / default if source.is_dir() else source.with_name(f"{source.stem}-{default}")
+    return arguments.output or beside
+
+
+def check(arguments: Namespace) -> int:
+    """The exit status is 1 if a check fails."""
+    layers, passed = layers_of(load(arguments.folder, arguments.layer)), True
+    say(results_table([layer_figures(layer) for layer in layers]))
+    for k, layer in enumerate(layers):
+        say(f"\nLayer {k if arguments.layer is None else arguments.layer}")
+        whole = not isinstance(layer.gamma, VertexWithoutK3)
+        for checks in (layer.checks, layer.vertex_checks()) if whole else (layer.checks,):
+            say(str(checks))
+            passed &= all(bool(one.passed) for one in checks.values())
+        if not whole:
+            say("The vertex is not checked: this layer was saved without K3.")
+    return 0 if passed else 1
+
+
+def plot(arguments: Namespace) -> int:
+    path = _target(arguments, OVERVIEW)
+    pictures.write_overview(load(arguments.folder, arguments.layer), path)
+    say(str(path))
+    return 0
+
+
+def export(arguments: Namespace) -> int:
+    from keldysh_jax.analysis.export import write_columns
+
+    result, folder = load(arguments.folder, arguments.layer), _target(arguments, "columns")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        say("\n".join(map(str, write_columns(result, folder))))
+    except OSError as error:
+        raise write_failure(folder, error) from None
+    return 0

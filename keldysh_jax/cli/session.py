@@ -1,0 +1,118 @@
+"""One attempt at a run: solve or resume, and write what was reached."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+
+from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.cli import pictures, runtime
+from keldysh_jax.cli.config import Config
+from keldysh_jax.cli.folder import CHECKPOINTS, FIT_PLOT, OVERVIEW, OutputFolder
+from keldysh_jax.cli.job import Demand, Job
+from keldysh_jax.cli.monitors import Keeper, Printer, Stopped
+from keldysh_jax.cli.report import results_table
+from keldysh_jax.errors import ConvergenceError, InputError
+from keldysh_jax.grids.devices import Devices
+from keldysh_jax.solvers.memory import estimate, gigabytes, require_memory
+from keldysh_jax.storage.checkpoints import Checkpoints
+from keldysh_jax.storage.figures import layer_figures
+from keldysh_jax.storage.result_file import layers_of, write_result
+from keldysh_jax.storage.summary import RESULT
+
+
+def _largest(job: Job) -> Demand:
+    return max(job.demands(), key=lambda demand: estimate(*demand))
+
+
+def _described(demand: Demand) -> str:
+    sizes, count = demand.setup.resolution.sizes, demand.setup.devices.count
+    return (
+        f"n_omega {sizes.omega}, n_nu {sizes.nu}, n_sigma {sizes.sigma}; estimated memory "
+        f"{gigabytes(estimate(*demand))} per device, on {count} {jax.default_backend()} "
+        f"device{'s' * (count > 1)}"
+    )
+
+
+def preview(command: str, config: Config) -> None:
+    """The memory estimate, as a YAML comment. A distributed config is not connected for this."""
+    demand = _largest(Job(command, config | {"devices": None}))
+    processes = (config["distributed"] or {}).get("processes") or 1
+    count = config["devices"] or processes * jax.local_device_count()
+    here = count <= jax.local_device_count() and not config["distributed"]
+    members = tuple(jax.devices()[:count] if here else range(count))
+    demand = demand._replace(setup=replace(demand.setup, devices=Devices(members)))
+    runtime.say(f"# {_described(demand)}")
+    if here:
+        require_memory(*demand)
+
+
+class Session:
+    """Making one reads the input and checks the memory, and leaves the folder as it is."""
+
+    def __init__(self, command: str, config: Config, folder: OutputFolder) -> None:
+        self._job, self._config, self._folder = Job(command, config), config, folder
+        self._demand = _largest(self._job)
+        require_memory(*self._demand)
+
+    def _solve(self) -> Solution | Run:
+        if self._job.command == "pt2":
+            return self._job.solve(Printer())
+        layout = {"grid": list(self._demand.setup.resolution.sizes)}
+        checkpoints = Checkpoints(self._folder.path / CHECKPOINTS, layout)
+        runtime.on_first(checkpoints.open)
+        keeper = Keeper(checkpoints, self._config["checkpoint_interval"])
+        with keeper.listening():
+            return self._job.solve(keeper)
+
+    def _write(self, result: Solution | Run, status: str, **entries: Any) -> None:
+        """The summary comes last, so "done" means that all else is there."""
+        folder, layers = self._folder, layers_of(result)
+        write_result(result, folder.path / RESULT, self._config["save_vertex"])
+        figures = [layer_figures(layer) for layer in layers]
+        pictures.write_overview(result, folder.path / OVERVIEW)
+        folder.record(status, layers=figures, **entries)
+        if status == "done" and self._config["save_vertex"] == "last":
+            folder.remove(CHECKPOINTS)  # they hold the vertices that were to be left out
+        runtime.say(f"\n{results_table(figures)}\n\n{layers[-1].checks}\n\nSaved in {folder.path}")
+
+    def _write_fit(self, fit: Any) -> None:
+        assert self._job.spectrum is not None
+        names = ("parameters", "uncertainties", "chi_squared", "steps")
+        pictures.write_fit(fit.solution, self._job.spectrum, self._folder.path / FIT_PLOT)
+        runtime.say(f"\n{fit!r}")
+        self._write(fit.solution, "done", fit={name: getattr(fit, name) for name in names})
+
+    def _write_failure(self, error: ConvergenceError) -> None:
+        if not error.layers:
+            self._folder.abandon("failed", str(error))
+            return
+        several = self._job.command == "flow" or self._job.swept
+        self._write(Run(error.layers) if several else error.layers[0], "failed", message=str(error))
+
+    def run(self) -> int:
+        """Return the exit status, or raise the error that decides it."""
+        folder = self._folder
+        runtime.on_first(folder.begin)
+        runtime.say(f"{self._job.command}: {_described(self._demand)}")
+        try:
+            if self._job.command == "fit":
+                fit = self._job.fit(Printer())
+                runtime.on_first(lambda: self._write_fit(fit))
+            else:
+                result = self._solve()
+                runtime.on_first(lambda: self._write(result, "done"))
+        except ConvergenceError as error:
+            failure = error
+            runtime.on_first(lambda: self._write_failure(failure))
+            raise
+        except Stopped as stop:
+            message = f"{stop} after a checkpoint: the same command resumes"
+            runtime.on_first(lambda: folder.abandon("interrupted", message))
+            runtime.say(message, error=True)
+            return 128 + stop.number
+        except (InputError, KeyboardInterrupt) as error:
+            if jax.process_index() == 0:
+                folder.abandon("interrupted", str(error) or "stopped by Ctrl-C")
+            raise
+        return 0

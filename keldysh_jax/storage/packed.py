@@ -1,0 +1,90 @@
+"""The vertex as the solvers hold it, with the tables that unpack it."""
+
+import warnings
+
+import h5py
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from keldysh_jax.diagrams.packing import Blocks, Packing
+from keldysh_jax.diagrams.spin import SPIN_SYMMETRIES, Mixture
+from keldysh_jax.diagrams.vertex import Frequencies, Vertex
+from keldysh_jax.errors import InputError
+from keldysh_jax.grids.devices import Devices
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models.formalisms import Formalism
+
+_NO_K3 = "this layer was saved without K3 (save_vertex: last)"
+
+
+class VertexWithoutK3(Vertex):
+    """K₁, K₂ and K₂′ are whole. The points with two finite ν are NaN, as is what needs them."""
+
+    def evaluate(  # type: ignore[override]
+        self, channel: str, mixture: Mixture, where: Frequencies, part: str = "full"
+    ) -> Complex[Array, "*n k"]:
+        # These three classes give the inner points the weight 0, which a NaN would survive.
+        blocks = tuple(map(jnp.nan_to_num, self.blocks))
+        edges = Vertex(self.U, blocks, None, self.mesh, self.packing)
+        if part in ("K1", "K2", "K2'"):
+            return edges.evaluate(channel, mixture, where, part)
+        warnings.warn(f"{_NO_K3}, so its {part} vertex is NaN", stacklevel=3)
+        return jnp.nan * edges.evaluate(channel, mixture, where, "K1")
+
+    def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
+        raise InputError(f"{_NO_K3}, so nothing can start from it: use the last layer")
+
+
+def write_vertex(group: h5py.Group, vertex: Vertex, with_k3: bool) -> None:
+    packing = vertex.packing
+    with_k3 = packing.nodes == 1 or (with_k3 and not isinstance(vertex, VertexWithoutK3))
+    group.attrs.update(
+        U=float(vertex.U),
+        spin_symmetry=packing.spin.name,
+        symmetries=" ".join(packing.symmetries),
+        has_K3=with_k3,
+    )
+    for k, (block, layout) in enumerate(zip(packing.spin.blocks, packing.blocks, strict=True)):
+        home = group.create_group(block.name)
+        entries = [
+            " + ".join(f"{c:g} {''.join('ud'[s] for s in spins)}" for c, spins in entry)
+            for entry in block.entries
+        ]
+        home.attrs.update(channel=block.channel, spin_entries=entries, edges=layout.edges)
+        for name, blocks in (("values", vertex.blocks), ("rest", vertex.rest)):
+            if blocks is not None:
+                values = np.asarray(blocks[k])[:, : None if with_k3 else layout.edges]
+                dataset = home.create_dataset(name, data=values, fletcher32=True)
+                for axis, label in zip(dataset.dims, ("slab", "point", "component"), strict=True):
+                    axis.label = label
+        tables = {"points": layout.points.astype(np.int32)}
+        if with_k3:
+            tables["index"] = layout.lookup.index.astype(np.int32)
+            tables["real_sign"] = layout.lookup.real.astype(np.int8)
+            tables["imag_sign"] = layout.lookup.imag.astype(np.int8)
+        for name, table in tables.items():
+            home.create_dataset(name, data=table, compression="gzip", shuffle=True)
+
+
+def read_vertex(group: h5py.Group, mesh: Mesh, formalism: Formalism) -> Vertex:
+    spin, with_k3 = SPIN_SYMMETRIES[group.attrs["spin_symmetry"]], group.attrs["has_K3"]
+    packing = Packing(formalism, spin, tuple(group.attrs["symmetries"].split()), mesh.n_nu - 1)
+
+    def blocks(name: str) -> Blocks:
+        found = []
+        for block, layout in zip(spin.blocks, packing.blocks, strict=True):
+            home, points = group[block.name], layout.points.shape[1]
+            shape = mesh.slabs, points if with_k3 else layout.edges, layout.components
+            if home[name].shape != shape or not np.array_equal(home["points"], layout.points):
+                raise ValueError(f"the points of block {block.name} are not those of its grid")
+            values = home[name][()]
+            missing = (0, 0), (0, points - shape[1]), (0, 0)
+            values = np.pad(values, missing, constant_values=complex(np.nan, np.nan))
+            found.append(jax.device_put(values))
+        return tuple(found)
+
+    rest = blocks("rest") if "rest" in group[spin.blocks[0].name] else None
+    U = jax.device_put(np.asarray(group.attrs["U"]))
+    return (Vertex if with_k3 else VertexWithoutK3)(U, blocks("values"), rest, mesh, packing)

@@ -1,0 +1,157 @@
+"""The small parts of a solution, to and from HDF5: model, regulator, mesh and recipe."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import h5py
+import jax
+import numpy as np
+
+from keldysh_jax.analysis.solution import Recipe
+from keldysh_jax.errors import InputError
+from keldysh_jax.grids.grid import Grid
+from keldysh_jax.grids.maps import SHAPES, Map
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models import baths
+from keldysh_jax.models.anderson import PARAMETERS, Anderson, Lead
+from keldysh_jax.models.parameters import known
+from keldysh_jax.models.regulators import REGULATORS, Regulator
+
+BATHS: dict[str, type[baths.Bath]] = {
+    "wide": baths.WideBand,
+    "flat": baths.FlatBand,
+    "semicircle": baths.Semicircle,
+    "lorentzian": baths.Lorentzian,
+    "table": baths.TabulatedBath,
+    "broadened": baths.Broadened,
+}
+_SIDES = ("left", "right")
+_MAPS = ("omega_map", "nu_map", "sigma_map")
+_NODES = ("unit", "spacing", "omega", "nu", "sigma")
+
+
+def _name(value: object, registry: Mapping[str, object]) -> str | None:
+    return next((name for name, entry in registry.items() if entry is value), None)
+
+
+def _public_fields(module: Any) -> dict[str, Any]:
+    names = [field.name for field in fields(module) if not field.name.startswith("_")]
+    return {name: known(getattr(module, name)) for name in names}
+
+
+def read_array(dataset: h5py.Dataset) -> jax.Array:
+    return jax.device_put(dataset[()])
+
+
+def describe_model(model: Anderson) -> dict[str, Any]:
+    """The model as nested dictionaries of numbers, names and the columns of a bath table."""
+
+    def bath(shape: baths.Bath) -> dict[str, Any]:
+        name = _name(type(shape), BATHS)
+        if name is None:
+            raise InputError(
+                f"the bath {type(shape).__name__} is code, which a result file cannot hold: "
+                "solve with a kj.TabulatedBath"
+            )
+        described = {"shape": name} | _public_fields(shape)
+        return described | ({"bath": bath(described["bath"])} if "bath" in described else {})
+
+    described = {name: known(getattr(model, name)) for name in PARAMETERS}
+    described["bath"] = bath(model.bath)
+    if model.leads:
+        described["leads"] = dict(zip(_SIDES, map(_public_fields, model.leads), strict=True))
+    return described
+
+
+def write_tree(group: h5py.Group, tree: Mapping[str, Any]) -> None:
+    """Dictionaries become groups, arrays datasets, and the rest attributes. None is left out."""
+    for name, value in tree.items():
+        if isinstance(value, Mapping):
+            write_tree(group.create_group(name), value)
+        elif np.ndim(value) > 0:
+            group.create_dataset(name, data=np.asarray(value), fletcher32=True)
+        elif value is not None:
+            group.attrs[name] = known(value)
+
+
+def read_tree(group: h5py.Group) -> dict[str, Any]:
+    return {name: known(value) for name, value in group.attrs.items()} | {
+        name: read_tree(item) if isinstance(item, h5py.Group) else item[()]
+        for name, item in group.items()
+    }
+
+
+def read_model(group: h5py.Group) -> Anderson:
+    def bath(shape: str, **arguments: Any) -> baths.Bath:
+        if "bath" in arguments:
+            arguments["bath"] = bath(**arguments["bath"])
+        return BATHS[shape](**arguments)
+
+    stored = read_tree(group)
+    leads = [Lead(**stored["leads"][side]) for side in _SIDES] if "leads" in stored else None
+    parameters = {name: stored[name] for name in PARAMETERS}
+    return Anderson(**parameters, bath=bath(**stored["bath"]), leads=leads)
+
+
+def describe_regulator(regulator: Regulator) -> dict[str, Any]:
+    """A user's own regulator is code. Only its name is kept; no observable depends on it."""
+    name = _name(type(regulator), REGULATORS)
+    if name is None:
+        return {"name": "custom", "class": type(regulator).__name__}
+    return {"name": name} | _public_fields(regulator)
+
+
+def read_regulator(group: h5py.Group) -> Regulator | None:
+    stored = read_tree(group)
+    name = stored.pop("name")
+    return None if name == "custom" else REGULATORS[name](**stored)
+
+
+def describe_mesh(mesh: Mesh) -> dict[str, Any]:
+    described = {name: getattr(mesh, name) for name in (*_NODES, "order", "imaginary")}
+    for name in _MAPS:
+        axis = getattr(mesh, name)
+        shape = _name(axis.shape, SHAPES)
+        if shape is None:
+            raise InputError(
+                "the grid's map is code, which a result file cannot hold, and without it the "
+                f"values cannot be interpolated: solve with map {' or '.join(map(repr, SHAPES))}"
+            )
+        described[name] = {"shape": shape, "scales": axis.scales}
+    return described
+
+
+def read_mesh(group: h5py.Group) -> Mesh:
+    stored = read_tree(group)
+    maps = {
+        name: Map(jax.device_put(stored[name]["scales"]), SHAPES[stored[name]["shape"]])
+        for name in _MAPS
+    }
+    nodes = {name: jax.device_put(np.asarray(stored[name])) for name in _NODES}
+    return Mesh(**nodes, **maps, order=stored["order"], imaginary=stored["imaginary"])
+
+
+def describe_recipe(recipe: Recipe) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Grid):
+            return vars(value) | {"map": _name(value.shape, SHAPES)}
+        return np.asarray(value).tolist()
+
+    return {
+        "solver": recipe.solver,
+        "options": json.dumps(dict(recipe.options), default=plain),
+        "physical": recipe.physical,
+        "repeatable": recipe.repeat is not None,
+    }
+
+
+def read_recipe(group: h5py.Group, repeats: Mapping[str, Callable]) -> Recipe:
+    """`repeats` holds, for each solver, the function that makes a solution again."""
+    stored = read_tree(group)
+    options = json.loads(stored["options"])
+    if options.get("grid") is not None:
+        options["grid"] = Grid(**options["grid"])
+    repeat = repeats.get(stored["solver"]) if stored["repeatable"] else None
+    return Recipe(stored["solver"], tuple(options.items()), stored["physical"], repeat)

@@ -1,0 +1,127 @@
+"""`result.h5`: every layer of a result, with all that is needed to rebuild it."""
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from importlib.metadata import version
+from pathlib import Path
+
+import h5py
+import jax
+import numpy as np
+
+from keldysh_jax import __version__
+from keldysh_jax.analysis.errors import ErrorBars
+from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.errors import InputError
+from keldysh_jax.models.formalisms import FORMALISMS
+from keldysh_jax.models.parameters import is_traced
+from keldysh_jax.storage import parts
+from keldysh_jax.storage.atomic import replacing, write_failure
+from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
+from keldysh_jax.storage.packed import read_vertex, write_vertex
+
+FORMAT = 1
+_CREATOR = "keldysh-jax"
+
+
+def layers_of(result: Solution | Run) -> tuple[Solution, ...]:
+    return result.layers if isinstance(result, Run) else (result,)
+
+
+def _write_layer(group: h5py.Group, solution: Solution, with_k3: bool) -> None:
+    errors, regulator = solution.errors, solution.regulator
+    described = {
+        "formalism": solution.formalism,
+        "model": parts.describe_model(solution.model),
+        "regulator": None if regulator is None else parts.describe_regulator(regulator),
+        "recipe": parts.describe_recipe(solution._recipe),
+        "figures": solution.figures,
+        "errors": errors and {field.name: getattr(errors, field.name) for field in fields(errors)},
+        "state": {"mesh": parts.describe_mesh(solution.sigma.mesh), "sigma": solution.sigma.values},
+    }
+    parts.write_tree(group, described)
+    parts.write_tree(group, {"Z": solution.Z, "occupation": solution.occupation})
+    write_vertex(group.create_group("state/vertex"), solution.gamma, with_k3)
+    write_labelled(group, solution)
+
+
+def _read_layer(group: h5py.Group, repeats: Mapping[str, Callable]) -> Solution:
+    def arrays(name: str) -> dict[str, jax.Array]:
+        return jax.device_put({k: np.asarray(x) for k, x in parts.read_tree(group[name]).items()})
+
+    formalism, mesh = FORMALISMS[group.attrs["formalism"]], parts.read_mesh(group["state/mesh"])
+    regulator = parts.read_regulator(group["regulator"]) if "regulator" in group else None
+    own_regulator = "regulator" in group and regulator is None
+    return Solution(
+        parts.read_model(group["model"]),
+        SelfEnergy(parts.read_array(group["state/sigma"]), mesh, formalism),
+        read_vertex(group["state/vertex"], mesh, formalism),
+        arrays("figures"),
+        regulator,
+        ErrorBars(**arrays("errors")) if "errors" in group else None,
+        parts.read_recipe(group["recipe"], {} if own_regulator else repeats),
+    )
+
+
+def write_result(result: Solution | Run, path: Path, save_vertex: str = "all") -> None:
+    """Write the file whole or not at all. With `save_vertex` "last", only that layer has K₃."""
+    layers = layers_of(result)
+    if not layers or not all(isinstance(layer, Solution) for layer in layers):
+        raise InputError(f"only a solution or a run with layers can be saved, not {type(result)}")
+    if is_traced(result) or any(layer.sigma.values.ndim != 4 for layer in layers):
+        raise InputError("save one solution at a time, outside of jax.jit, jax.grad and jax.vmap")
+    with replacing(path) as partial:
+        try:
+            # The format of HDF5 1.10 has checksums on its metadata.
+            with h5py.File(partial, "w", libver=("v110", "v110"), locking=False) as file:
+                file.attrs.update(
+                    creator=_CREATOR,
+                    format=FORMAT,
+                    kind="run" if isinstance(result, Run) else "solution",
+                    layers=len(layers),
+                    conventions=CONVENTIONS,
+                    version=__version__,
+                    **{f"{name}_version": version(name) for name in ("jax", "numpy", "h5py")},
+                )
+                for k, layer in enumerate(layers):
+                    with_k3 = save_vertex == "all" or k == len(layers) - 1
+                    _write_layer(file.create_group(f"layers/{k}"), layer, with_k3)
+        except RuntimeError as error:  # how HDF5 reports a full disk as it closes the file
+            if "errno" not in str(error):
+                raise
+            raise write_failure(path, error) from None
+
+
+def _checked_index(layer: int, count: int) -> int:
+    if not hasattr(layer, "__index__") or not -count <= operator.index(layer) < count:
+        raise InputError(f"layer must be an integer from {-count} to {count - 1}, not {layer!r}")
+    return operator.index(layer) % count
+
+
+def read_result(path: Path, layer: int | None, repeats: Mapping[str, Callable]) -> Solution | Run:
+    """What was saved, or one layer of it. `repeats` is that of `parts.read_recipe`."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("creator") != _CREATOR:
+                raise InputError(f"{path} is not a result of keldysh-jax: check the path")
+            if file.attrs["format"] > FORMAT:
+                raise InputError(
+                    f"{path} has format {file.attrs['format']}, and this version reads up to "
+                    f"{FORMAT}: upgrade keldysh-jax"
+                )
+            count = int(file.attrs["layers"])
+            if layer is not None or file.attrs["kind"] == "solution":
+                index = _checked_index(0 if layer is None else layer, count)
+                return _read_layer(file[f"layers/{index}"], repeats)
+            return Run(tuple(_read_layer(file[f"layers/{k}"], repeats) for k in range(count)))
+    except InputError:
+        raise
+    except PermissionError:
+        raise InputError(f"cannot read {path} (Permission denied)") from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:120]
+        raise InputError(
+            f"{path} is damaged, or is no result file ({cause}): copy it again, or repeat the run"
+        ) from None
