@@ -58,7 +58,9 @@ def local(tree: PyTree) -> PyTree:
 
     def copy(x: Any) -> Any:
         if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer):
-            return x.addressable_data(0) if len(x.sharding.device_set) > 1 else x
+            # By way of the host: a copy committed to one device could not meet split arrays again.
+            several = len(x.sharding.device_set) > 1
+            return jax.device_put(np.asarray(x.addressable_data(0))) if several else x
         return x
 
     return jax.tree.map(copy, tree)
