@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,9 +10,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from keldysh_jax import validation
-from keldysh_jax.analysis import observables, transport
+from keldysh_jax.analysis import (
+    checks,
+    correlations,
+    datasets,
+    exchange,
+    ladders,
+    observables,
+    resolution,
+    tables,
+    transport,
+)
 from keldysh_jax.analysis.errors import ErrorBars
+from keldysh_jax.analysis.exchange import BosonExchange
 from keldysh_jax.analysis.observables import Green
+from keldysh_jax.analysis.verdicts import Check, Checks
 from keldysh_jax.diagrams.channels import LEGS
 from keldysh_jax.diagrams.contour import BASES, to_contour
 from keldysh_jax.diagrams.linear import frequencies
@@ -20,10 +32,14 @@ from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.spin import Mixture
 from keldysh_jax.diagrams.vertex import PARTS, RESPONSES, Vertex
 from keldysh_jax.errors import InputError
+from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.maps import FAR
 from keldysh_jax.models.anderson import Anderson, in_equilibrium
 from keldysh_jax.models.parameters import is_traced, replaced
 from keldysh_jax.models.regulators import Regulator
+
+if TYPE_CHECKING:
+    import xarray
 
 
 @dataclass(frozen=True)
@@ -87,6 +103,17 @@ class Solution(eqx.Module):
     def magnetisation(self) -> Float[Array, ""]:
         """n↑ − n↓."""
         return -jnp.diff(self.occupation)[0]
+
+    @property
+    def double_occupancy(self) -> Float[Array, ""]:
+        """⟨n↑n↓⟩, from Σ and G by the Galitskii–Migdal formula."""
+        return correlations.double_occupancy(self.g)
+
+    @property
+    def wilson_ratio(self) -> Float[Array, ""]:
+        """2χ_m/(χ_m + χ_d), which at T = 0 goes from 1 at U = 0 to 2 in the Kondo limit."""
+        chi_m, chi_d = (self.susceptibility(kind).real for kind in ("magnetic", "density"))
+        return 2 * chi_m / (chi_m + chi_d)
 
     def _require(self, what: str, equilibrium: bool = False) -> None:
         if self.sigma.mesh.imaginary:
@@ -161,17 +188,24 @@ class Solution(eqx.Module):
         return 0.5 - self.propagator(nu, "K", spin).imag / (4 * self.propagator(nu, "R", spin).imag)
 
     def susceptibility(
-        self, kind: str, omega: ArrayLike = 0.0, *, imaginary: bool = False
+        self, kind: str, omega: ArrayLike = 0.0, *, method: str = "K1", imaginary: bool = False
     ) -> Complex[Array, "..."]:
-        """The retarded χ(ω), from K₁. For Hartree and PT2 it is the bubble of the Hartree G.
+        """The retarded χ(ω).
 
         Args:
             kind: "magnetic" (longitudinal), "density", "pairing" or "transverse".
+            method: "K1" is K₁/U², which for Hartree and PT2 is the bubble of the Hartree G.
+                "vertex" is Π + ΠΓΠ. They agree for parquet, and differ for a truncated flow.
             imaginary: χ(iω) instead, from the spectral integral of a Keldysh solution.
         """
         kind = validation.choice("kind", kind, tuple(RESPONSES))
+        method = validation.choice("method", method, ("K1", "vertex"))
         if imaginary:
-            return self._imaginary(lambda x: self.susceptibility(kind, x), omega, False)
+            return self._imaginary(
+                lambda x: self.susceptibility(kind, x, method=method), omega, False
+            )
+        if method == "vertex":
+            return ladders.susceptibility(self, kind, frequencies(omega))
         bubble = self._recipe.solver == "hartree"
         return observables.susceptibility(self.g, self.gamma, kind, frequencies(omega), bubble)
 
@@ -209,6 +243,29 @@ class Solution(eqx.Module):
         self._require("the contour basis")
         values = values.reshape(*values.shape[:-1], 2, 2, 2, 2)
         return to_contour(values, 4) if contour else values
+
+    def vertex_norms(self, spin: str = "udud") -> dict[str, dict[str, Float[Array, ""]]]:
+        """The largest absolute value of each class of each channel, as in `norms["a"]["K2"]`."""
+        return exchange.class_norms(self.gamma, _mixture(spin))
+
+    def boson_exchange(
+        self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, channel: str = "magnetic"
+    ) -> BosonExchange:
+        """The parts w, λ̄, λ and M of a channel's reducible vertex γ = λ̄wλ − Γ₀ + M.
+
+        Args:
+            omega, nu, nu_prime: as for `vertex`: those of "p" for pairing, and else those of "a".
+            channel: "magnetic", "density" or "pairing". In a field the first two give way to
+                "transverse" and "longitudinal".
+        """
+        names = ladders.CHANNELS[self.gamma.packing.spin.name][:3]
+        block = names.index(validation.choice("channel", channel, names))
+        where = [frequencies(x) for x in (omega, nu, nu_prime)]
+        return exchange.boson_exchange(self.gamma, block, where)
+
+    def bethe_salpeter_eigenvalues(self) -> dict[str, float]:
+        """The leading eigenvalue of IΠ at ω = 0 in each channel. At 1 its χ would diverge."""
+        return ladders.eigenvalues(self)
 
     def current(self, lead: str | None = None) -> Float[Array, ""]:
         """The current from left to right, with e = ħ = 1.
@@ -257,6 +314,41 @@ class Solution(eqx.Module):
         self._require("the differential conductance")
         return self._derivative(Solution.current, "bias")
 
+    @property
+    def checks(self) -> Checks:
+        """The exact relations of Σ, G and K₁ that apply here, by name, and how well they hold."""
+        return checks.checks(self)
+
+    def vertex_checks(self) -> Checks:
+        """The same for the whole vertex. They cost about one sweep of the parquet equations."""
+        return checks.vertex_checks(self)
+
+    def ward_check(self) -> Check:
+        """−∂n_σ/∂ε_d, by differentiating through the solver, against χ_d."""
+        return checks.ward_check(self)
+
+    def fitted_grid(self, **keywords: Any) -> Grid:
+        """A grid whose scales suit this solution. The keywords are those of `Grid`."""
+        return resolution.fitted_grid(self, **keywords)
+
+    def to_xarray(
+        self,
+        nu: ArrayLike | None = None,
+        omega: ArrayLike | None = None,
+        *,
+        vertex: str | None = None,
+    ) -> "xarray.Dataset":
+        """Σ, G, A, χ, Z and n as labelled arrays.
+
+        Args:
+            nu, omega: the fermionic and the bosonic frequencies; the nodes unless given.
+            vertex: a channel "a", "p" or "t", to add the full Γ↑↓ in its frequencies.
+        """
+        return datasets.of_solution(self, nu, omega, vertex)
+
+    def __repr__(self) -> str:
+        return tables.solution_table(self)
+
 
 class Run(eqx.Module):
     """The layers of a flow, in its order, or of a sweep. The last is at the model itself."""
@@ -266,3 +358,16 @@ class Run(eqx.Module):
     @property
     def final(self) -> Solution:
         return self.layers[-1]
+
+    def to_xarray(
+        self,
+        nu: ArrayLike | None = None,
+        omega: ArrayLike | None = None,
+        *,
+        vertex: str | None = None,
+    ) -> "xarray.Dataset":
+        """`Solution.to_xarray` along a first axis "layer", by default on the last layer's nodes."""
+        return datasets.of_layers(self.layers, nu, omega, vertex)
+
+    def __repr__(self) -> str:
+        return tables.run_table(self.layers)

@@ -1,0 +1,186 @@
+"""Which relations apply to a solution, and how far each may be violated."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from keldysh_jax.analysis import ladders, relations, transport, vertex_relations
+from keldysh_jax.analysis.nodes import dynamic_sigma
+from keldysh_jax.analysis.resolution import interpolation_errors
+from keldysh_jax.analysis.verdicts import Check, Checks
+from keldysh_jax.errors import InputError
+from keldysh_jax.models.anderson import in_equilibrium, is_particle_hole_symmetric, width
+from keldysh_jax.models.baths import WideBand
+from keldysh_jax.models.parameters import is_traced
+from keldysh_jax.models.resolution import PRESETS
+
+if TYPE_CHECKING:
+    from keldysh_jax.analysis.solution import Solution
+
+Named = Iterator[tuple[str, Check]]
+
+APPROXIMATE = 0.05
+"""The threshold of a relation that the approximation itself violates, on any grid."""
+
+_FINER = "raise the accuracy, or solve again with grid=solution.fitted_grid()"
+_WEAKER = "use the full vertex and more loops, or stay at weaker coupling"
+
+
+def _options(solution: "Solution") -> dict[str, Any]:
+    return dict(solution._recipe.options)
+
+
+def _aim(solution: "Solution") -> float:
+    """The relative error at which the solution's preset aims."""
+    return PRESETS[_options(solution).get("accuracy", "standard")].error
+
+
+def _require_values(solution: "Solution") -> None:
+    if is_traced(solution) or solution.sigma.values.ndim != 4:
+        raise InputError("checks need one solution with plain values, outside jit, vmap and grad")
+
+
+def _interacting(solution: "Solution") -> bool:
+    """Whether Σ and K₁ depend on frequency, by more than rounding."""
+    size = np.abs(dynamic_sigma(solution.sigma)).max()
+    return not size <= 1e-10 * abs(float(solution.model.U))
+
+
+def _thermal(solution: "Solution") -> bool:
+    """Whether the fluctuation–dissipation relations say anything."""
+    return solution.formalism == "keldysh" and in_equilibrium(solution.model)
+
+
+def _parquet_identity(solution: "Solution", value: float, factor: float, what: str) -> Check:
+    """A relation that the parquet equations keep exactly, and their truncations do not."""
+    options, bare = _options(solution), solution.gamma.rest is None
+    solves_parquet = solution._recipe.solver == "parquet" or options.get("loops") == "inf"
+    if solves_parquet and bare and options.get("approximation") in ("full", "sbe"):
+        return Check(value, factor * _aim(solution), f"{what}: {_FINER}, or lower the tolerance.")
+    advice = f"{what}. This approximation violates the relation on any grid: {_WEAKER}."
+    return Check(value, APPROXIMATE, advice)
+
+
+def _analytic(solution: "Solution", samples: relations.Samples) -> Named:
+    """What every approximation keeps, so that only the grid can violate it."""
+    model, sigma, gamma, aim = solution.model, solution.sigma, solution.gamma, _aim(solution)
+
+    def check(value: float, factor: float, what: str) -> Check:
+        return Check(value, factor * aim, f"{what}: {_FINER}.")
+
+    real, interacting = solution.formalism == "keldysh", _interacting(solution)
+    if real:
+        what = "A(ν) does not integrate to 1 (a bound state outside the band is not counted)"
+        yield "sum_rule", check(relations.spectral_sum(samples), 1, what)
+    if not interacting:
+        return
+    advice = f"ImΣ has the wrong sign somewhere: {_FINER}. A truncated flow may need more loops."
+    yield "causality", Check(relations.acausality(sigma), aim, advice)
+    if _thermal(solution):
+        value = relations.fdt_sigma(model, sigma)
+        yield "fdt_sigma", check(value, 2, "Σᴷ is not 2i tanh(ν/2T) ImΣᴿ")
+        value = vertex_relations.fdt(model, gamma, "K1")
+        yield "fdt_K1", check(value, 2, "K₁ᴷ is not 2i coth(ω/2T) ImK₁ᴿ")
+    if real:
+        value = relations.kramers_kronig_sigma(samples, sigma)
+        yield "kramers_kronig_sigma", check(value, 4, "ReΣᴿ does not follow from ImΣᴿ")
+        value = relations.kramers_kronig_k1(samples, gamma)
+        yield "kramers_kronig_K1", check(value, 4, "ReK₁ᴿ does not follow from ImK₁ᴿ")
+    axis, value = max(interpolation_errors(solution).items(), key=lambda item: item[1])
+    yield "resolution", check(value, 6, f"The nodes are too far apart, most of all for {axis}")
+
+
+def _sum_rules(solution: "Solution", samples: relations.Samples) -> Named:
+    model, sigma = solution.model, solution.sigma
+    if _interacting(solution):
+        value = relations.sigma_tail(model, samples, sigma)
+        what = "The tail of Σ is not U²n(1 − n)/ν"
+        yield "sigma_tail", _parquet_identity(solution, value, 4, what)
+        value, what = (
+            relations.equal_time_sum(model, samples, sigma.mesh),
+            "χ↑↑(t = 0) is not n(1 − n)",
+        )
+        yield "chi_sum_rule", _parquet_identity(solution, value, 4, what)
+
+    conserving = "Parquet and its truncations do not conserve charge exactly"
+    if not in_equilibrium(model):
+        left, right = np.asarray(transport.currents(solution.g).charge)
+        # Leads with no current between them must not turn rounding into a violation.
+        scale = max(abs(left), abs(right), 0.01 * float(samples.width))
+        advice = f"The currents at the two contacts differ. {conserving}: {_FINER}; or {_WEAKER}."
+        yield "current_conservation", Check(float(abs(left + right) / scale), APPROXIMATE, advice)
+    elif model.T == 0 and isinstance(model.bath, WideBand):
+        advice = f"n is not the phase shift over π. {conserving}: {_WEAKER}."
+        yield "friedel", Check(relations.friedel(model, samples, sigma), 0.01, advice)
+
+
+def _symmetries(solution: "Solution") -> Named:
+    gamma = solution.gamma
+    if gamma.packing.symmetries or not _interacting(solution):
+        return
+    names = list(gamma.packing.formalism.symmetries)
+    if is_particle_hole_symmetric(solution.model) and gamma.rest is None:
+        names.append("particle_hole")
+    for name in names:
+        advice = f"The vertex lacks this symmetry: check any given vertex or state, or {_FINER}."
+        value = vertex_relations.symmetry_violation(gamma, name)
+        yield f"symmetry_{name}", Check(value, _aim(solution), advice)
+
+
+def _flow(solution: "Solution") -> Named:
+    loops, figures = _options(solution).get("loops", 1), solution.figures
+    if loops == "inf":
+        return
+    if loops >= 2 and "last_loop" in figures:
+        advice = "The last loop order still matters, on any grid: raise loops, or use parquet."
+        yield "last_loop", Check(float(figures["last_loop"]), APPROXIMATE, advice)
+    if loops >= 3 and "sigma_iteration" in figures:
+        advice = "Σ̇ did not settle: raise self_energy_iterations or lower self_energy_rtol."
+        yield "sigma_iteration", Check(float(figures["sigma_iteration"]), _aim(solution), advice)
+
+
+def checks(solution: "Solution") -> Checks:
+    _require_values(solution)
+    found: list[tuple[str, Check]] = []
+    if solution._recipe.physical:
+        samples = relations.sample(solution.g, solution.gamma)
+        found += [*_analytic(solution, samples), *_sum_rules(solution, samples)]
+    return Checks(dict([*found, *_symmetries(solution), *_flow(solution)]))
+
+
+def vertex_checks(solution: "Solution") -> Checks:
+    _require_values(solution)
+    model, gamma, found = solution.model, solution.gamma, {}
+    if not (solution._recipe.physical and _interacting(solution)):
+        return Checks({})
+    if _thermal(solution):
+        parts = {"fdt_K2": ("K2", 10)} if gamma.packing.nodes > 1 else {}
+        for name, (part, factor) in (parts | {"fdt_vertex": ("reducible", 10)}).items():
+            advice = f"The Keldysh components are not those of a thermal state: {_FINER}."
+            value = vertex_relations.fdt(model, gamma, part)
+            found[name] = Check(value, factor * _aim(solution), advice)
+    if solution._recipe.solver != "pt2":  # its K₁ is the bare bubble by definition
+        value = relations.relative(*ladders.k1_mismatch(solution))
+        what = "χ from K₁ is not χ from the contracted vertex"
+        found["chi_contraction"] = _parquet_identity(solution, value, 2, what)
+    for channel, value in ladders.eigenvalues(solution).items():
+        advice = (
+            f"This channel is past an instability, which no impurity has: {_FINER}; or {_WEAKER}."
+        )
+        found[f"eigenvalue_{channel}"] = Check(value, 1.0, advice)
+    return Checks(found)
+
+
+def ward_check(solution: "Solution") -> Check:
+    _require_values(solution)
+    if not in_equilibrium(solution.model):
+        raise InputError("the Ward check compares static responses in equilibrium: set bias to 0")
+    slope = -solution._derivative(lambda x: x.occupation.mean(), "eps_d")
+    chi = solution.susceptibility("density").real
+    advice = (
+        "−∂n/∂ε_d is not χ_d. Parquet and its truncations violate this Ward identity on any grid, "
+        f"parquet from order U⁴ on: {_WEAKER}."
+    )
+    scale = max(abs(float(chi)), 1e-9 / float(width(solution.model)))
+    return Check(abs(float(slope - chi)) / scale, APPROXIMATE, advice)

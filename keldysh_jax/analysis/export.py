@@ -1,0 +1,111 @@
+"""Plain columns, for gnuplot and the like."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from keldysh_jax.analysis import axes, tables
+from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.diagrams.vertex import RESPONSES
+from keldysh_jax.models.anderson import PARAMETERS
+
+Columns = dict[str, np.ndarray]
+_SPINS = ("up", "down")
+
+
+def _real(columns: Columns) -> Columns:
+    """Each complex column as two real ones."""
+    real = {}
+    for name, x in columns.items():
+        real |= {f"Re_{name}": x.real, f"Im_{name}": x.imag} if np.iscomplexobj(x) else {name: x}
+    return real
+
+
+def _curves(
+    solution: Solution, axis: str, functions: dict[str, Callable[..., ArrayLike]]
+) -> list[Columns]:
+    points = axes.curve_axis(solution, axis == "omega", 3 * axes.reach(solution))
+    columns = {}
+    for name, function in functions.items():
+        columns[axis], columns[name] = axes.distinct(function, points)
+    return [columns]
+
+
+def _single_particle(solution: Solution, name: str, function: Callable) -> list[Columns]:
+    components = {"R": "R", "K": "K"} if solution.formalism == "keldysh" else {"R": ""}
+    functions: dict[str, Callable[..., ArrayLike]] = {
+        f"{name}{label}_{spin}": partial(function, component=component, spin=spin)
+        for component, label in components.items()
+        for spin in _SPINS
+    }
+    return _curves(solution, "nu", functions)
+
+
+def _vertex(solution: Solution) -> list[Columns]:
+    """One scan for each ν, as gnuplot's `splot` expects."""
+    points = axes.slice_axis(solution, 0.0)[::2]
+    nu, nu_prime, values = axes.distinct(partial(solution.vertex, 0.0, channel="t"), points, points)
+    labels = ["_" + "".join(k) for k in itertools.product("01", repeat=4)]
+    names = [f"Gamma{k}" for k in (labels if values.ndim > 2 else [""])]
+    return [
+        {"nu": np.full_like(nu_prime, x), "nu_prime": nu_prime}
+        | dict(zip(names, row.reshape(len(nu_prime), -1).T, strict=True))
+        for x, row in zip(nu, values, strict=True)
+    ]
+
+
+def _files(solution: Solution) -> dict[str, list[Columns]]:
+    files = {
+        "self_energy": _single_particle(solution, "Sigma", solution.self_energy),
+        "propagator": _single_particle(solution, "G", solution.propagator),
+        "susceptibility": _curves(
+            solution, "omega", {f"chi_{k}": partial(solution.susceptibility, k) for k in RESPONSES}
+        ),
+        "vertex": _vertex(solution),
+    }
+    if solution.formalism == "keldysh":
+        files["spectral_function"] = _curves(
+            solution, "nu", {f"A_{s}": partial(solution.spectral_function, spin=s) for s in _SPINS}
+        )
+    return files
+
+
+def _text(title: str, scans: list[Columns]) -> str:
+    scans = [_real(scan) for scan in scans]
+    header = f"# {title}\n# " + " ".join(scans[0]) + "\n"
+    rows = (zip(*(x.tolist() for x in scan.values()), strict=True) for scan in scans)
+    return header + "\n".join(
+        "".join(" ".join(f"{x:.10g}" for x in row) + "\n" for row in scan) for scan in rows
+    )
+
+
+def write_columns(result: Solution | Run, folder: str | PathLike) -> list[Path]:
+    """Write one file for each function, and `layers.dat` with a row of scalars for each layer.
+
+    In the files of functions each layer is one data block, which gnuplot's `index` selects.
+    """
+    layers = axes.layers_of(result)
+    blocks: dict[str, list[str]] = {}
+    for k, layer in enumerate(layers):
+        title = f"layer {k} ({tables.method(layer)}): {tables.parameters(layer)}"
+        for name, scans in _files(layer).items():
+            blocks.setdefault(name, []).append(_text(title, scans))
+    rows = [
+        {"layer": k, "lambda": float(layer.figures.get("lambda", np.nan))}
+        | {name: float(getattr(layer.model, name)) for name in PARAMETERS}
+        | tables.scalars(layer)
+        for k, layer in enumerate(layers)
+    ]
+    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    blocks["layers"] = [_text(tables.method(layers[-1]), [columns])]
+
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    paths = [Path(folder) / f"{name}.dat" for name in blocks]
+    for path, texts in zip(paths, blocks.values(), strict=True):
+        path.write_text("\n\n".join(texts), encoding="utf-8")
+    return paths

@@ -1,0 +1,47 @@
+"""A solution's values on its own nodes, in NumPy. Nothing here compiles."""
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from keldysh_jax.diagrams.packing import Points
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.diagrams.vertex import Vertex
+from keldysh_jax.grids.mesh import Mesh
+
+
+def at_points(gamma: Vertex, block: int, points: Points) -> Complex[np.ndarray, "slab *n c"]:
+    """One block of γ at the points (side, i, j), whether or not they are the stored ones."""
+    slabs = gamma.mesh.slabs
+    index, real, imag = gamma.packing.blocks[block].lookup.at(tuple(points))
+    values = np.asarray(gamma.blocks[block])[:slabs].reshape(slabs, -1)[:, index]
+    return values.real * real + 1j * (values.imag * imag)
+
+
+def dynamic_sigma(sigma: SelfEnergy) -> Complex[np.ndarray, "spins n_sigma"]:
+    """Σᴿ(ν) − Σᴿ(∞), or the same for Σ(iν)."""
+    values = np.asarray(sigma.values)[:, :, 0, sigma.formalism.retarded]
+    return values - values[:, :1]
+
+
+def on_lattice(mesh: Mesh) -> bool:
+    return float(mesh.spacing) > 0
+
+
+def _finite(mesh: Mesh, nodes: np.ndarray) -> Float[np.ndarray, " n"]:
+    """Fermionic nodes in the user's units, without ±∞, and without ν = 0 where it is no site."""
+    nodes = nodes[1:-1] * float(mesh.unit)
+    return nodes[nodes != 0] if on_lattice(mesh) else nodes
+
+
+def sigma_nodes(mesh: Mesh) -> Float[np.ndarray, " n"]:
+    return _finite(mesh, np.asarray(mesh.sigma))
+
+
+def nu_nodes(mesh: Mesh) -> Float[np.ndarray, " n"]:
+    """The vertex's fermionic nodes at ω = 0, or those of Σ for a vertex that is K₁ alone."""
+    return _finite(mesh, np.asarray(mesh.nu)[0]) if mesh.n_nu > 2 else sigma_nodes(mesh)
+
+
+def omega_nodes(mesh: Mesh) -> Float[np.ndarray, " n"]:
+    omega = np.asarray(mesh.omega) * float(mesh.unit)
+    return np.concatenate([-omega[:0:-1], omega])

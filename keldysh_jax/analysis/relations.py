@@ -1,0 +1,179 @@
+"""How far Σ, G and K₁ are from their exact relations. Each function returns 0 if one holds."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float
+
+from keldysh_jax.analysis.nodes import dynamic_sigma
+from keldysh_jax.analysis.observables import Green, on_omega_axis
+from keldysh_jax.diagrams.loop import density
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models.anderson import COLDEST, Anderson, level, width
+from keldysh_jax.models.resolution import line_rule
+
+TINY = 1e-300
+
+
+class Samples(NamedTuple):
+    """A solution on the fine rule, in NumPy. Functions are retarded, or those of iν."""
+
+    nu: Float[np.ndarray, " n"]
+    weights: Float[np.ndarray, " n"]
+    g: Complex[np.ndarray, "spins n"]
+    sigma: Complex[np.ndarray, "spins n"]  # without Σ(∞)
+    k1: Complex[np.ndarray, "kind n"]  # U²χ
+    k1_nodes: Complex[np.ndarray, "kind slab side"]
+    noise: Float[np.ndarray, " n"]  # its integral is U²⟨δn_σ²⟩, averaged over spin
+    noise_nodes: Float[np.ndarray, "slab side"]
+    occupation: Float[np.ndarray, " spins"]
+    width: Float[np.ndarray, ""]
+
+
+@eqx.filter_jit
+def _sample(g: Green, gamma: Vertex) -> tuple:
+    mesh, packing, formalism = gamma.mesh, gamma.packing, g.sigma.formalism
+    line = line_rule(g.model, mesh)
+    nu, weights = line
+    values, sigma = g(nu), g.sigma(nu) - g.sigma.values[:, :1]
+    tables = [response(packing, gamma.blocks, kind)[: mesh.slabs] for kind in RESPONSES]
+
+    # ⟨δn_σ²⟩ is the integral of χ↑↑(iω), or of the Keldysh component of χ↑↑.
+    same_spin = RESPONSES["magnetic"][1] + RESPONSES["density"][1]
+    corners = packing.table()[:, :, 0, 0]
+    component = np.array([0 if mesh.imaginary else 0b0101])
+    noise = packing.read(gamma.blocks, "a", same_spin, corners, component)[: mesh.slabs, :, 0]
+    tables.append(formalism.measure * noise / 2)
+    # The fermionic rule serves the bosonic lattice too, once it is shifted by half a site.
+    omega = nu + mesh.spacing * mesh.unit / 2
+    curves = jax.vmap(lambda table: on_omega_axis(mesh, table, omega))(jnp.stack(tables))
+    return (
+        nu,
+        weights,
+        values[..., formalism.retarded, 0],
+        sigma[..., 0, formalism.retarded],
+        curves[:-1],
+        jnp.stack(tables[:-1]),
+        curves[-1].real,
+        tables[-1].real,
+        density(formalism, line, lambda _: values) + 0.5,
+        width(g.model),
+    )
+
+
+def sample(g: Green, gamma: Vertex) -> Samples:
+    return Samples(*map(np.asarray, _sample(g, gamma)))
+
+
+def thermal_factor(model: Anderson, energy: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+    """tanh(E/2T), with the same step at T = 0 as the leads have."""
+    return np.tanh(energy / (2 * np.hypot(float(model.T), COLDEST * float(model.delta))))
+
+
+def relative(deviation: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.abs(deviation).max() / (np.abs(reference).max() + TINY))
+
+
+def fdt_sigma(model: Anderson, sigma: SelfEnergy) -> float:
+    """Σᴷ = 2i tanh(ν/2T) ImΣᴿ."""
+    nu = np.asarray(sigma.mesh.sigma) * float(sigma.mesh.unit)
+    keldysh, retarded = np.moveaxis(np.asarray(sigma.values)[:, :, 0].imag, -1, 0)
+    return relative(keldysh - 2 * thermal_factor(model, nu) * retarded, 2 * retarded)
+
+
+def spectral_sum(samples: Samples) -> float:
+    """∫A = 1."""
+    return float(np.abs(-samples.g.imag @ samples.weights / np.pi - 1).max())
+
+
+def _kramers_kronig(
+    samples: Samples,
+    curves: Complex[np.ndarray, "k n"],
+    nodes: Float[np.ndarray, " m"],
+    values: Complex[np.ndarray, "k m"],
+) -> float:
+    """Re f(x) = P∫dy/π Im f(y)/(y − x) at the nodes x.
+
+    Im f(x) times a Lorentzian around x, whose principal value is 0, takes the pole out.
+    """
+    gap = samples.nu - nodes[:, None]
+    kernel = samples.weights * gap / (gap**2 + (1e-9 * samples.width) ** 2) / np.pi
+    lorentzian = 1 / (1 + gap**2 / (samples.width**2 + nodes[:, None] ** 2))
+    real = curves.imag @ kernel.T - values.imag * (kernel * lorentzian).sum(1)
+    return relative(real - values.real, values)
+
+
+def kramers_kronig_sigma(samples: Samples, sigma: SelfEnergy) -> float:
+    nodes = np.asarray(sigma.mesh.sigma)[1:-1] * float(sigma.mesh.unit)
+    return _kramers_kronig(samples, samples.sigma, nodes, dynamic_sigma(sigma)[:, 1:-1])
+
+
+def kramers_kronig_k1(samples: Samples, gamma: Vertex) -> float:
+    nodes = np.outer(gamma.mesh.omega, [1, -1]).ravel() * float(gamma.mesh.unit)
+    return _kramers_kronig(samples, samples.k1, nodes, samples.k1_nodes.reshape(-1, len(nodes)))
+
+
+def _variance(samples: Samples) -> Float[np.ndarray, " spins"]:
+    return samples.occupation * (1 - samples.occupation)
+
+
+def _integral(
+    samples: Samples,
+    x: Float[np.ndarray, " n"],
+    curve: Float[np.ndarray, " n"],
+    nodes: Float[np.ndarray, "2"],
+    values: Float[np.ndarray, "2 side"],
+) -> float:
+    """The integral of a curve that beyond the last two nodes is (a + b ln|x|)/x².
+
+    The interpolation has a small 1/|x| term out there, whose integral would not converge.
+    """
+    inner, outer = (values * nodes[:, None] ** 2)[:, (x < 0).astype(int)]
+    size = np.maximum(np.abs(x), nodes[1])
+    tail = outer + (outer - inner) * np.log(size / nodes[1]) / np.log(nodes[1] / nodes[0])
+    return float(samples.weights @ np.where(size > nodes[1], tail / size**2, curve))
+
+
+def sigma_tail(model: Anderson, samples: Samples, sigma: SelfEnergy) -> float:
+    """Σ(ν) − Σ(∞) → U²n(1 − n)/ν, with the other spin's n."""
+    if sigma.mesh.imaginary:
+        # −ν ImΣ(iν) at the outermost nodes, extrapolated in 1/ν.
+        nu = np.asarray(sigma.mesh.sigma)[-5:-1] * float(sigma.mesh.unit)
+        moments = -nu * dynamic_sigma(sigma)[:, -5:-1].imag
+        weight = np.polynomial.polynomial.polyfit(nu[0] / nu, moments.T, 2)[0]
+    else:
+        nu = np.asarray(sigma.mesh.sigma)[-3:-1] * float(sigma.mesh.unit)
+        ends = dynamic_sigma(sigma).imag[:, [[-3, 2], [-2, 1]]]
+        pairs = zip(samples.sigma.imag, ends, strict=True)
+        weight = np.array([_integral(samples, samples.nu, a, nu, b) for a, b in pairs]) / -np.pi
+    exact = float(model.U) ** 2 * _variance(samples)[::-1]
+    return relative(weight - exact, exact)
+
+
+def equal_time_sum(model: Anderson, samples: Samples, mesh: Mesh) -> float:
+    """χ↑↑ at equal times is n(1 − n), since n² = n."""
+    exact = float(model.U) ** 2 * _variance(samples).mean()
+    omega = samples.nu + float(mesh.spacing) * float(mesh.unit) / 2
+    nodes = np.asarray(mesh.omega)[-2:] * float(mesh.unit)
+    integral = _integral(samples, omega, samples.noise, nodes, samples.noise_nodes[-2:])
+    return relative(integral - exact, exact)
+
+
+def friedel(model: Anderson, samples: Samples, sigma: SelfEnergy) -> float:
+    """πn_σ is the phase shift at the Fermi level."""
+    at_zero = np.asarray(sigma.values)[:, len(sigma.mesh.sigma) // 2, 0, sigma.formalism.retarded]
+    zeeman = float(model.field) * np.array([1, -1])[: len(at_zero)]
+    phase = np.arctan2(float(model.delta), float(level(model)) + zeeman + at_zero.real)
+    return float(np.abs(phase / np.pi - samples.occupation).max())
+
+
+def acausality(sigma: SelfEnergy) -> float:
+    """ImΣᴿ(ν) ≤ 0, or sign(ν) ImΣ(iν) ≤ 0."""
+    values = dynamic_sigma(sigma)
+    sign = np.sign(sigma.mesh.sigma) if sigma.mesh.imaginary else 1
+    return relative(np.maximum(sign * values.imag, 0), values)

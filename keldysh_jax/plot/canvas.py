@@ -1,0 +1,49 @@
+"""What all plots share: axes, units and labels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from matplotlib.axes import Axes
+
+from keldysh_jax.analysis.solution import Run, Solution
+
+Result = Solution | Run | Sequence[Solution]
+
+SYMBOLS = {
+    "lambda": r"\Lambda",
+    "U": "U",
+    "delta": r"\Delta",
+    "T": "T",
+    "eps_d": r"\varepsilon_d",
+    "field": "h",
+    "bias": "V",
+}
+
+
+class Unit(NamedTuple):
+    value: float
+    symbol: str
+
+
+def energy_unit(solution: Solution) -> Unit:
+    """Δ, or T for the isolated atom."""
+    model = solution.model
+    return Unit(float(model.delta), r"\Delta") if model.delta > 0 else Unit(float(model.T), "T")
+
+
+def given_or_new(ax: Axes | None) -> Axes:
+    """pyplot is imported only to open a window or to show a figure in a notebook."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(5, 3.5), layout="constrained")[1]
+
+
+def argument(solution: Solution, symbol: str) -> str:
+    return f"i{symbol}" if solution.formalism == "matsubara" else symbol
+
+
+def legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")

@@ -1,0 +1,172 @@
+"""Functions of one frequency."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+
+from keldysh_jax import validation
+from keldysh_jax.analysis import axes, tables
+from keldysh_jax.analysis.nodes import on_lattice
+from keldysh_jax.analysis.solution import Solution
+from keldysh_jax.diagrams.vertex import RESPONSES
+from keldysh_jax.plot.canvas import SYMBOLS, Result, argument, energy_unit, given_or_new, legend
+
+_PREFIXES = {"real": r"\mathrm{Re}\,", "imag": r"\mathrm{Im}\,"}
+_ARROWS = {"up": r"$\uparrow$", "down": r"$\downarrow$"}
+_MOST_LABELS = 8
+
+
+def _layer_labels(layers: tuple[Solution, ...]) -> list[str]:
+    if len(layers) == 1:
+        return [""]
+    name, values = tables.abscissa(layers)
+    if name == "layer":
+        return [tables.method(layer) for layer in layers]
+    return [f"${SYMBOLS[name]} = {x:.3g}$" for x in values]
+
+
+def _spins(layer: Solution, spin: str | None) -> dict[str, str]:
+    """The spins to draw, with their labels. Both are drawn if they differ."""
+    if spin is None and len(layer.sigma.values) == 2:
+        return _ARROWS
+    return {spin or "up": ""}
+
+
+def _draw(
+    ax: Axes | None,
+    result: Result,
+    functions: Callable[[Solution], dict[str, Callable[..., ArrayLike]]],
+    symbol: str,
+    *,
+    bosonic: bool = False,
+    power: int,
+    part: str | None,
+    points: ArrayLike | None,
+    style: dict[str, Any],
+) -> Axes:
+    """Draw each layer's labelled functions, whose dimension is energy to the `power` ±1.
+
+    Each function has a colour. Of a complex one the real part is dashed if both are drawn.
+    """
+    layers = axes.layers_of(result)
+    part = part and validation.choice("part", part, ("real", "imag", "both"))
+    ax, unit, style = given_or_new(ax), energy_unit(layers[-1]), dict(style)
+    own_label, end = style.pop("label", ""), axes.reach(layers[-1])
+    every = -(-len(layers) // _MOST_LABELS)
+    for k, (layer, layer_label) in enumerate(zip(layers, _layer_labels(layers), strict=True)):
+        where = axes.curve_axis(layer, bosonic, end) if points is None else np.ravel(points)
+        dots = {"marker": "o", "markersize": 3} if on_lattice(layer.sigma.mesh) else {}
+        for name, function in functions(layer).items():
+            x, y = axes.distinct(function, where)
+            x, y = x / unit.value, y / unit.value**power
+            label = ", ".join(filter(None, (own_label, layer_label, name)))
+            label = label if (len(layers) - 1 - k) % every == 0 else ""
+            solid = y.real if part in (None, "real") else y.imag
+            (line,) = ax.plot(x, solid, **dots | style, label=label)
+            if part == "both":
+                ax.plot(x, y.real, **dots | style | {"color": line.get_color(), "linestyle": "--"})
+
+    frequency = r"\omega" if bosonic else r"\nu"
+    value = _PREFIXES.get(part or "", "")
+    value += f"{symbol}({argument(layers[-1], frequency)})"
+    value = f"${value}/{unit.symbol}$" if power == 1 else rf"${unit.symbol}\,{value}$"
+    ax.set_xlabel(f"${frequency}/{unit.symbol}$")
+    ax.set_ylabel(value + "  (Im solid, Re dashed)" * (part == "both"))
+    ax.margins(x=0)
+    legend(ax)
+    return ax
+
+
+def spectral_function(
+    result: Result,
+    nu: ArrayLike | None = None,
+    *,
+    spin: str | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """A(ν) of a solution, or of each layer of a run or list. Matsubara shows −ImG(iν)/π instead.
+
+    Args:
+        nu: the frequencies, in the user's units; a range that holds all features unless given.
+        spin: "up" or "down"; both if they differ, unless given.
+        ax: where to draw; a new pyplot figure unless given.
+        style: keywords for `Axes.plot`, such as `label` or `color`.
+    """
+
+    def functions(layer: Solution) -> dict[str, Callable[..., ArrayLike]]:
+        def weight(x: np.ndarray, spin: str) -> np.ndarray:
+            return -np.asarray(layer.propagator(x, spin=spin)).imag / np.pi
+
+        return {label: partial(weight, spin=s) for s, label in _spins(layer, spin).items()}
+
+    real = axes.layers_of(result)[-1].formalism == "keldysh"
+    symbol = "A" if real else r"(-1/\pi)\,\mathrm{Im}\,G"
+    return _draw(ax, result, functions, symbol, power=-1, part=None, points=nu, style=style)
+
+
+def self_energy(
+    result: Result,
+    nu: ArrayLike | None = None,
+    *,
+    component: str = "R",
+    part: str = "both",
+    spin: str | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Σ(ν) without its value at ν = ∞, the Hartree term.
+
+    `component` is "R", "A" or "K", and `part` is "real", "imag" or "both". The other arguments
+    are those of `spectral_function`.
+    """
+    component = validation.choice("component", component, ("R", "A", "K"))
+
+    def functions(layer: Solution) -> dict[str, Callable[..., ArrayLike]]:
+        def dynamic(x: np.ndarray, spin: str) -> np.ndarray:
+            far = np.full(x.shape, np.inf)
+            values, static = (np.asarray(layer.self_energy(y, component, spin)) for y in (x, far))
+            return values - static
+
+        return {label: partial(dynamic, spin=s) for s, label in _spins(layer, spin).items()}
+
+    real = axes.layers_of(result)[-1].formalism == "keldysh"
+    symbol = rf"\Sigma^{component}" if real else r"\Sigma"
+    symbol = symbol if component == "K" else rf"[{symbol} - \Sigma_\mathrm{{H}}]"
+    return _draw(ax, result, functions, symbol, power=1, part=part, points=nu, style=style)
+
+
+def susceptibility(
+    result: Result,
+    kind: str | None = None,
+    omega: ArrayLike | None = None,
+    *,
+    method: str = "K1",
+    part: str | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """χ(ω), as in `Solution.susceptibility`.
+
+    Unless `kind` is given, one solution shows the magnetic and the density χ, and several show
+    the magnetic one. `part` is "real", "imag" or "both"; Matsubara shows the real part unless it
+    is given. The other arguments are those of `spectral_function`.
+    """
+    layers = axes.layers_of(result)
+    kinds = ["magnetic", "density"][: 2 if len(layers) == 1 else 1]
+    kinds = kinds if kind is None else [validation.choice("kind", kind, tuple(RESPONSES))]
+
+    def functions(layer: Solution) -> dict[str, Callable[..., ArrayLike]]:
+        return {
+            k * (len(kinds) > 1): partial(layer.susceptibility, k, method=method) for k in kinds
+        }
+
+    symbol = r"\chi" if len(kinds) > 1 else rf"\chi_\mathrm{{{kinds[0][0]}}}"
+    part = part or ("both" if layers[-1].formalism == "keldysh" else "real")
+    return _draw(
+        ax, result, functions, symbol, bosonic=True, power=-1, part=part, points=omega, style=style
+    )

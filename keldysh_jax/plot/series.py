@@ -1,0 +1,173 @@
+"""One number from each of several solutions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from keldysh_jax import validation
+from keldysh_jax.analysis import axes, tables
+from keldysh_jax.analysis.solution import Solution
+from keldysh_jax.errors import InputError
+from keldysh_jax.models.anderson import PARAMETERS
+from keldysh_jax.models.regulators import DeltaFlow, FrequencyFlow, TemperatureFlow
+from keldysh_jax.plot.canvas import SYMBOLS, Result, energy_unit, given_or_new, legend
+
+Quantity = str | Callable[[Solution], ArrayLike]
+
+_QUANTITIES = {
+    "Z": ("Z", 0),
+    "n_up": (r"n_\uparrow", 0),
+    "n_down": (r"n_\downarrow", 0),
+    "chi_m": (r"\chi_\mathrm{m}", -1),
+    "chi_d": (r"\chi_\mathrm{d}", -1),
+    "magnetisation": (r"n_\uparrow - n_\downarrow", 0),
+    "double_occupancy": (r"\langle n_\uparrow n_\downarrow\rangle", 0),
+    "wilson_ratio": (r"R_\mathrm{W}", 0),
+    "current": ("I", 1),
+    "conductance": (r"G\,\hbar/e^2", 0),
+}
+"""The symbol of each, and the power of energy in its dimension."""
+
+_COUNTS = {"n_omega": r"$n_\omega$", "n_nu": r"$n_\nu$", "loops": "loop order"}
+
+
+def _named(layer: Solution, name: str) -> float:
+    if name in tables.SCALARS:
+        return tables.scalars(layer)[name]
+    value = getattr(layer, name)
+    return float(value() if callable(value) else value)
+
+
+def _ordinate(
+    layers: Sequence[Solution], quantity: Quantity
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"] | None, str]:
+    """The values, their error bars if all layers have one, and the label."""
+    if callable(quantity):
+        values = np.array([quantity(layer) for layer in layers])
+        if values.ndim != 1 or np.iscomplexobj(values):
+            raise InputError("quantity must return one real number for each solution")
+        name = getattr(quantity, "__name__", "<lambda>")
+        return values, None, "value" if name == "<lambda>" else name.replace("_", " ")
+    name = validation.choice("quantity", quantity, tuple(_QUANTITIES))
+    (symbol, power), unit = _QUANTITIES[name], energy_unit(layers[-1])
+    values = np.array([_named(layer, name) for layer in layers]) / unit.value**power
+    errors = np.array([tables.scalar_errors(layer).get(name, np.nan) for layer in layers])
+    label = {0: symbol, 1: f"{symbol}/{unit.symbol}", -1: rf"{unit.symbol}\,{symbol}"}[power]
+    return values, None if np.isnan(errors).any() else errors / unit.value**power, f"${label}$"
+
+
+def _given(values: ArrayLike, count: int) -> Float[np.ndarray, " n"]:
+    if np.shape(values) != (count,):
+        raise InputError(f"against must be a name, or {count} numbers: one for each solution")
+    return np.asarray(values, float)
+
+
+def _parameter(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray, str]:
+    """Λ or a model parameter of each layer, and its label."""
+    name = tables.abscissa(layers)[0] if name is None else name
+    name = validation.choice("against", name, ("lambda", "layer", "U/delta", *PARAMETERS))
+    unit = energy_unit(layers[-1])
+    if name == "layer":
+        return np.arange(len(layers)), "layer"
+    if name == "U/delta":
+        return np.array([x.model.U / x.model.delta for x in layers]), r"$U/\Delta$"
+    if name != "lambda":
+        values = np.array([float(getattr(x.model, name)) for x in layers])
+    elif all("lambda" in x.figures for x in layers):
+        values = np.array([float(x.figures["lambda"]) for x in layers])
+        if not isinstance(layers[-1].regulator, DeltaFlow | FrequencyFlow | TemperatureFlow):
+            return values, r"$\Lambda$"
+    else:
+        raise InputError("only the layers of a flow have a lambda: name a model parameter")
+    last = r"_\mathrm{last}" * (name == "delta")
+    return values / unit.value, f"${SYMBOLS[name]}/{unit.symbol}{last}$"
+
+
+def along(
+    result: Result,
+    quantity: Quantity = "Z",
+    against: str | ArrayLike | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """A quantity along a flow or a sweep, with error bars if the layers have them.
+
+    Args:
+        result: a run or a list of solutions.
+        quantity: "Z", "n_up", "n_down", "chi_m", "chi_d", "magnetisation", "double_occupancy",
+            "wilson_ratio", "current", "conductance", or a function of a solution.
+        against: "lambda", a model parameter, "U/delta", or one number for each layer. Unless
+            given it is Λ, or the parameter that varies.
+        ax: where to draw; a new pyplot figure unless given.
+        style: keywords for `Axes.errorbar`.
+    """
+    layers = axes.layers_of(result)
+    if against is None or isinstance(against, str):
+        x, xlabel = _parameter(layers, against)
+    else:
+        x, xlabel = _given(against, len(layers)), "parameter"
+    y, errors, ylabel = _ordinate(layers, quantity)
+    ax = given_or_new(ax)
+    ax.errorbar(x, y, errors, **{"marker": "o", "markersize": 4} | style)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    legend(ax)
+    return ax
+
+
+def _counts(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray, str]:
+    """A node count or the loop order of each layer; unless named, the first that varies."""
+    counts = {
+        "n_omega": [x.sigma.mesh.sizes.omega for x in layers],
+        "n_nu": [x.sigma.mesh.n_nu for x in layers],
+        "loops": [dict(x._recipe.options).get("loops", np.inf) for x in layers],
+    }
+    name = name or next((k for k, values in counts.items() if len(set(values)) > 1), None)
+    if name is None:
+        raise InputError("the solutions have the same grid and loop order: give `against`")
+    name = validation.choice("against", name, tuple(counts))
+    return np.array(counts[name], float), _COUNTS[name]
+
+
+def convergence(
+    solutions: Result,
+    quantity: Quantity = "Z",
+    against: str | ArrayLike | None = None,
+    *,
+    reference: Solution | float | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The distance of a quantity from a reference, on a logarithmic scale.
+
+    Args:
+        solutions: a list of solutions, from the roughest to the best.
+        against: "n_omega", "n_nu", "loops", or one number for each solution. Unless given it is
+            the first of those that varies.
+        reference: a solution or the exact value, in the units shown; the last solution unless
+            given.
+
+    The other arguments are those of `along`.
+    """
+    layers = axes.layers_of(solutions)
+    if reference is None and len(layers) < 2:
+        raise InputError("convergence needs at least two solutions, or a reference")
+    if against is None or isinstance(against, str):
+        x, xlabel = _counts(layers, against)
+    else:
+        x, xlabel = _given(against, len(layers)), "parameter"
+    layers += (reference,) if isinstance(reference, Solution) else ()
+    y, _, label = _ordinate(layers, quantity)
+    if reference is None or isinstance(reference, Solution):
+        y, reference = y[:-1], y[-1]
+    ax = given_or_new(ax)
+    ax.semilogy(x[: len(y)], np.abs(y - reference), **{"marker": "o", "markersize": 4} | style)
+    ax.set(xlabel=xlabel, ylabel=f"|{label} − reference|")
+    if against is None or isinstance(against, str):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(ax)
+    return ax
