@@ -71,6 +71,8 @@ class OutputFolder:
             return f"{', '.join(found)} of unknown origin" if found else None
         if summary.get("format") != FORMAT:
             return f"a run in format {summary.get('format')}, which this version cannot continue"
+        if not (self.path / RESULT).exists() and not any(self.path.glob(f"{CHECKPOINTS}/*/*")):
+            return None  # a run that was refused or stopped before it had anything to lose
         if summary.get("command") != self._command:
             return f"a different run (of the command {summary.get('command')})"
         keys = differences(summary["identity"], self._identity)

@@ -1,5 +1,6 @@
 """From a config to a call of the Python API."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,13 +68,16 @@ class Job:
         self.spectrum: np.ndarray | None = None
         if command == "fit":
             self.spectrum = read_table(config["fit"]["data"], columns=(2, 3))
+            if config["approximation"] != "full" or config["error_estimate"]:
+                warnings.warn("a fit uses neither approximation nor error_estimate", stacklevel=1)
 
     def demands(self) -> list[Demand]:
         """One for each model, since the points of a sweep may differ in their symmetries."""
         config, flow = self.config, self.config["flow"]
         solver = config["fit"]["method"] if self.command == "fit" else self.command
+        approximation = "full" if self.command == "fit" else config["approximation"]
         options = {
-            "fermionic": solver != "pt2" and APPROXIMATIONS[config["approximation"]].fermionic,
+            "fermionic": solver != "pt2" and APPROXIMATIONS[approximation].fermionic,
             "regulated": solver == "flow" and flow["regulator"] == "frequency",
             "particle_hole": self.command != "fit",
         }

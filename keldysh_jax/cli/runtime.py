@@ -13,9 +13,10 @@ _QUICK_COMPILATION = {"xla_backend_optimization_level": "1", "xla_cpu_use_fusion
 """These halve the compile time of jaxlib 0.10. A jaxlib that does not know a flag aborts."""
 
 _LAUNCHERS = {
-    "slurm": ("slurm", "SLURM_PROCID", "srun"),
-    "openmpi": ("ompi", "OMPI_COMM_WORLD_RANK", "mpirun"),
+    "slurm": ("slurm", "srun", "SLURM_", ("NTASKS", "PROCID", "LOCALID")),
+    "openmpi": ("ompi", "mpirun", "OMPI_COMM_WORLD_", ("SIZE", "RANK", "LOCAL_RANK")),
 }
+"""JAX's name, the program, and the variables with the count, the rank and the rank on the node."""
 
 _rank, _processes = 0, 1
 
@@ -48,31 +49,45 @@ def configure() -> None:
                 sys.modules["jax"].config.update(name, value)
 
 
+def _cluster(settings: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `jax.distributed.initialize`. JAX detects only a missing coordinator."""
+    launcher, coordinator = settings["launcher"], settings["coordinator"]
+    count, rank, method, own = settings["processes"], settings["process_id"], "deactivate", None
+    if launcher in _LAUNCHERS:
+        detector, program, prefix, names = _LAUNCHERS[launcher]
+        if missing := [prefix + name for name in names if prefix + name not in os.environ]:
+            raise InputError(
+                f"distributed.launcher is {launcher}, but {missing[0]} is not set: "
+                f"start the command with {program}"
+            )
+        count, rank, *own = (int(os.environ[prefix + name]) for name in names)
+        method = method if coordinator else detector
+    loopback = coordinator and coordinator.startswith(("127.", "localhost:", "[::1]"))
+    return {
+        "coordinator_address": coordinator,
+        "coordinator_bind_address": coordinator if loopback else None,
+        "num_processes": count,
+        "process_id": rank,
+        "local_device_ids": own,
+        "cluster_detection_method": method,
+    }
+
+
 def connect(settings: dict[str, Any]) -> None:
     """Join the processes that a config's `distributed` section describes."""
     global _rank, _processes
-    launcher, coordinator = settings["launcher"], settings["coordinator"]
-    method, variable, program = _LAUNCHERS.get(launcher, ("deactivate", None, None))
-    if variable and variable not in os.environ:
-        raise InputError(
-            f"distributed.launcher is {launcher}, but {variable} is not set: "
-            f"start the command with {program}"
-        )
+    cluster = _cluster(settings)
     import jax
 
     jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM for itself
-    loopback = coordinator and coordinator.startswith(("127.", "localhost:", "[::1]"))
     try:
-        jax.distributed.initialize(
-            coordinator,
-            settings["processes"],
-            settings["process_id"],
-            cluster_detection_method=method,
-            coordinator_bind_address=coordinator if loopback else None,
-        )
+        jax.distributed.initialize(**cluster)
     except (ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
-        raise InputError(f"cannot join the other processes ({cause}): check distributed") from None
+        raise InputError(
+            f"cannot join the other processes ({cause}): set distributed.coordinator to the "
+            "host:port of process 0"
+        ) from None
     _rank, _processes = jax.process_index(), jax.process_count()
 
 

@@ -1,0 +1,26 @@
+#!/bin/bash
+# One process on each CPU node.
+#   sbatch configs/slurm/cpu.sbatch flow config.yaml [key=value ...]
+# Activate the environment first. The output folder must be on a file system that all nodes share.
+# Never pass --overwrite here: a requeued job would start again from nothing.
+#SBATCH --job-name=keldysh-jax
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=1
+#SBATCH --exclusive
+#SBATCH --mem=0
+#SBATCH --time=12:00:00
+#SBATCH --open-mode=append
+#SBATCH --requeue
+# The warning must come at least one step and one checkpoint before the time limit.
+#SBATCH --signal=USR1@1800
+
+export JAX_PLATFORMS=cpu
+
+srun --cpus-per-task="$SLURM_CPUS_ON_NODE" keldysh-jax "$@" distributed.launcher=slurm
+status=$?
+
+# 138 means that SIGUSR1 stopped the run after a checkpoint, so the same job resumes it.
+if [ "$status" -eq 138 ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

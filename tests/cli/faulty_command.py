@@ -1,0 +1,37 @@
+"""`keldysh-jax`, which sends itself a signal at an exact moment.
+
+The first argument is `none`, `SIGNAL:step:STAGE:N` for just after a stage's N-th step, or
+`SIGNAL:save:STAGE:N` for when its N-th checkpoint is written but does not yet have its name.
+"""
+
+import os
+import signal
+import sys
+
+from keldysh_jax.cli import monitors
+from keldysh_jax.cli.main import main
+
+
+def arm(name, moment, stage, count):
+    def strike():
+        os.kill(os.getpid(), signal.Signals[name])
+
+    def report(self, current, **figures):
+        plain_report(self, current, **figures)
+        if current == stage and figures.get("iteration", figures.get("step")) == int(count):
+            strike()
+
+    def audit(event, arguments):
+        if event == "os.rename" and str(arguments[1]).endswith(f"{stage}/{count}"):
+            strike()
+
+    if moment == "save":
+        sys.addaudithook(audit)
+    else:
+        plain_report, monitors.Printer.report = monitors.Printer.report, report
+
+
+if __name__ == "__main__":
+    if sys.argv[1] != "none":
+        arm(*sys.argv[1].split(":"))
+    sys.exit(main(sys.argv[2:]))

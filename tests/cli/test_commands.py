@@ -1,0 +1,197 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import filelock
+import numpy as np
+import pytest
+
+import keldysh_jax as kj
+from keldysh_jax.cli import runtime
+from keldysh_jax.cli.config import load_config
+from keldysh_jax.cli.folder import identity
+from keldysh_jax.cli.job import Job
+from keldysh_jax.cli.report import results_table
+
+ROOT = Path(__file__).parents[2]
+GRID = kj.Grid(n_omega=11, n_nu=7, n_sigma=11, order="cubic")
+
+
+def contents(folder):
+    return {p: p.read_bytes() for p in folder.rglob("*") if p.is_file() and p.name != ".lock"}
+
+
+def test_the_folder_holds_what_python_gives(commands, parquet_folder):
+    model = kj.Anderson(U=1.0, T=0.1)
+    expected = kj.parquet(model, formalism="matsubara", accuracy="draft", grid=GRID)
+    summary = commands.summary(parquet_folder)
+    (layer,) = summary["layers"]
+    assert (summary["format"], summary["status"], layer["lambda"]) == (1, "done", None)
+    assert layer["model"]["eps_d"] == -0.5 and layer["occupation"] == pytest.approx([0.5, 0.5])
+    assert layer["Z"] == float(expected.Z) == float(kj.load(parquet_folder).Z)
+    assert layer["Z"] == pytest.approx(0.952, abs=0.01)
+    assert layer["chi_m"] == float(expected.susceptibility("magnetic").real)
+    assert layer["checks"]["causality"]["passed"] is True
+    assert (parquet_folder / "overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_flow_has_a_layer_for_each_stop(commands, flow_folder):
+    layers = commands.summary(flow_folder)["layers"]
+    assert [(x["lambda"], x["model"]["delta"]) for x in layers] == [(2, 2), (1, 1)]
+    assert [float(x.Z) for x in kj.load(flow_folder).layers] == [x["Z"] for x in layers]
+
+
+def test_a_sweep_starts_each_point_from_the_last(commands, sweep_folder):
+    first, second = commands.summary(sweep_folder)["layers"]
+    assert (first["model"]["eps_d"], second["model"]["eps_d"]) == (-0.5, -0.55)
+    assert second["solver"]["iterations"] < first["solver"]["iterations"]
+    assert second["Z"] < first["Z"]
+
+
+def test_a_flow_that_fails_keeps_its_layers(commands, flow_folder, tmp_path, capsys):
+    reached = commands.summary(flow_folder)["layers"][0]
+    limit = f"flow.max_steps={reached['solver']['steps'] + 1}"
+    # The last segment is cut short: it is so long that it needs more than the one step left.
+    more = "model.delta=0.05", "flow.save_at=[10,2]", "flow.tolerance=1e-9", limit
+    assert commands.run("flow", tmp_path, *more) == 3
+    assert "raise max_steps" in capsys.readouterr().err
+    summary = commands.summary(tmp_path)
+    assert summary["status"] == "failed" and summary["layers"][0]["lambda"] == 10
+    with pytest.warns(UserWarning, match="not complete"):
+        assert kj.load(tmp_path).layers[0].model.delta == 10
+
+
+def test_parquet_that_does_not_converge_exits_with_3(commands, tmp_path):
+    assert commands.run("parquet", tmp_path, "parquet.max_iterations=2") == 3
+    assert "did not converge in 2 iterations" in commands.summary(tmp_path)["message"]
+    assert not (tmp_path / "result.h5").exists()
+
+
+def test_a_finished_run_is_not_repeated(commands, parquet_folder, capsys):
+    before = contents(parquet_folder)
+    assert commands.run("parquet", parquet_folder, "checkpoint_interval=1", "flow.loops=2") == 0
+    assert commands.main("parquet", parquet_folder / "config.yaml") == 0
+    assert capsys.readouterr().out.count("already holds this run") == 2
+    assert contents(parquet_folder) == before
+
+
+def test_another_run_needs_the_flag(commands, parquet_folder, tmp_path, capsys):
+    folder = shutil.copytree(parquet_folder, tmp_path / "run")
+    (folder / "notes.txt").write_text("mine")
+    before = contents(folder)
+    assert commands.run("parquet", folder, "model.U=0.9", "parquet.max_iterations=50") == 2
+    message = capsys.readouterr().err
+    assert "model.U, parquet.max_iterations" in message and "--overwrite" in message
+    assert commands.run("flow", folder) == 2
+    assert commands.run("parquet", folder, "--overwrite", "grid.n_nu=100001") == 2
+    assert "would fit" in capsys.readouterr().err
+    assert contents(folder) == before
+    assert commands.run("parquet", folder, "--overwrite", "model.U=0.9") == 0
+    assert "resumed" not in capsys.readouterr().out
+    assert kj.load(folder).model.U == 0.9 and (folder / "notes.txt").read_text() == "mine"
+
+
+def test_files_of_unknown_origin_are_left_alone(commands, tmp_path, capsys):
+    (tmp_path / "config.yaml").write_text("# my comments")
+    assert commands.run("parquet", tmp_path) == 2
+    assert "config.yaml of unknown origin" in capsys.readouterr().err
+    assert (tmp_path / "config.yaml").read_text() == "# my comments"
+
+
+def test_two_runs_cannot_share_a_folder(commands, tmp_path, capsys):
+    with filelock.FileLock(tmp_path / ".lock"):
+        assert commands.run("parquet", tmp_path, "--overwrite") == 2
+    assert "another run is writing" in capsys.readouterr().err
+    assert not contents(tmp_path)
+
+
+def test_an_unwritable_folder_is_one_line(commands, tmp_path, capsys):
+    (tmp_path / "file").touch()
+    assert commands.run("parquet", tmp_path / "file/run") == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "cannot write" in line and "Not a directory" in line
+
+
+def test_a_table_counts_by_its_content(commands, tmp_path):
+    def with_table(name, text):
+        (tmp_path / name).write_text(text)
+        bath = ["model.bath.shape=table", f"model.bath.file={tmp_path / name}"]
+        return identity("pt2", load_config(commands.config, bath, "pt2"))
+
+    first = with_table("a", "-1 1\n1 1\n")
+    assert first == with_table("b", "-1 1\n1 1\n") != with_table("a", "-1 1\n1 2\n")
+
+
+def test_a_dry_run_prints_a_config_and_writes_nothing(commands, tmp_path, capsys):
+    assert commands.run("flow", tmp_path / "run", "--dry-run", "devices=64") == 0
+    output = capsys.readouterr().out
+    assert "GB per device, on 64" in output and not (tmp_path / "run").exists()
+    (tmp_path / "full.yaml").write_text(output)
+    assert load_config(tmp_path / "full.yaml", [], "flow")["flow"]["start"] == 10
+
+
+def test_check_plot_and_export_read_a_folder(commands, flow_folder, tmp_path, capsys):
+    assert commands.main("check", flow_folder, "--layer", "-1") == 1  # the grid is far too coarse
+    assert "eigenvalue" in capsys.readouterr().out
+    assert commands.main("plot", flow_folder, "-o", tmp_path / "a.pdf") == 0
+    assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
+    capsys.readouterr()
+    assert commands.main("export", flow_folder, "-o", tmp_path) == 0
+    paths = capsys.readouterr().out.split()
+    assert paths and all(np.isfinite(np.loadtxt(path)).any() for path in paths)
+    assert commands.main("check", tmp_path / "nothing") == 2
+
+
+def test_the_table_shows_error_bars(commands, parquet_folder):
+    (layer,) = commands.summary(parquet_folder)["layers"]
+    layer |= {"Z": 0.9, "errors": {"Z": 2e-4, "occupation": [1e-5, 3e-5]}}
+    assert "0.9 ± 2.0e-04" in results_table([layer]) and "0.5 ± 3.0e-05" in results_table([layer])
+
+
+@pytest.mark.parametrize(
+    ("words", "status"),
+    [("--help", 0), ("--version", 0), ("example fit", 0), ("flow CONFIG model.T=-1", 2)],
+)
+def test_answers_come_without_jax(commands, words, status):
+    words = [str(commands.config) if word == "CONFIG" else word for word in words.split()]
+    program = [sys.executable, "-X", "importtime", "-m", "keldysh_jax", *words]
+    done = subprocess.run(program, cwd=ROOT, capture_output=True, text=True, timeout=60)
+    assert done.returncode == status and "Traceback" not in done.stderr
+    assert "jax" not in [line.split()[-1] for line in done.stderr.splitlines()]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
+def test_the_shipped_configs_are_accepted(commands, path, capsys):
+    command = path.read_text().split("keldysh-jax ")[1].split()[0]
+    assert Job(command, load_config(path, [], command)).demands()
+    if path.stem in ("flow", "parquet", "pt2"):
+        assert commands.main("example", command) == 0
+        assert capsys.readouterr().out == path.read_text()
+
+
+def test_configure_respects_the_users_settings(monkeypatch, tmp_path):
+    given = {"XLA_FLAGS": "--xla_backend_optimization_level=3", "XDG_CACHE_HOME": str(tmp_path)}
+    monkeypatch.setattr(os, "environ", given)
+    monkeypatch.delitem(sys.modules, "jax")
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "0.11.0")
+    runtime.configure()
+    assert given["XLA_FLAGS"] == "--xla_backend_optimization_level=3"
+    assert given["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "keldysh-jax")
+    given["JAX_COMPILATION_CACHE_DIR"] = "mine"
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "0.10.2")
+    runtime.configure()
+    assert given["XLA_FLAGS"].endswith("level=3 --xla_cpu_use_fusion_emitters=false")
+    assert given["JAX_COMPILATION_CACHE_DIR"] == "mine"
+
+
+def test_a_launcher_gives_the_ranks(monkeypatch):
+    settings = dict(launcher="slurm", coordinator="127.0.0.1:1234", processes=None, process_id=None)
+    monkeypatch.setattr(os, "environ", {})
+    with pytest.raises(kj.InputError, match="start the command with srun"):
+        runtime._cluster(settings)
+    os.environ.update(SLURM_NTASKS="8", SLURM_PROCID="5", SLURM_LOCALID="1")
+    cluster = runtime._cluster(settings)
+    assert [cluster[k] for k in ("num_processes", "process_id", "local_device_ids")] == [8, 5, [1]]
+    assert cluster["cluster_detection_method"] == "deactivate"

@@ -1,0 +1,105 @@
+"""Signals, kills, devices and processes. The grid has 5 slabs, which neither 2 nor 4 divides."""
+
+import errno
+import json
+import signal
+import socket
+
+import orbax.checkpoint
+import pytest
+
+import keldysh_jax as kj
+from keldysh_jax.cli.monitors import Printer
+
+
+def interrupt(patch, number, stage, iteration):
+    def report(self, current, **figures):
+        if (current, figures.get("iteration")) == (stage, iteration):
+            signal.raise_signal(number)
+
+    patch.setattr(Printer, "report", report)
+
+
+def test_ctrl_c_saves_and_the_same_command_resumes(commands, parquet_folder, tmp_path, capsys):
+    with pytest.MonkeyPatch.context() as patch:
+        interrupt(patch, signal.SIGINT, "parquet", 3)
+        assert commands.run("parquet", tmp_path) == 130
+    assert commands.summary(tmp_path)["status"] == "interrupted"
+    with pytest.raises(kj.InputError, match="its status is interrupted"):
+        kj.load(tmp_path)
+
+    manifest = tmp_path / "checkpoints/format.json"
+    good = manifest.read_text()
+    manifest.write_text(json.dumps(json.loads(good) | {"format": 2}))
+    assert commands.run("parquet", tmp_path) == 2
+    assert "have format 2, not 1" in capsys.readouterr().err
+    manifest.write_text(good)
+
+    assert commands.run("parquet", tmp_path) == 0
+    output = capsys.readouterr().out
+    assert "iteration 4" in output and "iteration 3" not in output
+    commands.assert_same(tmp_path, parquet_folder)
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(commands, parquet_folder, tmp_path, capsys):
+    plain_save = orbax.checkpoint.Checkpointer.save
+
+    def save(self, path, *arguments, **options):
+        if path.name == "3":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        plain_save(self, path, *arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(orbax.checkpoint.Checkpointer, "save", save)
+        assert commands.run("parquet", tmp_path, "checkpoint_interval=0") == 2
+    assert "No space left on device" in capsys.readouterr().err
+    assert sorted(p.name for p in tmp_path.glob("checkpoints/parquet/*")) == ["2", "2.scratch"]
+    assert commands.run("parquet", tmp_path) == 0
+    commands.assert_same(tmp_path, parquet_folder)
+
+
+def test_a_flow_on_four_devices_is_killed_in_a_save_and_ends_on_one(
+    commands, flow_folder, tmp_path, capsys
+):
+    process = commands.start("flow", tmp_path, devices=4, fault="SIGKILL:save:flow-3:1")
+    assert "on 4 cpu devices" in commands.wait(process, status=-signal.SIGKILL)[0]
+    (unfinished,) = tmp_path.glob("checkpoints/flow-3/*")
+    assert "tmp" in unfinished.name
+    assert commands.summary(tmp_path)["status"] == "running"
+    assert not (tmp_path / "result.h5").exists()
+    capsys.readouterr()
+    assert commands.run("flow", tmp_path) == 0
+    steps = [line.split()[2] for line in capsys.readouterr().out.splitlines() if " step " in line]
+    assert set(steps) == {"flow-3"}
+    commands.assert_same(tmp_path, flow_folder)
+
+
+def test_a_sweep_moves_from_one_device_to_four_and_back(commands, sweep_folder, tmp_path):
+    sweep = "parquet", tmp_path, "model.U=[1.0,1.1]"
+    with pytest.MonkeyPatch.context() as patch:
+        interrupt(patch, signal.SIGUSR1, "0-parquet", 2)
+        assert commands.run(*sweep) == 128 + signal.SIGUSR1
+    process = commands.start(*sweep, devices=4, fault="SIGTERM:step:1-parquet:2")
+    (output,) = commands.wait(process, status=143)
+    assert "0-parquet   iteration 3" in output and "0-parquet   iteration 2" not in output
+    assert commands.run(*sweep) == 0
+    commands.assert_same(tmp_path, sweep_folder)
+
+
+def test_two_processes_stop_together_and_match_one_device(commands, parquet_folder, tmp_path):
+    def start(*faults):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        shared = f"distributed.coordinator=127.0.0.1:{port}", "distributed.processes=2"
+        return [
+            commands.start("parquet", tmp_path, *shared, f"distributed.process_id={k}", fault=fault)
+            for k, fault in enumerate(faults)
+        ]
+
+    first, second = commands.wait(*start("none", "SIGTERM:step:parquet:3"), status=143)
+    assert "iteration 3" in first and "stopped by SIGTERM" in first
+    assert "iteration" not in second and "stopped" not in second
+    first, second = commands.wait(*start("none", "none"))
+    assert "Results" in first and "iteration 3" not in first and "Results" not in second
+    commands.assert_same(tmp_path, parquet_folder)

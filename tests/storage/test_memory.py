@@ -1,0 +1,31 @@
+import re
+import time
+
+import pytest
+
+import keldysh_jax as kj
+from keldysh_jax.api.plan import make_plan
+from keldysh_jax.solvers import memory
+
+
+def setup_for(grid, formalism="keldysh", **model):
+    options = {"accuracy": "standard", "symmetries": True, "devices": 1}
+    return make_plan(kj.Anderson(U=1.0, **model), formalism=formalism, grid=grid, **options).setup
+
+
+@pytest.mark.parametrize("formalism", ["keldysh", "matsubara"])
+@pytest.mark.parametrize("model", [{}, {"eps_d": 0.1}, {"field": 0.1}])
+def test_the_size_of_the_vertex_is_exact(formalism, model):
+    setup = setup_for(kj.Grid(n_omega=21, n_nu=19), formalism, **model)
+    numbers = sum(block.points.shape[1] * block.components for block in setup.packing.blocks)
+    assert memory.array_sizes(setup).packed == 16 * 10 * numbers
+
+
+def test_a_huge_grid_is_refused_at_once_with_one_that_fits(monkeypatch):
+    monkeypatch.setattr(memory, "_host_memory", lambda: 8e9)
+    setup, began = setup_for(kj.Grid(n_omega=5001, n_nu=5001)), time.process_time()
+    with pytest.raises(kj.InputError, match="there are 8.0 GB") as caught:
+        memory.require_memory(setup, "flow", 3, 5)
+    assert time.process_time() - began < 1
+    sizes = {name: int(n) for name, n in re.findall(r"(n_\w+)=(\d+)", str(caught.value))}
+    assert 4e9 < memory.estimate(setup_for(kj.Grid(**sizes)), "flow", 3, 5) < 8e9
