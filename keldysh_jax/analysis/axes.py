@@ -34,7 +34,7 @@ def reach(solution: "Solution") -> float:
     """A frequency beyond the Hubbard bands, the bias window and the thermal scale."""
     model = solution.model
     window = max(abs(float(mu)) for _, mu, _ in reservoirs(model))
-    features = abs(model.U) + abs(level(model)) + abs(model.field) + window
+    features = sum(abs(float(x)) for x in (model.U, level(model), model.field, window))
     thermal = (20 if solution.formalism == "matsubara" else 2) * model.T
     return float(features + 6 * width(model) + thermal)
 

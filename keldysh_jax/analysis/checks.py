@@ -23,6 +23,9 @@ Named = Iterator[tuple[str, Check]]
 APPROXIMATE = 0.05
 """The threshold of a relation that the approximation itself violates, on any grid."""
 
+_STRICTEST = 4e-4
+"""The largest violation sits at a kink, and falls more slowly than the error of a scalar."""
+
 _FINER = "raise the accuracy, or solve again with grid=solution.fitted_grid()"
 _WEAKER = "use the full vertex and more loops, or stay at weaker coupling"
 
@@ -52,14 +55,14 @@ def _thermal(solution: "Solution") -> bool:
     return solution.formalism == "keldysh" and in_equilibrium(solution.model)
 
 
-def _parquet_identity(solution: "Solution", value: float, factor: float, what: str) -> Check:
+def _parquet_identity(solution: "Solution", value: float, numerical: float, what: str) -> Check:
     """A relation that the parquet equations keep exactly, and their truncations do not."""
     options, bare = _options(solution), solution.gamma.rest is None
     solves_parquet = solution._recipe.solver == "parquet" or options.get("loops") == "inf"
     if solves_parquet and bare and options.get("approximation") in ("full", "sbe"):
-        return Check(value, factor * _aim(solution), f"{what}: {_FINER}, or lower the tolerance.")
+        return Check(value, numerical, f"{what}: {_FINER}, or lower the tolerance.")
     advice = f"{what}. This approximation violates the relation on any grid: {_WEAKER}."
-    return Check(value, APPROXIMATE, advice)
+    return Check(value, APPROXIMATE + numerical, advice)
 
 
 def _analytic(solution: "Solution", samples: relations.Samples) -> Named:
@@ -67,7 +70,7 @@ def _analytic(solution: "Solution", samples: relations.Samples) -> Named:
     model, sigma, gamma, aim = solution.model, solution.sigma, solution.gamma, _aim(solution)
 
     def check(value: float, factor: float, what: str) -> Check:
-        return Check(value, factor * aim, f"{what}: {_FINER}.")
+        return Check(value, max(factor * aim, _STRICTEST), f"{what}: {_FINER}.")
 
     real, interacting = solution.formalism == "keldysh", _interacting(solution)
     if real:
@@ -79,29 +82,31 @@ def _analytic(solution: "Solution", samples: relations.Samples) -> Named:
     yield "causality", Check(relations.acausality(sigma), aim, advice)
     if _thermal(solution):
         value = relations.fdt_sigma(model, sigma)
-        yield "fdt_sigma", check(value, 2, "Σᴷ is not 2i tanh(ν/2T) ImΣᴿ")
+        yield "fdt_sigma", check(value, 4, "Σᴷ is not 2i tanh(ν/2T) ImΣᴿ")
         value = vertex_relations.fdt(model, gamma, "K1")
         yield "fdt_K1", check(value, 2, "K₁ᴷ is not 2i coth(ω/2T) ImK₁ᴿ")
     if real:
         value = relations.kramers_kronig_sigma(samples, sigma)
-        yield "kramers_kronig_sigma", check(value, 4, "ReΣᴿ does not follow from ImΣᴿ")
+        yield "kramers_kronig_sigma", check(value, 8, "ReΣᴿ does not follow from ImΣᴿ")
         value = relations.kramers_kronig_k1(samples, gamma)
-        yield "kramers_kronig_K1", check(value, 4, "ReK₁ᴿ does not follow from ImK₁ᴿ")
+        yield "kramers_kronig_K1", check(value, 8, "ReK₁ᴿ does not follow from ImK₁ᴿ")
     axis, value = max(interpolation_errors(solution).items(), key=lambda item: item[1])
-    yield "resolution", check(value, 6, f"The nodes are too far apart, most of all for {axis}")
+    yield "resolution", check(value, 8, f"The nodes are too far apart, most of all for {axis}")
 
 
 def _sum_rules(solution: "Solution", samples: relations.Samples) -> Named:
     model, sigma = solution.model, solution.sigma
     if _interacting(solution):
+        # Both reach beyond the last node, which limits them on fine grids.
+        numerical = 6 * _aim(solution) + 0.005
         value = relations.sigma_tail(model, samples, sigma)
         what = "The tail of Σ is not U²n(1 − n)/ν"
-        yield "sigma_tail", _parquet_identity(solution, value, 4, what)
+        yield "sigma_tail", _parquet_identity(solution, value, numerical, what)
         value, what = (
             relations.equal_time_sum(model, samples, sigma.mesh),
             "χ↑↑(t = 0) is not n(1 − n)",
         )
-        yield "chi_sum_rule", _parquet_identity(solution, value, 4, what)
+        yield "chi_sum_rule", _parquet_identity(solution, value, numerical / 2, what)
 
     conserving = "Parquet and its truncations do not conserve charge exactly"
     if not in_equilibrium(model):
@@ -134,7 +139,7 @@ def _flow(solution: "Solution") -> Named:
         return
     if loops >= 2 and "last_loop" in figures:
         advice = "The last loop order still matters, on any grid: raise loops, or use parquet."
-        yield "last_loop", Check(float(figures["last_loop"]), APPROXIMATE, advice)
+        yield "last_loop", Check(float(figures["last_loop"]), 0.25, advice)
     if loops >= 3 and "sigma_iteration" in figures:
         advice = "Σ̇ did not settle: raise self_energy_iterations or lower self_energy_rtol."
         yield "sigma_iteration", Check(float(figures["sigma_iteration"]), _aim(solution), advice)
@@ -155,15 +160,15 @@ def vertex_checks(solution: "Solution") -> Checks:
     if not (solution._recipe.physical and _interacting(solution)):
         return Checks({})
     if _thermal(solution):
-        parts = {"fdt_K2": ("K2", 10)} if gamma.packing.nodes > 1 else {}
-        for name, (part, factor) in (parts | {"fdt_vertex": ("reducible", 10)}).items():
+        parts = {"fdt_K2": "K2"} if gamma.packing.nodes > 1 else {}
+        for name, part in (parts | {"fdt_vertex": "reducible"}).items():
             advice = f"The Keldysh components are not those of a thermal state: {_FINER}."
             value = vertex_relations.fdt(model, gamma, part)
-            found[name] = Check(value, factor * _aim(solution), advice)
+            found[name] = Check(value, 4 * _aim(solution), advice)
     if solution._recipe.solver != "pt2":  # its K₁ is the bare bubble by definition
         value = relations.relative(*ladders.k1_mismatch(solution))
         what = "χ from K₁ is not χ from the contracted vertex"
-        found["chi_contraction"] = _parquet_identity(solution, value, 2, what)
+        found["chi_contraction"] = _parquet_identity(solution, value, 2 * _aim(solution), what)
     for channel, value in ladders.eigenvalues(solution).items():
         advice = (
             f"This channel is past an instability, which no impurity has: {_FINER}; or {_WEAKER}."

@@ -20,7 +20,7 @@ _SPINS = ("up", "down")
 
 def _real(columns: Columns) -> Columns:
     """Each complex column as two real ones."""
-    real = {}
+    real: Columns = {}
     for name, x in columns.items():
         real |= {f"Re_{name}": x.real, f"Im_{name}": x.imag} if np.iscomplexobj(x) else {name: x}
     return real

@@ -14,7 +14,6 @@ from keldysh_jax.diagrams.matrices import pack
 from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.mesh import Mesh, build_mesh
-from keldysh_jax.models.parameters import as_arrays
 from keldysh_jax.models.resolution import PRESETS
 
 if TYPE_CHECKING:
@@ -72,7 +71,7 @@ def _ladders(g: Green, gamma: Vertex) -> _Ladders:
 
 
 def _of(solution: "Solution") -> _Ladders:
-    return _ladders(as_arrays(solution.g), solution.gamma)
+    return _ladders(solution.g, solution.gamma)
 
 
 _interpolated = eqx.filter_jit(on_omega_axis)

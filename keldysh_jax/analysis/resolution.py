@@ -120,11 +120,11 @@ def fitted_grid(solution: "Solution", **keywords: Any) -> Grid:
     resonance = Z * np.abs(float(level(model)) + float(model.field) * np.array([1, -1]) + static)
     bands = abs(float(level(model))) + abs(float(model.field)) + abs(float(model.U)) / 2
 
-    # At U = 0 all three are about Δ. The factors below are those that suit that limit.
-    soft = min(_half_width(solution) / 2.5, Z * w + thermal + window)
+    # At weak coupling all three are about Δ, and the scales are about those of the default grid.
+    soft = min(_half_width(solution) / 1.2, Z * w + thermal + window)
     peak = np.linalg.norm([Z * w, resonance.max() / 2, window, thermal / 3])
     outer = np.linalg.norm([0.9 * w, bands / 2, window / 2, thermal / 6])
-    scales = {
+    scales: dict[str, Any] = {
         "omega_scales": (0.15 * soft, peak, 5 * outer),
         "nu_scales": (0.3 * (Z * w + thermal), 1.5 * peak, 5 * outer),
     }

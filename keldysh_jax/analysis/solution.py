@@ -35,7 +35,7 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.maps import FAR
 from keldysh_jax.models.anderson import Anderson, in_equilibrium
-from keldysh_jax.models.parameters import is_traced, replaced
+from keldysh_jax.models.parameters import as_arrays, is_traced, replaced
 from keldysh_jax.models.regulators import Regulator
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class Solution(eqx.Module):
     @property
     def g(self) -> Green:
         """The propagator as a function, for `bubble` and `loop`."""
-        return Green(self.model, self.sigma)
+        return Green(as_arrays(self.model), self.sigma)
 
     @property
     def Z(self) -> Float[Array, ""]:

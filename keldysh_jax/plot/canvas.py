@@ -1,13 +1,15 @@
 """What all plots share: axes, units and labels."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
 from keldysh_jax.analysis.solution import Run, Solution
 
 Result = Solution | Run | Sequence[Solution]
+
+DOTS: dict[str, Any] = {"marker": "o", "markersize": 3.5}
 
 SYMBOLS = {
     "lambda": r"\Lambda",

@@ -13,7 +13,15 @@ from keldysh_jax.analysis import axes, tables
 from keldysh_jax.analysis.nodes import on_lattice
 from keldysh_jax.analysis.solution import Solution
 from keldysh_jax.diagrams.vertex import RESPONSES
-from keldysh_jax.plot.canvas import SYMBOLS, Result, argument, energy_unit, given_or_new, legend
+from keldysh_jax.plot.canvas import (
+    DOTS,
+    SYMBOLS,
+    Result,
+    argument,
+    energy_unit,
+    given_or_new,
+    legend,
+)
 
 _PREFIXES = {"real": r"\mathrm{Re}\,", "imag": r"\mathrm{Im}\,"}
 _ARROWS = {"up": r"$\uparrow$", "down": r"$\downarrow$"}
@@ -59,7 +67,7 @@ def _draw(
     every = -(-len(layers) // _MOST_LABELS)
     for k, (layer, layer_label) in enumerate(zip(layers, _layer_labels(layers), strict=True)):
         where = axes.curve_axis(layer, bosonic, end) if points is None else np.ravel(points)
-        dots = {"marker": "o", "markersize": 3} if on_lattice(layer.sigma.mesh) else {}
+        dots = DOTS if on_lattice(layer.sigma.mesh) else {}
         for name, function in functions(layer).items():
             x, y = axes.distinct(function, where)
             x, y = x / unit.value, y / unit.value**power

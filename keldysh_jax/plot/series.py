@@ -14,7 +14,7 @@ from keldysh_jax.analysis.solution import Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import PARAMETERS
 from keldysh_jax.models.regulators import DeltaFlow, FrequencyFlow, TemperatureFlow
-from keldysh_jax.plot.canvas import SYMBOLS, Result, energy_unit, given_or_new, legend
+from keldysh_jax.plot.canvas import DOTS, SYMBOLS, Result, energy_unit, given_or_new, legend
 
 Quantity = str | Callable[[Solution], ArrayLike]
 
@@ -113,7 +113,7 @@ def along(
         x, xlabel = _given(against, len(layers)), "parameter"
     y, errors, ylabel = _ordinate(layers, quantity)
     ax = given_or_new(ax)
-    ax.errorbar(x, y, errors, **{"marker": "o", "markersize": 4} | style)
+    ax.errorbar(x, y, errors, **DOTS | style)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     legend(ax)
     return ax
@@ -165,7 +165,7 @@ def convergence(
     if reference is None or isinstance(reference, Solution):
         y, reference = y[:-1], y[-1]
     ax = given_or_new(ax)
-    ax.semilogy(x[: len(y)], np.abs(y - reference), **{"marker": "o", "markersize": 4} | style)
+    ax.semilogy(x[: len(y)], np.abs(y - reference), **DOTS | style)
     ax.set(xlabel=xlabel, ylabel=f"|{label} − reference|")
     if against is None or isinstance(against, str):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))

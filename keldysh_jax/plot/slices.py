@@ -106,7 +106,7 @@ def vertex(
     arrows = "".join(r"\uparrow" if s == "u" else r"\downarrow" for s in spin.lower())
     label = (
         rf"$\mathrm{{{'Im' if imag else 'Re'}}}\,({_SYMBOLS[part]})_{{{arrows}}}/{unit.symbol}$"
-        rf" at $\omega_{channel} = {omega / unit.value:.3g}\,{unit.symbol}$"
+        rf" at $\omega_{channel}/{unit.symbol} = {omega / unit.value:.3g}$"
     )
     shrink = 1.0 if len(panels) <= 4 else 0.5
     panels[0].figure.colorbar(image, ax=list(panels), label=label, shrink=shrink)
