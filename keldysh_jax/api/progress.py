@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import jax
 from tqdm import tqdm
 
+from keldysh_jax.grids.linalg import single_threaded_blas
 from keldysh_jax.solvers.monitor import Monitor
 
 
@@ -25,10 +26,11 @@ def watching(progress: bool | Monitor | None) -> Iterator[Monitor]:
     """The monitor for a `progress` argument. None means a bar where someone can see it."""
     if progress is None:
         progress = sys.stderr.isatty() or "ipykernel" in sys.modules
-    if isinstance(progress, Monitor):
-        yield progress
-    elif progress and jax.process_index() == 0:
-        with tqdm(bar_format="{desc} [{elapsed}]", leave=False) as bar:
-            yield _Bar(bar)
-    else:
-        yield Monitor()
+    with single_threaded_blas():
+        if isinstance(progress, Monitor):
+            yield progress
+        elif progress and jax.process_index() == 0:
+            with tqdm(bar_format="{desc} [{elapsed}]", leave=False) as bar:
+                yield _Bar(bar)
+        else:
+            yield Monitor()

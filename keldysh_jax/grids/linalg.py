@@ -1,10 +1,13 @@
 """Batches of dense linear solves that are safe on every back end."""
 
-from functools import partial
+import importlib
+from contextlib import AbstractContextManager
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
+from threadpoolctl import ThreadpoolController
 
 from keldysh_jax.grids.devices import Devices
 
@@ -13,6 +16,18 @@ from keldysh_jax.grids.devices import Devices
 _one_by_one = jnp.vectorize(
     jax.custom_batching.sequential_vmap(jnp.linalg.solve), signature="(n,n),(n,m)->(n,m)"
 )
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # loads the BLAS that jaxlib calls
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> AbstractContextManager:
+    """XLA already solves the blocks side by side. BLAS threads on top of that spin while they
+    wait, which on a busy machine slows a sweep several times."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

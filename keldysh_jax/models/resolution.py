@@ -46,35 +46,40 @@ class Preset:
 
 PRESETS = {
     "draft": Preset(
-        Resolution(Sizes(25, 19, 61, 4), 12), Resolution(Sizes(25, 31, 61, 4), 12), 5e-3, 2e-3, 1e-3
+        keldysh=Resolution(Sizes(25, 21, 61, 4), 12),
+        matsubara=Resolution(Sizes(25, 31, 61, 4), 14),
+        error=5e-3,
+        tolerance=1e-2,
+        flow_tolerance=2e-3,
     ),
     "standard": Preset(
-        Resolution(Sizes(41, 35, 101, 6), 18),
-        Resolution(Sizes(41, 61, 101, 4), 18),
-        5e-4,
-        1e-4,
-        1e-4,
+        keldysh=Resolution(Sizes(45, 41, 101, 6), 20),
+        matsubara=Resolution(Sizes(41, 61, 101, 4), 22),
+        error=5e-4,
+        tolerance=4e-4,
+        flow_tolerance=2e-4,
     ),
     "fine": Preset(
-        Resolution(Sizes(71, 71, 201, 6), 30),
-        Resolution(Sizes(71, 121, 201, 4), 30),
-        3e-5,
-        5e-6,
-        1e-5,
+        keldysh=Resolution(Sizes(81, 81, 201, 6), 36),
+        matsubara=Resolution(Sizes(71, 121, 201, 4), 36),
+        error=3e-5,
+        tolerance=2e-5,
+        flow_tolerance=1e-5,
     ),
 }
 
 Scales = tuple[Float[Array, " k"], Float[Array, " l"]]
 """The scales of the bosonic and the fermionic axis, in the user's units."""
 
-TUNE = [0.15, 1.0, 5.0, 0.3, 1.5, 5.0]
 
 
-def _model_scales(model: Anderson) -> Scales:
+def _model_scales(model: Anderson, sizes: Sizes, imaginary: bool) -> Scales:
     """The scales in units of the model's width.
 
     The smallest follows the quasiparticle peak, which narrows with U, and the largest the
-    Hubbard bands, the level and the bias window.
+    Hubbard bands, the level and the bias window. The error that is left sits where the nodes
+    are further apart than the crossed vertex's ridge is wide, so a larger grid spends its extra
+    nodes further out. On the imaginary axis the kinks at 0 call for smaller inner scales.
     """
     w = width(model)
     U, detuning = jnp.abs(model.U) / w, (jnp.abs(level(model)) + jnp.abs(model.field)) / w
@@ -91,7 +96,10 @@ def _model_scales(model: Anderson) -> Scales:
         + jnp.minimum(thermal, 9) ** 2 / 36
     )
     scales = jnp.stack([inner, middle, outer])
-    return scales * jnp.array(TUNE[:3]), scales * jnp.array(TUNE[3:])
+    growth = max(sizes.nu / 21, 1) ** (0.0 if imaginary else 0.6)
+    scales *= jnp.array([0.6 if imaginary else 1, 1, 1])
+    omega = scales * jnp.array([0.22 / growth**0.5, 1.15, 4.2 * growth**0.6])
+    return omega, scales * jnp.array([0.65 / growth**0.5, 2.1 * growth**0.3, 5.5 * growth])
 
 
 def mesh_for(
@@ -113,8 +121,8 @@ def mesh_for(
         sites = stepped(jnp.hypot(values * natural / unit, floor))
         return jnp.where(on_lattice, sites, stepped(values) if scales is None else values)
 
-    omega, nu = _model_scales(model) if scales is None else scales
-    sigma = jnp.append(jnp.minimum(omega[0], nu[0]) / 2, nu)
+    omega, nu = _model_scales(model, resolution.sizes, formalism.imaginary) if scales is None else scales
+    sigma = jnp.append(jnp.minimum(omega[0], nu[0]), nu / jnp.linspace(1, 1.5, len(nu)))
     sizes = resolution.sizes
     omega_map, nu_map, sigma_map = (
         Map(jax.lax.stop_gradient(in_units(values, size)), resolution.shape)

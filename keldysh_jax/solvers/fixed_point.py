@@ -214,18 +214,25 @@ def _implicit_jvp(
 
 
 @eqx.filter_jit
+def _finish(
+    equations: ParquetEquations, problem: Problem, limits: Limits, start: tuple[Search, History]
+) -> Search:
+    return jax.lax.while_loop(
+        lambda carry: carry[0].status == RUNNING,
+        lambda carry: _advance(equations, problem, limits, *carry),
+        start,
+    )[0]
+
+
 def search_traced(
     equations: ParquetEquations, problem: Problem, initial: State | None, limits: Limits
 ) -> Search:
     """The same search for jit, vmap and grad. Memory does not grow with the iteration count."""
     frozen, initial = jax.lax.stop_gradient((problem, initial))
-    search, _ = jax.lax.while_loop(
-        lambda carry: carry[0].status == RUNNING,
-        lambda carry: _advance(equations, frozen, limits, *carry),
-        _begin(frozen, initial),
-    )
+    search = _finish(equations, frozen, limits, _begin(frozen, initial))
+    attach = eqx.filter_jit(_implicit)
     return search._replace(
-        state=_implicit(problem, search.state, limits.tolerance, equations=equations)
+        state=attach(problem, search.state, limits.tolerance / 4, equations=equations)
     )
 
 
