@@ -47,7 +47,8 @@ def _models(config: Config) -> list[Anderson]:
     section = config["model"]
     bath = section["bath"] and _bath(**section["bath"])
     leads = section["leads"] and [Lead(**lead) for lead in section["leads"]]
-    return [Anderson(**model | {"bath": bath, "leads": leads}) for model in sweep_models(config)]
+    built: Config = {"bath": bath, "leads": leads}
+    return [Anderson(**model | built) for model in sweep_models(config)]
 
 
 def _regulator(flow: Config) -> Regulator:
@@ -76,7 +77,7 @@ class Job:
         config, flow = self.config, self.config["flow"]
         solver = config["fit"]["method"] if self.command == "fit" else self.command
         approximation = "full" if self.command == "fit" else config["approximation"]
-        options = {
+        options: dict[str, Any] = {
             "fermionic": solver != "pt2" and APPROXIMATIONS[approximation].fermionic,
             "regulated": solver == "flow" and flow["regulator"] == "frequency",
             "particle_hole": self.command != "fit",

@@ -35,5 +35,5 @@ def results_table(layers: Sequence[Layer]) -> str:
         verdict = f"FAILED: {', '.join(failed)}" if failed else "passed"
         verdict += "" if layer["physical"] else " (not a physical model)"
         rows.append(row | _observables(layer) | {"checks": verdict})
-    names = list(max(rows, key=len))
+    names = [*sorted(rows, key=len)[-1]]
     return table("Results", [names, *([row.get(name, "-") for name in names] for row in rows)])

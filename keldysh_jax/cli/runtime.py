@@ -81,7 +81,8 @@ def connect(settings: dict[str, Any]) -> None:
 
     jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM for itself
     try:
-        jax.distributed.initialize(**cluster)
+        if not jax.distributed.is_initialized():
+            jax.distributed.initialize(**cluster)
     except (ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
         raise InputError(

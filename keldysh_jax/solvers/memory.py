@@ -20,7 +20,7 @@ from keldysh_jax.errors import InputError
 _COMPLEX = 16
 
 
-class Sizes(NamedTuple):
+class ArraySizes(NamedTuple):
     """Bytes of one copy, over all devices."""
 
     packed: float  # the vertex, as it is stored
@@ -39,11 +39,10 @@ class Copies(NamedTuple):
 
 
 _COPIES = {
-    "pt2": Copies(0.6e9, 2, 4, 1),
-    "parquet": Copies(0.9e9, 28, 4, 3),
-    "one loop": Copies(1.2e9, 18, 4, 3),
-    "multiloop": Copies(1.6e9, 28, 8, 3),
-    "all loops": Copies(1.6e9, 42, 8, 3),
+    "pt2": Copies(0.25e9, 2, 1, 1),
+    "parquet": Copies(0.55e9, 72, 1, 3),
+    "flow": Copies(0.7e9, 66, 1, 3),  # its steps need no more than its parquet start
+    "all loops": Copies(0.8e9, 110, 1, 3),
 }
 
 
@@ -59,7 +58,7 @@ def _points(packing: Packing) -> list[float]:
     ]
 
 
-def array_sizes(setup: Setup) -> Sizes:
+def array_sizes(setup: Setup) -> ArraySizes:
     packing, resolution = setup.packing, setup.resolution
     omega, nu, sigma, order = resolution.sizes
     slabs, points = omega // 2, _points(packing)
@@ -74,7 +73,7 @@ def array_sizes(setup: Setup) -> Sizes:
     components = packing.formalism.dimension**4 * packing.spin.spins
     bubble = slabs * 6 * (nu // 2 + 2 * edges) * (8 * nu + 3 * _COMPLEX * components)
     loop = sigma * 6 * (slabs + edges) * (stencil + 3 * _COMPLEX * components)
-    return Sizes(
+    return ArraySizes(
         _COMPLEX * slabs * packed,
         _COMPLEX * slabs * matrices,
         slabs * moved * stencil * (packing.nodes > 1),
@@ -83,9 +82,7 @@ def array_sizes(setup: Setup) -> Sizes:
 
 
 def _copies(solver: str, loops: int | str) -> Copies:
-    if solver == "flow":
-        solver = "all loops" if loops == "inf" else "one loop" if loops == 1 else "multiloop"
-    return _COPIES[solver]
+    return _COPIES["all loops" if loops == "inf" else solver]
 
 
 def estimate(setup: Setup, solver: str, loops: int | str = 1, layers: int = 1) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import h5py
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
@@ -12,12 +13,14 @@ from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.vertex import RESPONSES
 
 CONVENTIONS = """\
-H = sum_s (eps_d +- field) n_s + U n_up n_down + bath, with + for up. G0^R = 1/(nu - eps_d + i delta).
+H = sum_s (eps_d +- field) n_s + U n_up n_down + bath, with + for up.
+G0^R = 1/(nu - eps_d + i delta).
 Energies are in the unit of the model's parameters. Self-energies include the Hartree term.
 Matsubara quantities are at i nu and i omega; at T > 0 only the nodes on the lattice are physical.
 chi_magnetic and chi_density are chi_upup -+ chi_updown, retarded, and 1/(pi delta) at U = T = 0.
 Vertex legs are (1', 2', 1, 2); the spin axis and the Keldysh axis name them in that order.
-Keldysh index: 0 and 1 as in G = [[0, G^A], [G^R, G^K]]; the flat index is 8 k1' + 4 k2' + 2 k1 + k2.
+Keldysh index: 0 and 1 as in G = [[0, G^A], [G^R, G^K]].
+The flat Keldysh index is 8 k1' + 4 k2' + 2 k1 + k2.
 The bare vertex udud is -U/2 where the Keldysh indices have an odd sum, and -U in Matsubara.
 Leg frequencies: a (nu - w/2, nu' + w/2, nu' - w/2, nu + w/2), p (w/2 + nu, w/2 - nu, w/2 + nu',
 w/2 - nu'), t (nu - w/2, nu' + w/2, nu + w/2, nu' - w/2), with w = omega.
@@ -62,7 +65,7 @@ def _write_self_energy(group: h5py.Group, solution: Solution, nu: np.ndarray) ->
     identity = solution.sigma.formalism.identity
     sigma = np.asarray(solution.sigma.values)[[0, -1], 1:-1]
     sigma = sigma + float(solution.model.U) / 2 * identity
-    g = np.asarray(solution.g(nu))[[0, -1]]
+    g = np.asarray(solution.g(jax.device_put(nu)))[[0, -1]]
     if solution.sigma.mesh.imaginary:
         functions = {"self_energy": sigma[..., 0, 0], "propagator": g[..., 0, 0]}
     else:

@@ -55,7 +55,7 @@ def describe_model(model: Anderson) -> dict[str, Any]:
                 f"the bath {type(shape).__name__} is code, which a result file cannot hold: "
                 "solve with a kj.TabulatedBath"
             )
-        described = {"shape": name} | _public_fields(shape)
+        described: dict[str, Any] = {"shape": name} | _public_fields(shape)
         return described | ({"bath": bath(described["bath"])} if "bath" in described else {})
 
     described = {name: known(getattr(model, name)) for name in PARAMETERS}
@@ -125,7 +125,7 @@ def describe_mesh(mesh: Mesh) -> dict[str, Any]:
 
 def read_mesh(group: h5py.Group) -> Mesh:
     stored = read_tree(group)
-    maps = {
+    maps: dict[str, Any] = {
         name: Map(jax.device_put(stored[name]["scales"]), SHAPES[stored[name]["shape"]])
         for name in _MAPS
     }

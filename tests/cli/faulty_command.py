@@ -2,6 +2,7 @@
 
 The first argument is `none`, `SIGNAL:step:STAGE:N` for just after a stage's N-th step, or
 `SIGNAL:save:STAGE:N` for when its N-th checkpoint is written but does not yet have its name.
+A command that a signal has stopped is run once more, which saves compiling it in a new process.
 """
 
 import os
@@ -34,4 +35,6 @@ def arm(name, moment, stage, count):
 if __name__ == "__main__":
     if sys.argv[1] != "none":
         arm(*sys.argv[1].split(":"))
-    sys.exit(main(sys.argv[2:]))
+    status = main(sys.argv[2:])
+    print(f"status {status}")
+    sys.exit(main(sys.argv[2:]) if status > 128 else status)

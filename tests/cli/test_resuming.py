@@ -1,4 +1,4 @@
-"""Signals, kills, devices and processes. The grid has 5 slabs, which neither 2 nor 4 divides."""
+"""Signals, kills, devices and processes. The grid has 5 slabs, which 4 does not divide."""
 
 import errno
 import json
@@ -74,32 +74,27 @@ def test_a_flow_on_four_devices_is_killed_in_a_save_and_ends_on_one(
     commands.assert_same(tmp_path, flow_folder)
 
 
-def test_a_sweep_moves_from_one_device_to_four_and_back(commands, sweep_folder, tmp_path):
+def test_a_sweep_moves_to_two_processes_of_two_devices_which_stop_together(
+    commands, sweep_folder, tmp_path
+):
     sweep = "parquet", tmp_path, "model.U=[1.0,1.1]"
     with pytest.MonkeyPatch.context() as patch:
         interrupt(patch, signal.SIGUSR1, "0-parquet", 2)
         assert commands.run(*sweep) == 128 + signal.SIGUSR1
-    process = commands.start(*sweep, devices=4, fault="SIGTERM:step:1-parquet:2")
-    (output,) = commands.wait(process, status=143)
-    assert "0-parquet   iteration 3" in output and "0-parquet   iteration 2" not in output
-    assert commands.run(*sweep) == 0
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = *sweep, f"distributed.coordinator=127.0.0.1:{port}", "distributed.processes=2"
+    first, second = commands.wait(
+        *(
+            commands.start(*shared, f"distributed.process_id={k}", devices=2, fault=fault)
+            for k, fault in enumerate(["none", "SIGTERM:step:1-parquet:2"])
+        )
+    )
+    stopped, resumed = first.split("status 143")
+    assert "on 4 cpu devices" in stopped and "stopped by SIGTERM" in stopped
+    assert "0-parquet   iteration 3" in stopped and "0-parquet   iteration 2" not in stopped
+    assert "1-parquet   iteration 3" in resumed and "iteration 2" not in resumed
+    assert "status 143" in second and "iteration" not in second and "Results" not in second
     commands.assert_same(tmp_path, sweep_folder)
-
-
-def test_two_processes_stop_together_and_match_one_device(commands, parquet_folder, tmp_path):
-    def start(*faults):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        shared = f"distributed.coordinator=127.0.0.1:{port}", "distributed.processes=2"
-        return [
-            commands.start("parquet", tmp_path, *shared, f"distributed.process_id={k}", fault=fault)
-            for k, fault in enumerate(faults)
-        ]
-
-    first, second = commands.wait(*start("none", "SIGTERM:step:parquet:3"), status=143)
-    assert "iteration 3" in first and "stopped by SIGTERM" in first
-    assert "iteration" not in second and "stopped" not in second
-    first, second = commands.wait(*start("none", "none"))
-    assert "Results" in first and "iteration 3" not in first and "Results" not in second
-    commands.assert_same(tmp_path, parquet_folder)
