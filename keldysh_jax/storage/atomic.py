@@ -13,7 +13,7 @@ _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def write_failure(path: Path, error: BaseException) -> InputError:
-    """One line for an error of the system, which HDF5 and TensorStore pass on only as text."""
+    """One line for an error of the system, which orbax passes on only as text."""
     code = getattr(error, "errno", None)
     for full in _FULL:
         if code == full or os.strerror(full) in str(error):

@@ -5,7 +5,10 @@ each its name only when it is whole, so the highest plain number is always compl
 """
 
 import json
+import logging
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -28,6 +31,17 @@ _AFRESH = "start afresh with --overwrite"
 def _named(tree: PyTree) -> dict[str, jax.Array]:
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="-"): x for path, x in leaves}
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """orbax logs the traceback of an error that it also raises."""
+    logger = logging.getLogger("absl")
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
 
 
 class Checkpoints:
@@ -78,7 +92,8 @@ class Checkpoints:
         trees = {name: tree for name, tree in trees.items() if tree is not None}
         try:
             for name, tree in trees.items():
-                self._checkpointer.save(home / name, _named(tree), force=True)
+                with _quietly():
+                    self._checkpointer.save(home / name, _named(tree), force=True)
             self._newest[stage] = number
         except (OSError, ValueError) as error:
             self._tidy(home, [str(number - 1), f"{number - 1}.scratch"])

@@ -1,5 +1,6 @@
 """`result.h5`: every layer of a result, with all that is needed to rebuild it."""
 
+import io
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import fields
@@ -18,7 +19,7 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.models.formalisms import FORMALISMS
 from keldysh_jax.models.parameters import is_traced
 from keldysh_jax.storage import parts
-from keldysh_jax.storage.atomic import replacing, write_failure
+from keldysh_jax.storage.atomic import replacing
 from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
 from keldysh_jax.storage.packed import read_vertex, write_vertex
 
@@ -72,26 +73,23 @@ def write_result(result: Solution | Run, path: Path, save_vertex: str = "all") -
         raise InputError(f"only a solution or a run with layers can be saved, not {type(result)}")
     if is_traced(result) or any(layer.sigma.values.ndim != 4 for layer in layers):
         raise InputError("save one solution at a time, outside of jax.jit, jax.grad and jax.vmap")
+    # HDF5 crashes the process if the disk fills up under it, so it only ever writes to memory.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:  # 1.10 has metadata checksums
+        file.attrs.update(
+            creator=_CREATOR,
+            format=FORMAT,
+            kind="run" if isinstance(result, Run) else "solution",
+            layers=len(layers),
+            conventions=CONVENTIONS,
+            version=__version__,
+            **{f"{name}_version": version(name) for name in ("jax", "numpy", "h5py")},
+        )
+        for k, layer in enumerate(layers):
+            with_k3 = save_vertex == "all" or k == len(layers) - 1
+            _write_layer(file.create_group(f"layers/{k}"), layer, with_k3)
     with replacing(path) as partial:
-        try:
-            # The format of HDF5 1.10 has checksums on its metadata.
-            with h5py.File(partial, "w", libver=("v110", "v110"), locking=False) as file:
-                file.attrs.update(
-                    creator=_CREATOR,
-                    format=FORMAT,
-                    kind="run" if isinstance(result, Run) else "solution",
-                    layers=len(layers),
-                    conventions=CONVENTIONS,
-                    version=__version__,
-                    **{f"{name}_version": version(name) for name in ("jax", "numpy", "h5py")},
-                )
-                for k, layer in enumerate(layers):
-                    with_k3 = save_vertex == "all" or k == len(layers) - 1
-                    _write_layer(file.create_group(f"layers/{k}"), layer, with_k3)
-        except RuntimeError as error:  # how HDF5 reports a full disk as it closes the file
-            if "errno" not in str(error):
-                raise
-            raise write_failure(path, error) from None
+        partial.write_bytes(image.getbuffer())
 
 
 def _checked_index(layer: int, count: int) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
+from keldysh_jax.api.fit import Fit
 from keldysh_jax.cli import runtime
 from keldysh_jax.cli.config import load_config
 from keldysh_jax.cli.folder import identity
@@ -50,11 +51,8 @@ def test_a_sweep_starts_each_point_from_the_last(commands, sweep_folder):
     assert second["Z"] < first["Z"]
 
 
-def test_a_flow_that_fails_keeps_its_layers(commands, flow_folder, tmp_path, capsys):
-    reached = commands.summary(flow_folder)["layers"][0]
-    limit = f"flow.max_steps={reached['solver']['steps'] + 1}"
-    # The last segment is cut short: it is so long that it needs more than the one step left.
-    more = "model.delta=0.05", "flow.save_at=[10,2]", "flow.tolerance=1e-9", limit
+def test_a_flow_that_fails_keeps_its_layers(commands, tmp_path, capsys):
+    more = "flow.save_at=10", "flow.tolerance=1e-9", "flow.max_steps=2"
     assert commands.run("flow", tmp_path, *more) == 3
     assert "raise max_steps" in capsys.readouterr().err
     summary = commands.summary(tmp_path)
@@ -142,6 +140,22 @@ def test_check_plot_and_export_read_a_folder(commands, flow_folder, tmp_path, ca
     paths = capsys.readouterr().out.split()
     assert paths and all(np.isfinite(np.loadtxt(path)).any() for path in paths)
     assert commands.main("check", tmp_path / "nothing") == 2
+
+
+def test_a_fit_gets_the_table_and_reports_its_figures(commands, detuned, tmp_path, monkeypatch):
+    def fit(model, nu, values, errors, *, parameters, **options):
+        assert (model.U, len(nu), nu[0], errors[0]) == (1.0, 41, -5, 3e-4)
+        assert parameters == ["U"] and 0.25 < values.max() < 1 / np.pi
+        return Fit(detuned, {"U": 1.2}, {"U": 0.1}, np.array([[0.01]]), 40.0, 3)
+
+    monkeypatch.setattr("keldysh_jax.api.fit.fit", fit)
+    monkeypatch.setattr("keldysh_jax.cli.pictures.write_overview", lambda *arguments: None)
+    words = ROOT / "configs/fit.yaml", f"output={tmp_path}", "fit.parameters=U"
+    assert commands.main("fit", *words) == 0
+    figures = commands.summary(tmp_path)["fit"]
+    assert (figures["parameters"], figures["covariance"]) == ({"U": 1.2}, [[0.01]])
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+    assert kj.load(tmp_path).Z == detuned.Z
 
 
 def test_the_table_shows_error_bars(commands, parquet_folder):

@@ -18,7 +18,7 @@ from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.spin import U1
 from keldysh_jax.models.baths import Broadened, WideBand
 from keldysh_jax.models.parameters import replaced
-from keldysh_jax.storage import packed, parts, result_file
+from keldysh_jax.storage import packed, parts
 
 FORMAT_1 = Path(__file__).with_name("format1.h5")
 
@@ -199,10 +199,12 @@ def test_a_damaged_file_is_refused(copy, damage):
 
 
 def test_a_full_disk_leaves_the_old_file(run, copy, monkeypatch):
-    def fail(*arguments):
+    def fail(path, data):
+        with open(path, "wb") as file:
+            file.write(data[:1000])
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(result_file, "write_labelled", fail)
-    with pytest.raises(kj.InputError, match="No space left on device"):
+    with monkeypatch.context() as patch, pytest.raises(kj.InputError, match="No space left"):
+        patch.setattr(Path, "write_bytes", fail)
         kj.save(run.final, copy)
     assert copy.read_bytes() == FORMAT_1.read_bytes() and list(copy.parent.iterdir()) == [copy]
