@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
 
 from keldysh_jax import validation
 from keldysh_jax.analysis import axes, tables
@@ -62,7 +64,7 @@ def _draw(
     """
     layers = axes.layers_of(result)
     part = part and validation.choice("part", part, ("real", "imag", "both"))
-    ax, unit, style = given_or_new(ax), energy_unit(layers[-1]), dict(style)
+    ax, unit, style = given_or_new(ax), energy_unit(layers[-1]), normalize_kwargs(style, Line2D)
     own_label, end = style.pop("label", ""), axes.reach(layers[-1])
     every = -(-len(layers) // _MOST_LABELS)
     for k, (layer, layer_label) in enumerate(zip(layers, _layer_labels(layers), strict=True)):
@@ -76,7 +78,8 @@ def _draw(
             solid = y.real if part in (None, "real") else y.imag
             (line,) = ax.plot(x, solid, **dots | style, label=label)
             if part == "both":
-                ax.plot(x, y.real, **dots | style | {"color": line.get_color(), "linestyle": "--"})
+                dashed: dict[str, Any] = {"color": line.get_color(), "linestyle": "--"}
+                ax.plot(x, y.real, **dots | style | dashed)
 
     frequency = r"\omega" if bosonic else r"\nu"
     value = _PREFIXES.get(part or "", "")
