@@ -1,13 +1,17 @@
 """Small grids and solutions that all tests share, so that few shapes are compiled."""
 
 import os
+from pathlib import Path
 
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+import numpy as np
+import pytest
 
-import numpy as np  # noqa: E402
-import pytest  # noqa: E402
+import keldysh_jax as kj
+from keldysh_jax.cli.runtime import configure
 
-import keldysh_jax as kj  # noqa: E402
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, which stalls parallel tests
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent.parent / ".jax_cache"))
+configure()
 
 
 @pytest.fixture(scope="session")

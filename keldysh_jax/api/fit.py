@@ -43,18 +43,28 @@ class Fit:
         return self.solution.model
 
     def __repr__(self) -> str:
-        rows = [(name, x, f"± {self.uncertainties[name]:.2g}") for name, x in self.parameters.items()]
+        rows = [
+            (name, x, f"± {self.uncertainties[name]:.2g}") for name, x in self.parameters.items()
+        ]
         return table(f"Fit after {self.steps} steps", [*rows, ("χ²", self.chi_squared)])
 
 
-def _checked_data(nu: ArrayLike, values: ArrayLike, errors: ArrayLike | None, count: int) -> list[np.ndarray]:
+def _checked_data(
+    nu: ArrayLike, values: ArrayLike, errors: ArrayLike | None, count: int
+) -> list[np.ndarray]:
     columns = [np.asarray(x, float) for x in (nu, values, 1.0 if errors is None else errors)]
-    if columns[0].ndim != 1 or columns[1].shape != columns[0].shape or columns[2].shape not in ((), columns[0].shape):
+    if (
+        columns[0].ndim != 1
+        or columns[1].shape != columns[0].shape
+        or columns[2].shape not in ((), columns[0].shape)
+    ):
         raise InputError("nu, values and errors must be lists of the same length")
     if not all(np.isfinite(x).all() for x in columns):
         raise InputError("the data hold a NaN or an infinite value")
     if (columns[2] <= 0).any():
-        raise InputError("every error must be greater than 0; leave the errors out if they are not known")
+        raise InputError(
+            "every error must be greater than 0; leave the errors out if they are not known"
+        )
     if len(columns[0]) <= count:
         raise InputError(f"fitting {count} parameters needs more than {count} data points")
     return columns
@@ -95,7 +105,10 @@ def fit(
     Raises:
         ConvergenceError: if the fit does not settle, or the data do not determine a parameter.
     """
-    names = [validation.choice("a fitted parameter", x, PARAMETERS) for x in np.atleast_1d(parameters).tolist()]
+    names = [
+        validation.choice("a fitted parameter", x, PARAMETERS)
+        for x in np.atleast_1d(parameters).tolist()
+    ]
     if not names or len(set(names)) < len(names):
         raise InputError("parameters must name at least one parameter, and none twice")
     for name in names:
@@ -109,7 +122,9 @@ def fit(
 
     def decoded(x: Array) -> dict[str, Array]:
         return {
-            name: getattr(model, name) * jnp.exp(x[k]) if name in _POSITIVE else getattr(model, name) + unit * x[k]
+            name: getattr(model, name) * jnp.exp(x[k])
+            if name in _POSITIVE
+            else getattr(model, name) + unit * x[k]
             for k, name in enumerate(names)
         }
 
@@ -117,7 +132,9 @@ def fit(
         options: dict[str, Any] = {"accuracy": accuracy, "grid": grid}
         if method == "parquet":
             options |= {"initial": start, "tolerance": _TOLERANCE, "progress": False}
-        solution = (parquet if method == "parquet" else pt2)(replaced(model, **decoded(x)), **options)
+        solution = (parquet if method == "parquet" else pt2)(
+            replaced(model, **decoded(x)), **options
+        )
         spectrum = (solution.spectral_function(nu) + solution.spectral_function(nu, "down")) / 2
         return (spectrum - values) / sigma, solution
 
@@ -125,7 +142,9 @@ def fit(
         """The residual, its Jacobian and the solution; NaN if the solver fails at x."""
         columns = []
         for direction in jnp.eye(len(x)):
-            residual, column, start = jax.jvp(lambda x, s=start: solve(x, s), (x,), (direction,), has_aux=True)
+            residual, column, start = jax.jvp(
+                lambda x, s=start: solve(x, s), (x,), (direction,), has_aux=True
+            )
             columns.append(column)
         assert start is not None
         return residual, jnp.stack(columns, 1), start
@@ -134,18 +153,27 @@ def fit(
     with watching(progress) as monitor:
         residual, jacobian, solution = linearised(x, None)
         if not jnp.isfinite(jacobian).all():
-            raise ConvergenceError(f"{method} fails at the fit's starting point: start from a smaller U")
+            raise ConvergenceError(
+                f"{method} fails at the fit's starting point: start from a smaller U"
+            )
         for step in range(max_steps + 1):
             chi_squared, gradient = float(residual @ residual), jacobian.T @ residual
             variance = 1.0 if errors is not None else chi_squared / (len(nu) - len(names))
-            monitor.report("fit", step=step, χ2=chi_squared, **{k: float(v) for k, v in decoded(x).items()})
+            monitor.report(
+                "fit", step=step, χ2=chi_squared, **{k: float(v) for k, v in decoded(x).items()}
+            )
             optimiser = _least_squares(jacobian)
             update, _ = optimiser.update(gradient, optimiser.init(x))
             gain = -float(gradient @ update)
-            if gain < _SETTLED * max(variance, chi_squared / len(nu)) or jnp.abs(update).max() < _TOLERANCE:
+            if (
+                gain < _SETTLED * max(variance, chi_squared / len(nu))
+                or jnp.abs(update).max() < _TOLERANCE
+            ):
                 break
             if step == max_steps:
-                raise ConvergenceError(f"the fit did not settle in {max_steps} steps: raise max_steps, or start closer")
+                raise ConvergenceError(
+                    f"the fit did not settle in {max_steps} steps: raise max_steps, or start closer"
+                )
             for shrink in 0.5 ** np.arange(6):
                 trial = optax.apply_updates(x, shrink * update)
                 found = linearised(trial, solution)
@@ -156,7 +184,9 @@ def fit(
                 # The grid follows the model in steps, which can hide a gain of this size.
                 if gain < max(variance, chi_squared / len(nu)):
                     break
-                raise ConvergenceError(f"the fit is stuck at χ² = {chi_squared:.4g}: start elsewhere, or raise the accuracy")
+                raise ConvergenceError(
+                    f"the fit is stuck at χ² = {chi_squared:.4g}: start elsewhere, or raise the accuracy"
+                )
 
     if np.linalg.cond(np.asarray(jacobian)) > 1e7:
         raise ConvergenceError("the data do not determine all of the parameters: fit fewer of them")
@@ -164,4 +194,11 @@ def fit(
     slopes = np.array([best[name] if name in _POSITIVE else unit for name in names])
     covariance = variance * np.linalg.inv(jacobian.T @ jacobian) * np.outer(slopes, slopes)
     uncertainties = dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True))
-    return Fit(replaced(solution, model=replaced(model, **best)), best, uncertainties, covariance, chi_squared, step)
+    return Fit(
+        replaced(solution, model=replaced(model, **best)),
+        best,
+        uncertainties,
+        covariance,
+        chi_squared,
+        step,
+    )

@@ -72,7 +72,6 @@ Scales = tuple[Float[Array, " k"], Float[Array, " l"]]
 """The scales of the bosonic and the fermionic axis, in the user's units."""
 
 
-
 def _model_scales(model: Anderson, sizes: Sizes, imaginary: bool) -> Scales:
     """The scales in units of the model's width.
 
@@ -117,11 +116,13 @@ def mesh_for(
 
     def in_units(values: Array, size: int) -> Array:
         # A lattice has no room for more than one node on a site.
-        floor = size * jnp.geomspace(0.5, 0.1, len(values))[::-1]
+        floor = size * jnp.geomspace(0.45, 0.03, len(values))[::-1]
         sites = stepped(jnp.hypot(values * natural / unit, floor))
         return jnp.where(on_lattice, sites, stepped(values) if scales is None else values)
 
-    omega, nu = _model_scales(model, resolution.sizes, formalism.imaginary) if scales is None else scales
+    omega, nu = (
+        _model_scales(model, resolution.sizes, formalism.imaginary) if scales is None else scales
+    )
     sigma = jnp.append(jnp.minimum(omega[0], nu[0]), nu / jnp.linspace(1, 1.5, len(nu)))
     sizes = resolution.sizes
     omega_map, nu_map, sigma_map = (
@@ -170,13 +171,15 @@ def panel_edges(
 
     if features.biased:
         for _, mu, _ in leads if model.leads else leads[:1]:
-            around(mu / unit, ladder(scale, w, panels // 2))
+            span = stepped(jnp.maximum(hottest, jnp.abs(mu) / (3 * unit)))
+            around(mu / unit, ladder(scale, span, panels // 2))
     if features.detuned:
         for sign in (1, -1):
             # The Hartree term takes up to U/2 off the distance to the Fermi level.
             distance = jnp.abs(level(model) + sign * model.field) - model.U / 2
             centre = jnp.round(2 * jax.lax.stop_gradient(jnp.maximum(distance, 0) / width(model)))
-            around(centre * w / 2, ladder(w, (2 + centre / 6) * w, panels // 5))
+            # At the Fermi level it adds no panel, so a symmetry does not change the rule.
+            around(centre * w / 2, (centre > 0) * ladder(w, (2 + centre / 6) * w, panels // 5))
     for edge in [] if mesh.imaginary else model.bath.features():
         size = stepped(jnp.maximum(jnp.abs(edge) / unit, finest * w))
         around(edge / unit, ladder(finest * size, size / 2, panels // 2))

@@ -1,0 +1,1 @@
+"""The comparisons that `python -m experiments.validate` runs. Energies are in units of Δ."""

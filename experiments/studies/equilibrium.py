@@ -1,0 +1,113 @@
+"""Parquet against exact results, other codes and the other formalism."""
+
+import numpy as np
+
+import keldysh_jax as kj
+from experiments.studies import exact
+from experiments.studies.common import Row, Study, below, benchmark_model, chi, near, power
+
+
+def benchmark_point() -> Study:
+    """U = π/2 and T = 0.01U at `standard`, against the converged values of an independent code."""
+    solution = kj.parquet(benchmark_model())
+    yield near("Z", solution.Z, 0.8807, 1e-3)
+    yield near("πχ_m", np.pi * chi(solution), 1.6572, 1e-3)
+    yield near("πχ_d", np.pi * chi(solution, "density"), 0.6117, 1e-3)
+    yield near("ImΣᴿ(0)", solution.self_energy(0.0).imag, -3.3e-4, 3.3e-5)
+
+
+def bethe_ansatz() -> Study:
+    """T = 0 and half filling at `standard`: relative errors, with u = U/πΔ."""
+    for u in 0.25, 0.5, 0.75, 1.0:
+        solution = kj.parquet(kj.Anderson(U=np.pi * u), tolerance=4e-4 if u > 0.3 else 1e-5)
+        ours = solution.Z, np.pi * chi(solution), np.pi * chi(solution, "density")
+        for name, value, target in zip(
+            ("Z", "χ_m", "χ_d"), ours, exact.bethe_ansatz(u), strict=True
+        ):
+            bound = 5e-4 if u == 0.25 else np.inf
+            yield Row(f"{name} at u = {u}", float(value / target - 1), -bound, bound)
+    second_order = 1 / kj.pt2(kj.Anderson(U=np.pi / 4)).Z - 1 - (3 - np.pi**2 / 4) / 16
+    yield below("PT2: error of 1/Z at u = 0.25", abs(second_order), 1e-5)
+
+
+def error_powers() -> Study:
+    """How parquet's error against the Bethe ansatz grows with U, in Matsubara at T = 0 and `fine`."""
+    couplings, Z, magnetic = (0.2, 0.3, 0.4), [], []
+    for u in couplings:
+        solution = kj.parquet(
+            kj.Anderson(U=np.pi * u), formalism="matsubara", accuracy="fine", tolerance=1e-7
+        )
+        Z.append(solution.Z - exact.bethe_ansatz(u)[0])
+        magnetic.append(np.pi * chi(solution) - exact.bethe_ansatz(u)[1])
+    yield near("power of U in the error of χ_m", power(couplings, magnetic), 4, 0.7)
+    yield Row("power of U in the error of Z", power(couplings, Z), low=4)
+
+
+def disagreement(real: kj.Solution, imaginary: kj.Solution) -> float:
+    """The largest relative difference in Σ(iν), n, χ_m and χ_d."""
+    T = float(real.model.T)
+    nu = np.pi * T * (2 * np.geomspace(1, 300, 24).round() - 1) if T else np.geomspace(0.03, 30, 24)
+    ours, theirs = real.self_energy(nu, imaginary=True), imaginary.self_energy(nu)
+    gaps = [abs(ours - theirs).max() / abs(theirs - imaginary.self_energy(np.inf)).max()]
+    gaps += [abs(real.occupation / imaginary.occupation - 1).max()]
+    gaps += [abs(chi(real, kind) / chi(imaginary, kind) - 1) for kind in ("magnetic", "density")]
+    return float(max(gaps))
+
+
+def _two_formalisms(accuracy: str, bound: float) -> Study:
+    for eps_d in -np.pi / 4, 0.0:
+        for T in 0.0, 0.02, 0.5:
+            model = benchmark_model(T=T, eps_d=eps_d)
+            pair = [
+                kj.parquet(model, formalism=x, accuracy=accuracy) for x in ("keldysh", "matsubara")
+            ]
+            yield below(f"T = {T}, ε_d = {eps_d:.3g}", disagreement(*pair), bound)
+
+
+def formalisms() -> Study:
+    """Keldysh against Matsubara parquet at U = π/2 and `standard`: Σ(iν), n, χ_m and χ_d."""
+    return _two_formalisms("standard", 1e-3)
+
+
+def formalisms_fine() -> Study:
+    """The same at `fine`."""
+    return _two_formalisms("fine", 1e-4)
+
+
+def hubbard_atom() -> Study:
+    """The half-filled atom at T = 1 and `draft`: the vertex on the lowest Matsubara frequencies."""
+    nu = np.pi * np.array([-3.0, -1, 1, 3])
+    a, b, c = np.meshgrid(nu, nu, nu, indexing="ij")
+    d = a + b - c
+
+    def error(U: float, irreducible: kj.GivenVertex | None = None) -> float:
+        model = kj.Anderson(U=U, delta=0, T=1)
+        solution = kj.parquet(
+            model, formalism="matsubara", accuracy="draft", tolerance=1e-9, irreducible=irreducible
+        )
+        ours = solution.vertex(d - a, (a + d) / 2, (b + c) / 2)
+        return float(abs(ours - exact.atom_vertex(U, 1)(a, b, c, d)).max())
+
+    sigma = kj.pt2(kj.Anderson(U=1, delta=0, T=1), formalism="matsubara").self_energy(nu)
+    yield below("PT2: error of Σ", abs(sigma - 0.5 - 1 / (4j * nu)).max(), 1e-5)
+    couplings = 0.25, 0.5, 1.0
+    plain = [error(U) for U in couplings]
+    yield near("power of U in parquet's error", power(couplings, plain), 4, 0.3)
+    given = kj.GivenVertex.from_arrays(*exact.atom_irreducible(1.0, 1.0))
+    yield Row("gain from the atom's own R, at U = T", plain[-1] / error(1.0, given), low=10)
+
+
+def finite_band() -> Study:
+    """A flat band of half-width 10 and Δ = π/5, against the tests of two Matsubara parquet codes."""
+    for code, U, T, targets in (
+        ("fdDGAsolver.jl", 1.0, 0.1, (-0.038385, -0.052138)),
+        ("MBEsolver.jl", 5.75, 4.0, (-0.610508, -0.217618)),
+    ):
+        model = kj.Anderson(U=U, delta=np.pi / 5, T=T, bath=kj.FlatBand(10))
+        nu = np.pi * T * np.array([1, 3])
+        ours = kj.parquet(model, formalism="matsubara").self_energy(nu).imag
+        yield below(
+            f"Σ(iπT) and Σ(3iπT) against {code}", abs(ours / np.array(targets) - 1).max(), 1e-2
+        )
+        real = kj.parquet(model).self_energy(nu, imaginary=True).imag
+        yield below(f"Keldysh against Matsubara at U = {U}", abs(real / ours - 1).max(), 1e-2)

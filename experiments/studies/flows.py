@@ -1,0 +1,80 @@
+"""The flows against parquet and against each other."""
+
+from typing import Any
+
+import numpy as np
+
+import keldysh_jax as kj
+from experiments.studies.common import Row, Study, below, benchmark_model, errors, near, power
+from experiments.studies.equilibrium import disagreement
+
+
+def loop_convergence() -> Study:
+    """The Δ-flow to U = π/2 and T = 0.01U against parquet, both at `draft`."""
+    parquet = kj.parquet(benchmark_model(), accuracy="draft", tolerance=1e-5)
+    for loops in 1, 3, 8:
+        _, Z, chi_m = errors(
+            kj.flow(benchmark_model(), loops=loops, accuracy="draft").final, parquet
+        )
+        yield below(f"Z and χ_m at {loops} loops", max(Z, chi_m), 1e-3 if loops == 8 else np.inf)
+
+
+def flow_formalisms() -> Study:
+    """One-loop Δ-flows to U = π/2 in Keldysh and in Matsubara, at `standard`."""
+    for T, eps_d in (0.0, -np.pi / 4), (0.5, -np.pi / 4), (0.02, 0.0):
+        model = benchmark_model(T=T, eps_d=eps_d)
+        pair = [kj.flow(model, loops=1, formalism=x).final for x in ("keldysh", "matsubara")]
+        yield below(f"T = {T}, ε_d = {eps_d:.3g}", disagreement(*pair), 1e-3)
+
+
+def interaction_flow() -> Study:
+    """The interaction flow to U = π/2 at T = 0, in Matsubara at `draft`."""
+    options: dict[str, Any] = {"formalism": "matsubara", "accuracy": "draft", "tolerance": 1e-4}
+    model = benchmark_model(T=0.0)
+    for loops in 1, 2:
+        run = kj.flow(
+            model, kj.InteractionFlow(start=(10 * model.U) ** -0.5), loops=loops, **options
+        )
+        other = kj.flow(model, loops=loops, **options)
+        yield below(
+            f"against the Δ-flow at {loops} loops", max(errors(run.final, other.final)), 2e-3
+        )
+
+
+def approximation_orders() -> Study:
+    """The power of U in each approximation's error against parquet, in Matsubara.
+
+    The model has T = 0.5 and ε_d + U/2 = 0.8. The error is that of Γ↑↓ at the lowest frequencies.
+    """
+    couplings, nu = (0.3, 0.6), np.pi * 0.5 * np.array([-1.0, 1.0])
+    shared: dict[str, Any] = {"formalism": "matsubara", "accuracy": "draft", "tolerance": 1e-7}
+    models = [kj.Anderson(U=U, T=0.5, eps_d=0.8 - U / 2) for U in couplings]
+
+    def vertex(solution: kj.Solution) -> np.ndarray:
+        return np.asarray(solution.vertex(0.0, nu[:, None], nu))
+
+    def flow(model: kj.Anderson, **options: Any) -> kj.Solution:
+        return kj.flow(model, kj.InteractionFlow(), **shared, **options).final
+
+    reference = [vertex(kj.parquet(model, **shared)) for model in models]
+    cases: list[tuple[str, Any, dict[str, Any], int]] = [
+        ("parquet with K1", kj.parquet, shared | {"approximation": "K1"}, 3),
+        ("parquet with K2", kj.parquet, shared | {"approximation": "K2"}, 4),
+        ("second order", flow, {"approximation": "second_order"}, 3),
+        ("static feedback", flow, {"approximation": "static"}, 3),
+        ("one loop", flow, {"loops": 1}, 3),
+        ("one loop without Katanin", flow, {"katanin": False}, 3),
+        ("two loops", flow, {"loops": 2}, 4),
+        ("SBEa, three loops", flow, {"approximation": "sbe_a"}, 4),
+        ("SBEb, three loops", flow, {"approximation": "sbe_b"}, 4),
+    ]
+    for name, solver, options, order in cases:
+        gaps = [
+            abs(vertex(solver(m, **options)) - r).max()
+            for m, r in zip(models, reference, strict=True)
+        ]
+        yield near(name, power(couplings, gaps), order, 0.4)
+    three = [
+        abs(vertex(flow(m, loops=3)) - r).max() for m, r in zip(models, reference, strict=True)
+    ]
+    yield Row("three loops", power(couplings, three), low=4.5)

@@ -1,0 +1,209 @@
+"""One measurement of the benchmark in a process of its own, with an empty compilation cache.
+
+    python -m experiments.studies.timing TASK ACCURACY FOLDER [PORT RANK]
+
+It prints its figures as one line of JSON.
+"""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import keldysh_jax as kj
+from experiments.studies.common import benchmark_model
+from keldysh_jax.api.plan import make_plan
+from keldysh_jax.cli.runtime import configure
+from keldysh_jax.models.parameters import as_arrays
+from keldysh_jax.solvers import fixed_point
+from keldysh_jax.solvers.monitor import Monitor
+from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
+from keldysh_jax.solvers.parquet import ParquetEquations
+from keldysh_jax.solvers.problem import moved, prepare
+
+Figures = dict[str, float]
+
+
+def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
+    """The shortest of a few runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _cold_and_warm(call: Callable[[], Any], repeats: int) -> Figures:
+    first, compiled = seconds(call), seconds(call, repeats)
+    return {"seconds": compiled, "first_run": first, "compilation": first - compiled}
+
+
+def _floors(solution: kj.Solution) -> tuple[float, float]:
+    """A sweep's linear solves, and a loop order's two products, alone through the BLAS."""
+    packing = solution.gamma.packing
+    count, size = (
+        solution.gamma.mesh.slabs * sum(b.sides for b in packing.blocks),
+        4 * packing.nodes,
+    )
+    a, b = np.random.default_rng(0).normal(size=(2, count, size, 2 * size)).view(complex)
+    solves, products = [], []
+    for threads in 1, None:
+        with threadpool_limits(threads):
+            solves.append(seconds(lambda: np.linalg.solve(a, b), 2))
+            products.append(seconds(lambda: (a @ b, b @ a), 2))
+    return min(solves), min(products)
+
+
+class _Clock(Monitor):
+    def __init__(self) -> None:
+        self.ticks: list[float] = []
+
+    def report(self, stage: str, **figures: float) -> None:
+        self.ticks.append(time.perf_counter())
+
+
+def _sweep_seconds(clock: _Clock) -> float:
+    return float(np.median(np.diff(clock.ticks)))
+
+
+def parquet(accuracy: str, folder: Path) -> Figures:
+    clock, results = _Clock(), []
+
+    def call() -> None:
+        results[:] = [kj.parquet(benchmark_model(), accuracy=accuracy, progress=clock)]
+
+    figures = _cold_and_warm(call, {"draft": 5, "standard": 2}.get(accuracy, 1))
+    figures |= {"peak_bytes": _peak(), "sweeps": int(results[0].figures["iterations"])}
+    kj.save(results[0], folder / f"{accuracy}.h5")
+    return figures | {"sweep": _sweep_seconds(clock), "sweep_floor": _floors(results[0])[0]}
+
+
+def reference(accuracy: str, folder: Path) -> Figures:
+    """A grid finer than any preset's, started from the finest result at hand."""
+    grid = kj.Grid(n_omega=101, n_nu=101, n_sigma=301)
+    start = kj.load(folder / f"{accuracy}.h5")
+    assert isinstance(start, kj.Solution)
+    kj.save(
+        kj.parquet(benchmark_model(), accuracy="fine", grid=grid, initial=start, tolerance=1e-5),
+        folder / "reference.h5",
+    )
+    return {}
+
+
+def _problem(accuracy: str, regulator: kj.Regulator | None = None) -> Any:
+    model = benchmark_model()
+    plan = make_plan(
+        model, formalism="keldysh", accuracy=accuracy, grid=None, symmetries=True, devices=None
+    )
+    return prepare(as_arrays(model), plan.setup, None, as_arrays(regulator), np.ones(()))
+
+
+def right_hand_side(accuracy: str, folder: Path) -> Figures:
+    solution = kj.load(folder / f"{accuracy}.h5")
+    assert isinstance(solution, kj.Solution)
+    problem = _problem(accuracy, kj.DeltaFlow())
+    state = moved(problem, solution.sigma, solution.gamma)[0]
+    tolerances = as_arrays(Tolerances(0.0, 0.0, 1e-3, 0.0))
+
+    def timed(**options: Any) -> float:
+        rate = eqx.filter_jit(FlowEquations(**options))
+        return seconds(lambda: rate(problem, state, tolerances), 5)
+
+    one = timed(loops=1)
+    order = (timed(loops=5, corrections=False) - one) / 4
+    return {
+        "one_loop": one,
+        "three_loops": timed(loops=3),
+        "loop_order": order,
+        "loop_floor": _floors(solution)[1],
+    }
+
+
+def flow(accuracy: str, folder: Path) -> Figures:
+    return _cold_and_warm(lambda: kj.flow(benchmark_model(), loops=3, accuracy=accuracy), 1) | {
+        "peak_bytes": _peak()
+    }
+
+
+def variants(accuracy: str, folder: Path) -> Figures:
+    """Other points and truncations, and the gradient, against a point away from half filling."""
+
+    def solve(approximation: str = "full", **changes: Any) -> kj.Solution:
+        model = benchmark_model(**{"eps_d": -0.3, "T": 0.05} | changes)
+        return kj.parquet(model, accuracy=accuracy, approximation=approximation)
+
+    gradient = jax.jit(jax.grad(lambda x: solve(U=x[0], delta=x[1], T=x[2], eps_d=x[3]).Z))
+    calls: dict[str, Callable] = {
+        "detuned": solve,
+        "bias": lambda: solve(bias=0.5),
+        "field": lambda: solve(field=0.2),
+        "K2": lambda: solve("K2"),
+        "K1": lambda: solve("K1"),
+        "gradient": lambda: gradient(np.array([np.pi / 2, 1, 0.05, -0.3])),
+    }
+    return {name: seconds(call, 3) for name, call in calls.items()}
+
+
+def matsubara(accuracy: str, folder: Path) -> Figures:
+    def timed(beta: float) -> float:
+        return seconds(
+            lambda: kj.parquet(
+                benchmark_model(T=1 / beta), formalism="matsubara", accuracy=accuracy
+            ),
+            3,
+        )
+
+    return {f"beta_{beta}": timed(beta) for beta in (10, 1000)}
+
+
+def devices(accuracy: str, folder: Path) -> Figures:
+    """The bytes of a compiled sweep on each device, from XLA, and the time of a sweep."""
+    problem, clock = _problem(accuracy), _Clock()
+    arguments = ParquetEquations(), problem, as_arrays(fixed_point.Limits(1e-9, 7.0))
+    fixed_point.search_stepwise(*arguments[:2], None, arguments[2], clock, "")
+    use = (
+        fixed_point._step.lower(*arguments, *fixed_point._begin(problem, None))
+        .compile()
+        .memory_analysis()
+    )
+    assert use is not None
+    held = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
+    return {
+        "held_bytes": held,
+        "temporary_bytes": use.temp_size_in_bytes,
+        "sweep": _sweep_seconds(clock),
+    }
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+TASKS = {
+    f.__name__: f for f in (parquet, reference, right_hand_side, flow, variants, matsubara, devices)
+}
+
+if __name__ == "__main__":
+    task, preset, output, *cluster = sys.argv[1:]
+    configure()
+    if cluster:
+        address = f"127.0.0.1:{cluster[0]}"
+        jax.distributed.initialize(
+            address,
+            2,
+            int(cluster[1]),
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+        )
+    print(json.dumps(TASKS[task](preset, Path(output))))

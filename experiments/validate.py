@@ -1,0 +1,123 @@
+"""Compare with exact results and other codes, and write the tables of docs/validation.md.
+
+    python -m experiments.validate [STUDY ...] [--output FOLDER] [--page docs/validation.md]
+
+Each study's figures are kept in the output folder, so studies can be run one at a time.
+"""
+
+import argparse
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from experiments.studies import accuracy, derivatives, equilibrium, flows, transport
+from experiments.studies.common import Row, Study
+from keldysh_jax.cli.runtime import configure
+
+_ALL: list[Callable[[], Study]] = [
+    equilibrium.benchmark_point,
+    equilibrium.bethe_ansatz,
+    equilibrium.error_powers,
+    equilibrium.formalisms,
+    equilibrium.formalisms_fine,
+    equilibrium.hubbard_atom,
+    equilibrium.finite_band,
+    flows.loop_convergence,
+    flows.flow_formalisms,
+    flows.interaction_flow,
+    flows.approximation_orders,
+    transport.oguri,
+    transport.bias,
+    transport.field,
+    derivatives.gradients,
+    derivatives.ward_identity,
+    derivatives.fit,
+    accuracy.error_bars,
+    accuracy.strong_coupling,
+]
+STUDIES = {study.__name__: study for study in _ALL}
+MARKER = "<!-- Written by experiments.validate from here on. -->\n"
+
+
+def _line(row: Row) -> str:
+    low, high = np.isfinite([row.low, row.high])
+    if not (low or high):
+        return f"| {row.what} | {row.value:.3g} | | |"
+    aim = (
+        f"{row.low:.5g} to {row.high:.5g}"
+        if low and high
+        else f"≥ {row.low:g}"
+        if low
+        else f"≤ {row.high:g}"
+    )
+    return f"| {row.what} | {row.value:.{5 if low and high else 3}g} | {aim} | {'yes' if row.met else '**no**'} |"
+
+
+def _stored(folder: Path, name: str) -> list[Row]:
+    path = folder / f"{name}.json"
+    return [Row(*row) for row in json.loads(path.read_text())] if path.exists() else []
+
+
+def _tables(folder: Path) -> str:
+    sections = []
+    for name, study in STUDIES.items():
+        rows = _stored(folder, name)
+        lines = ["| figure | measured | aim | met |", "|---|---|---|---|", *map(_line, rows)]
+        text = " ".join((study.__doc__ or "").split())
+        sections.append(
+            f"\n### `{name}`\n\n{text}\n\n" + ("\n".join(lines) if rows else "Not measured.") + "\n"
+        )
+    return "".join(sections)
+
+
+def _plot(rows: list[Row], path: Path) -> None:
+    figure = Figure(figsize=(5, 3.4), layout="constrained")
+    ax = figure.subplots()
+    for name in "Z", "χ_m", "χ_d":
+        points = [
+            (float(r.what.split("=")[1]), abs(r.value))
+            for r in rows
+            if r.what.startswith(f"{name} at")
+        ]
+        ax.semilogy(*zip(*points, strict=True), "o-", label=name)
+    ax.set(xlabel="U / πΔ", ylabel="relative error", title="Parquet against the Bethe ansatz")
+    ax.legend()
+    figure.savefig(path, dpi=110)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+    parser.add_argument("--output", type=Path, default=Path("results/validate"))
+    parser.add_argument(
+        "--page", type=Path, help="a page whose tables to rewrite from the kept figures"
+    )
+    args = parser.parse_args()
+    if unknown := set(args.studies) - set(STUDIES):
+        parser.error(f"unknown study {unknown.pop()}; choose from {', '.join(STUDIES)}")
+    configure()
+    args.output.mkdir(parents=True, exist_ok=True)
+    missed = 0
+    for name in args.studies or ([] if args.page else STUDIES):
+        rows = []
+        for row in STUDIES[name]():
+            print(name, _line(row), flush=True)
+            rows.append(row)
+        (args.output / f"{name}.json").write_text(json.dumps(rows))
+        missed += sum(not row.met for row in rows)
+    page = args.page or args.output / "validation.md"
+    head = page.read_text(encoding="utf-8").split(MARKER)[0] if args.page else ""
+    page.write_text(head + MARKER + _tables(args.output), encoding="utf-8")
+    if rows := _stored(args.output, "bethe_ansatz"):
+        _plot(rows, page.parent / "bethe_ansatz.png")
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+
+import keldysh_jax as kj
+from experiments.studies.common import chi
+
+MATSUBARA = {"formalism": "matsubara", "accuracy": "draft"}
+MODEL = kj.Anderson(U=1.2, T=0.1, eps_d=-0.1)
+
+
+def gap(a, b):
+    """The largest difference in Σ(iν) and χ_m."""
+    nu = np.pi * b.model.T * np.array([1, 3, 9, 31])
+    return max(abs(a.self_energy(nu) - b.self_energy(nu)).max(), abs(chi(a) - chi(b)))
+
+
+def parquet(model):
+    return kj.parquet(model, tolerance=1e-6, **MATSUBARA)
+
+
+def test_the_keldysh_delta_flow_reaches_parquet(half_filled):
+    run = kj.flow(half_filled.model, loops=8, save_at=[2, 4, 1], accuracy="draft")
+    assert [float(x.model.delta) for x in run.layers] == [4, 2, 1]
+    assert (run.final.Z, chi(run.final)) == pytest.approx(
+        (half_filled.Z, chi(half_filled)), rel=1e-3
+    )
+    direct = kj.parquet(run.layers[1].model, accuracy="draft", tolerance=1e-6)
+    assert chi(run.layers[1]) == pytest.approx(chi(direct), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("regulator", "lam", "changed"),
+    [
+        (kj.InteractionFlow(), 0.5, {"U": 0.3, "eps_d": 0.35}),
+        (kj.TemperatureFlow(), 0.5, {"T": 0.5}),
+    ],
+)
+def test_layers_are_a_sweep(regulator, lam, changed):
+    run = kj.flow(MODEL, regulator, loops=6, save_at=[lam], tolerance=1e-4, **MATSUBARA)
+    for name, value in changed.items():
+        assert getattr(run.layers[0].model, name) == pytest.approx(value)
+    for layer in run.layers:
+        assert gap(layer, parquet(layer.model)) < 5e-4
+
+
+def test_a_flow_starts_from_a_given_state():
+    options = {"loops": 6, "tolerance": 1e-4} | MATSUBARA
+    halfway = parquet(kj.Anderson(U=0.3, T=0.1, eps_d=0.35))
+
+    def vertex(a, b, c, d):
+        return halfway.vertex(d - a, (a + d) / 2, (b + c) / 2)
+
+    for initial in halfway, kj.GivenState(halfway.self_energy, vertex):
+        run = kj.flow(MODEL, kj.InteractionFlow(start=0.5), initial=initial, **options)
+        assert gap(run.final, parquet(MODEL)) < 5e-4
+
+
+class Damping(kj.Regulator):
+    """A user's regulator: an extra width Λ."""
+
+    def span(self, model):
+        return 10.0, 0.0
+
+    def bare_propagator(self, g0, z, lam):
+        return 1 / (1 / g0 + 1j * lam)
+
+
+def test_the_second_order_flow_is_pt2():
+    run = kj.flow(MODEL, Damping(), approximation="second_order", tolerance=1e-6, **MATSUBARA)
+    assert gap(run.final, kj.pt2(MODEL, **MATSUBARA)) < 1e-5
+
+
+def test_a_flow_that_fails_keeps_its_layers():
+    with pytest.raises(kj.ConvergenceError, match="max_steps") as failure:
+        kj.flow(
+            MODEL,
+            kj.InteractionFlow(),
+            loops=6,
+            save_at=[0.11],
+            max_steps=2,
+            tolerance=1e-4,
+            **MATSUBARA,
+        )
+    assert [float(x.figures["lambda"]) for x in failure.value.layers] == [0.11]
+
+
+@pytest.mark.parametrize(
+    ("regulator", "options", "message"),
+    [
+        (kj.DeltaFlow(), {"save_at": [0.5]}, "outside the flow"),
+        (kj.DeltaFlow(start=0.5), {}, "raise start"),
+        (kj.FrequencyFlow(shape="quadratic"), {}, "not causal"),
+        (kj.DeltaFlow(), {"approximation": "static", "loops": 2}, "has one loop"),
+        ("delta", {}, "DeltaFlow"),
+    ],
+)
+def test_senseless_flows_are_refused(regulator, options, message):
+    with pytest.raises(kj.InputError, match=message):
+        kj.flow(MODEL, regulator, **options)

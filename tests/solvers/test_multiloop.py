@@ -1,0 +1,74 @@
+"""The flow's right-hand side, at a parquet solution."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import keldysh_jax as kj
+from keldysh_jax.api.plan import make_plan
+from keldysh_jax.diagrams.linear import largest
+from keldysh_jax.models.parameters import as_arrays, replaced
+from keldysh_jax.solvers.fixed_point import Limits, search_stepwise
+from keldysh_jax.solvers.mixing import difference
+from keldysh_jax.solvers.monitor import Monitor
+from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
+from keldysh_jax.solvers.parquet import ParquetEquations
+from keldysh_jax.solvers.problem import prepare
+from keldysh_jax.solvers.schemes import APPROXIMATIONS
+
+
+@pytest.fixture(scope="module")
+def point(detuned):
+    """The problem at Δ = 1, its solution, and that solution's central difference in Δ."""
+    model = detuned.model
+    plan = make_plan(
+        model, formalism="keldysh", accuracy="draft", grid=None, symmetries=True, devices=None
+    )
+    problem = prepare(as_arrays(model), plan.setup, None, as_arrays(kj.DeltaFlow()), np.ones(()))
+
+    def solve(delta, start=None):
+        at = replaced(problem, lam=delta * problem.lam)
+        return search_stepwise(
+            ParquetEquations(), at, start, Limits(1e-9, 99.0), Monitor(), ""
+        ).state
+
+    state = solve(1.0)
+    change = difference(solve(1 + 1e-3, state), solve(1 - 1e-3, state))
+    return (
+        problem,
+        state,
+        change._replace(gamma=[x / 2e-3 for x in change.gamma], sigma=change.sigma / 2e-3),
+    )
+
+
+@eqx.filter_jit
+def _rate(equations, problem, state, loop_tolerance):
+    return equations(problem, state, Tolerances(0.0, loop_tolerance, 1e-4, 0.0))[0]
+
+
+def rate(point, approximation="full", loop_tolerance=0.0, **options):
+    equations = FlowEquations(APPROXIMATIONS[approximation], **options)
+    return _rate(equations, *point[:2], jnp.asarray(loop_tolerance))
+
+
+def gap(a, b):
+    return float(largest([x - y for x, y in zip(a, b, strict=True)]) / largest(b))
+
+
+def test_loops_approach_the_derivative_of_parquet(point):
+    exact = point[2]
+    rates = [rate(point, loops=12, loop_tolerance=x) for x in (2.0, 0.3, 0.02, 0.0)]
+    errors = [gap(x.gamma, exact.gamma) for x in rates]
+    assert errors == sorted(errors, reverse=True) and errors[0] > 0.3 and errors[-1] < 2e-3
+    assert gap(rates[-1].sigma, exact.sigma) < 5e-3 < gap(rates[0].sigma, exact.sigma)
+
+
+def test_all_loops_at_once(point):
+    result = rate(point, loops="inf", loop_tolerance=1e-7)
+    assert gap(result.gamma, point[2].gamma) < 1e-5 and gap(result.sigma, point[2].sigma) < 1e-5
+
+
+def test_single_boson_exchange_equals_the_ordinary_flow(point):
+    ordinary, sbe = (rate(point, x, loops=3, corrections=False) for x in ("full", "sbe"))
+    assert gap(sbe.gamma, ordinary.gamma) < 1e-11
