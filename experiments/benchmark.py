@@ -62,7 +62,7 @@ def run_peer(binary: Path, residual: float = 1e-4) -> dict[str, float]:
         folder = Path(scratch, "run")  # it writes beside its working directory
         folder.mkdir()
         start, sweeps = time.perf_counter(), 0
-        command = [binary.resolve(), "0", "1", "0.01"]
+        command = [str(binary.resolve()), "0", "1", "0.01"]
         with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as process:
             for line in process.stdout or ():
                 if found := re.search(r"relative difference vertex:\s*(\S+)", line):

@@ -47,6 +47,7 @@ def _line(row: Row) -> str:
     low, high = np.isfinite([row.low, row.high])
     if not (low or high):
         return f"| {row.what} | {row.value:.3g} | | |"
+    value, met = f"{row.value:.{5 if low and high else 3}g}", "yes" if row.met else "**no**"
     aim = (
         f"{row.low:.5g} to {row.high:.5g}"
         if low and high
@@ -54,7 +55,7 @@ def _line(row: Row) -> str:
         if low
         else f"≤ {row.high:g}"
     )
-    return f"| {row.what} | {row.value:.{5 if low and high else 3}g} | {aim} | {'yes' if row.met else '**no**'} |"
+    return f"| {row.what} | {value} | {aim} | {met} |"
 
 
 def _stored(folder: Path, name: str) -> list[Row]:

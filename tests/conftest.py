@@ -26,6 +26,12 @@ def half_filled(benchmark_model):
 
 
 @pytest.fixture(scope="session")
+def standard(half_filled):
+    """The same model at `standard`, from a warm start."""
+    return kj.parquet(half_filled.model, initial=half_filled)
+
+
+@pytest.fixture(scope="session")
 def detuned():
     """Keldysh parquet at `draft`, away from half filling."""
     return kj.parquet(kj.Anderson(U=1.2, T=0.1, eps_d=-0.1), accuracy="draft", tolerance=1e-6)

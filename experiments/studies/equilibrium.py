@@ -31,7 +31,7 @@ def bethe_ansatz() -> Study:
 
 
 def error_powers() -> Study:
-    """How parquet's error against the Bethe ansatz grows with U, in Matsubara at T = 0 and `fine`."""
+    """How the error against the Bethe ansatz grows with U, in Matsubara at T = 0 and `fine`."""
     couplings, Z, magnetic = (0.2, 0.3, 0.4), [], []
     for u in couplings:
         solution = kj.parquet(
@@ -98,7 +98,7 @@ def hubbard_atom() -> Study:
 
 
 def finite_band() -> Study:
-    """A flat band of half-width 10 and Δ = π/5, against the tests of two Matsubara parquet codes."""
+    """A flat band of half-width 10 and Δ = π/5, against two Matsubara codes' tests."""
     for code, U, T, targets in (
         ("fdDGAsolver.jl", 1.0, 0.1, (-0.038385, -0.052138)),
         ("MBEsolver.jl", 5.75, 4.0, (-0.610508, -0.217618)),

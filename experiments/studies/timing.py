@@ -76,7 +76,8 @@ def _sweep_seconds(clock: _Clock) -> float:
 
 
 def parquet(accuracy: str, folder: Path) -> Figures:
-    clock, results = _Clock(), []
+    clock = _Clock()
+    results: list[kj.Solution] = []
 
     def call() -> None:
         results[:] = [kj.parquet(benchmark_model(), accuracy=accuracy, progress=clock)]
@@ -104,7 +105,7 @@ def _problem(accuracy: str, regulator: kj.Regulator | None = None) -> Any:
     plan = make_plan(
         model, formalism="keldysh", accuracy=accuracy, grid=None, symmetries=True, devices=None
     )
-    return prepare(as_arrays(model), plan.setup, None, as_arrays(regulator), np.ones(()))
+    return prepare(as_arrays(model), plan.setup, None, as_arrays(regulator), as_arrays(1.0))
 
 
 def right_hand_side(accuracy: str, folder: Path) -> Figures:

@@ -12,8 +12,14 @@ def oguri() -> Study:
     Z, chi_m, chi_d = exact.bethe_ansatz(0.25)
     g = (chi_m - chi_d) / 2
     biases = np.array([0.1, 0.2, 0.3])
-    solutions = [kj.parquet(kj.Anderson(U=np.pi / 4, bias=V), tolerance=1e-5) for V in biases]
-    damping = np.array([-x.self_energy(0.0).imag for x in solutions]) / biases**2
+    # On one grid for all V, the discretisation error at V → 0 can be taken off.
+    grid = kj.Grid(omega_scales=(0.15, 0.8, 5), nu_scales=(0.3, 2, 8))
+    zero, *solutions = (
+        kj.parquet(kj.Anderson(U=np.pi / 4, bias=V), grid=grid, tolerance=1e-5)
+        for V in (1e-6, *biases)
+    )
+    damping = np.array([(zero.self_energy(0.0) - x.self_energy(0.0)).imag for x in solutions])
+    damping /= biases**2
     # I = (V − cV³/3 + ...)/π, where dI/dV = (1 − cV² + ...)/π.
     cubic = 3 * (biases - np.pi * np.array([x.current() for x in solutions])) / biases**3
     at_zero = [np.polyfit(biases**2, y, 1)[1] for y in (damping, cubic)]

@@ -49,8 +49,8 @@ def error_bars(fine: Any, coarse: Any, unconverged: ArrayLike) -> ErrorBars:
     return ErrorBars(
         scalar(fine.Z, coarse.Z, 4 * (1 - fine.Z)),
         scalar(fine.occupation, coarse.occupation, fine.occupation - 0.5),
-        scalar(*chi[0], chi[0][0]),
-        scalar(*chi[1], chi[1][0]),
+        scalar(chi[0][0], chi[0][1], chi[0][0]),
+        scalar(chi[1][0], chi[1][1], chi[1][0]),
         nu,
         envelope + 0.1 * unconverged * size,
     )

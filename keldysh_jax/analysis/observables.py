@@ -114,7 +114,7 @@ def susceptibility(
 def spectral_integral(
     g: Green, retarded: Callable[[Array], Array], nu: Float[Array, "*n"], upper: bool
 ) -> Complex[Array, "*n"]:
-    """f(iν) = f(∞) − ∫dε/π Im fᴿ(ε)/(iν − ε), for fᴿ(∞) = 0. At ν = 0 it is fᴿ(0), or its real part."""
+    """f(iν) = −∫dε/π Im fᴿ(ε)/(iν − ε). At ν = 0 it is fᴿ(0) if `upper`, else its real part."""
     eps, weights = line_rule(g.model, g.sigma.mesh)
     values = retarded(jnp.append(eps, 0.0))
     safe = jnp.where(nu == 0, 1.0, nu)

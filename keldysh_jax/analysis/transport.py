@@ -37,7 +37,7 @@ def _integrand(g: Green) -> tuple[Array, Array, Array, Array]:
 
 @eqx.filter_jit
 def currents(g: Green) -> Currents:
-    """I_l = 2 Σ_σ ∫dν Δ_l A_σ (f_l − f_σ), with the dot's own distribution f_σ; heat has ν − μ_l."""
+    """I_l = 2 Σ_σ ∫dν Δ_l A_σ (f_l − f_σ), with the dot's own f_σ. Heat has a factor ν − μ_l."""
     nu, weights, spectrum, filled = _integrand(g)
     shares, mus, _ = (jnp.array(x)[:, None] for x in zip(*reservoirs(g.model), strict=True))
     flux = shares * weights * (filled - jnp.stack(lead_distributions(g.model, nu)) * spectrum)

@@ -185,7 +185,8 @@ def fit(
                 if gain < max(variance, chi_squared / len(nu)):
                     break
                 raise ConvergenceError(
-                    f"the fit is stuck at χ² = {chi_squared:.4g}: start elsewhere, or raise the accuracy"
+                    f"the fit is stuck at χ² = {chi_squared:.4g}: "
+                    "start elsewhere, or raise the accuracy"
                 )
 
     if np.linalg.cond(np.asarray(jacobian)) > 1e7:

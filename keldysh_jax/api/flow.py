@@ -58,7 +58,7 @@ def repeat(solution: Solution, model: Anderson) -> Solution:
 def _checked_stops(
     model: Anderson, regulator: Regulator, formalism: str, save_at: Any
 ) -> list[float]:
-    """Refuse a regulator that does not suit the model; return the distinct `save_at` before the end."""
+    """Refuse a regulator that does not suit the model. Returns `save_at`, without the end."""
     if not isinstance(regulator, Regulator):
         raise InputError(
             f"the regulator must be an object such as kj.DeltaFlow(), not {regulator!r}"
@@ -104,6 +104,8 @@ def _start(
 ) -> tuple[SelfEnergy, Vertex, ArrayLike]:
     """Σ and Γ at the first Λ, on the first segment's mesh, and whether they converged."""
     stops = local(itinerary(course).stops)
+    first: Any
+    second: Any
     first, second = stops[:2] if is_traced(stops) else map(np.asarray, np.asarray(stops)[:2])
     problem = with_irreducible(replaced(course.problem(second), lam=first), irreducible)
     approximation, converged = course.equations.approximation, True
@@ -119,7 +121,7 @@ def _start(
         state = second_order(problem)
     else:
         equations = ParquetEquations(approximation.truncation)
-        limits = Limits(course.tolerances.step, np.asarray(400.0))
+        limits = as_arrays(Limits(course.tolerances.step, 400.0))
         search, converged = converge(equations, problem, None, limits, monitor, stage)  # type: ignore[assignment]
         state = search.state
     return *_kept(course.equations, problem, state), converged
@@ -177,7 +179,7 @@ def flow(
     approximation = validation.choice("approximation", approximation, validation.APPROXIMATIONS)
     if loops is None:
         loops = 1 if approximation in validation.ONE_LOOP_APPROXIMATIONS or not katanin else 3
-    shared = shared_options(formalism, accuracy, grid) | {"symmetries": symmetries}
+    shared: dict[str, Any] = shared_options(formalism, accuracy, grid) | {"symmetries": symmetries}
     options: dict[str, Any] = {
         "approximation": approximation,
         "loops": "inf" if loops == math.inf else known(loops),
@@ -235,10 +237,19 @@ def flow(
     )
 
     def layers(plan: Plan, monitor: Monitor, prefix: str) -> Iterator[Solution]:
-        dynamic = as_arrays(
-            (model, regulator, np.array(stops), plan.scales, tolerances, float(max_steps))
+        dynamic: Any = as_arrays(
+            (
+                model,
+                regulator,
+                np.array(stops),
+                plan.scales,
+                tolerances,
+                float(max_steps),
+                plan.setup,
+                equations,
+            )
         )
-        course = Course(*dynamic, setup=plan.setup, equations=equations)
+        course = Course(*dynamic)
         sigma, gamma, started = _start(course, initial, irreducible, monitor, f"{prefix}start")
         reached: Any
         if is_traced((course, sigma, gamma)):

@@ -1,7 +1,7 @@
 """From a model and the options that all solvers share to a static setup."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -84,7 +84,7 @@ def make_plan(
         raise InputError(f"the model must be a kj.Anderson, not {type(model).__name__}")
     if not isinstance(grid, Grid | None):
         raise InputError(
-            f"grid must be a kj.Grid, such as kj.Grid(n_omega=41, n_nu=31), not {type(grid).__name__}"
+            f"grid must be a kj.Grid, such as kj.Grid(n_nu=31), not {type(grid).__name__}"
         )
     grid = grid or Grid()
     name = validation.choice("formalism", formalism, validation.FORMALISMS)
@@ -105,5 +105,5 @@ def make_plan(
         real and not in_equilibrium(model), real and not symmetric, real and regulated
     )
     omega, nu = grid.omega_scales or grid.nu_scales, grid.nu_scales or grid.omega_scales
-    scales = None if omega is None else (np.array(omega), np.array(nu))
+    scales: Any = None if omega is None else (np.array(omega), np.array(nu))
     return Plan(Setup(packing, resolution, features, _devices(devices)), scales, preset)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+import jax.numpy as jnp
 
 from keldysh_jax import validation
 from keldysh_jax.analysis.solution import Recipe, Solution
@@ -91,7 +91,7 @@ def hartree(
     if one_shot_from is not None:
         given = one_shot_from.sigma.on(problem.space.mesh, packing.spin.spins)
     elif not self_consistent:
-        given = np.zeros((packing.spin.spins, 1, *packing.formalism.identity.shape), complex)
+        given = jnp.zeros((packing.spin.spins, 1, *packing.formalism.identity.shape), complex)
     recipe = _recipe(
         "hartree", options | {"self_consistent": self_consistent}, one_shot_from is None
     )
@@ -112,7 +112,7 @@ def pt2(
 
     The arguments are those of `parquet`.
     """
-    options = shared_options(formalism, accuracy, grid) | {"symmetries": symmetries}
+    options: dict[str, Any] = shared_options(formalism, accuracy, grid) | {"symmetries": symmetries}
     plan = make_plan(model, **options, devices=devices, fermionic=False)
     require_memory(plan.setup, "pt2")
 
@@ -171,7 +171,7 @@ def parquet(
     equations = ParquetEquations(
         APPROXIMATIONS[approximation], validation.choice("sde", sde, validation.SDE_FORMS)
     )
-    options = shared_options(formalism, accuracy, grid) | {"symmetries": symmetries}
+    options: dict[str, Any] = shared_options(formalism, accuracy, grid) | {"symmetries": symmetries}
     plan = make_plan(
         model,
         **options,

@@ -120,7 +120,7 @@ class Crossing(eqx.Module):
             count = len(move.sides)
             weights = jnp.moveaxis(ridge[:, np.abs(i[move.ridge] - packing.nodes // 2)], -1, 0)
             weights = jnp.tile(weights, (count, 1, 1)) / count
-            each = np.arange(count * mesh.slabs)[:, None, None] + jnp.zeros(weights.shape, int)
+            each = jnp.arange(count * mesh.slabs)[:, None, None] + jnp.zeros(weights.shape, int)
             coordinates = [mesh.nu_map(x[:, move.ridge]) for x in where[1:]]
             correction = mesh.slab_stencil(
                 each // mesh.slabs, each % mesh.slabs, weights, *coordinates

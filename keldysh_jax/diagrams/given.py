@@ -103,7 +103,9 @@ class _Sampler:
         omega, nu, nu_prime = where
         far, far_prime = self._large(omega, 0), self._large(omega, 1)
         corners = ((1, nu, far_prime), (1, far, nu_prime), (-1, far, far_prime))
-        return sum(sign * self.whole(channel, mixture, [omega, a, b]) for sign, a, b in corners)
+        return jnp.stack(
+            [s * self.whole(channel, mixture, [omega, a, b]) for s, a, b in corners]
+        ).sum(0)
 
     def beyond_asymptotic(self, channel: str, mixture: Mixture, where: Frequencies) -> Array:
         parts = (self.asymptotic(r, mixture, combine(conversion(channel, r), where)) for r in LEGS)

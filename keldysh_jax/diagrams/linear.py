@@ -28,7 +28,7 @@ def frequencies(nu: ArrayLike, far: float = FAR) -> Float[Array, "*n"]:
         nu = np.asarray(nu)
     if not (jnp.issubdtype(nu.dtype, jnp.floating) or jnp.issubdtype(nu.dtype, jnp.integer)):
         raise InputError("frequencies are real numbers; a Matsubara solution takes ν for iν")
-    return nu.astype(float).clip(-far, far)
+    return jax.device_put(nu.astype(float).clip(-far, far))
 
 
 class Linear(eqx.Module):

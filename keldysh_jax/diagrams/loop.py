@@ -133,12 +133,12 @@ class LoopRule(eqx.Module):
             jax.tree.map(lambda x: x[:1], (bubble.upper, bubble.basis, gamma))
         )
         weights = real_product(basis, self._lines(g(upper[0])))
-        rows = [0j] * packing.spin.spins
+        rows = [jnp.zeros(())] * packing.spin.spins
         for spin, line, mixture in self._mixtures(1, 1):
             values = packing.read(
                 gamma, "t", mixture, packing.table((0,))[:, 0, :, :-1], self._keldysh()
             )
             values = values[0].reshape(packing.nodes + 1, packing.nodes, d, -1)
             rows[spin] += (values * weights[line][:, None]).sum((1, 3))
-        on_nodes = jnp.stack([interpolate(jnp.asarray(row), self.to_sigma) for row in rows])
+        on_nodes = jnp.stack([interpolate(row, self.to_sigma) for row in rows])
         return packing.formalism.complete(-packing.formalism.measure * on_nodes)

@@ -29,7 +29,7 @@ Points = Int[np.ndarray, "3 *n"]
 class Lookup(NamedTuple):
     """Where values are in a flat slab, and the factors of their real and imaginary parts."""
 
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     real: np.ndarray
     imag: np.ndarray
 

@@ -64,10 +64,10 @@ class SpinSymmetry(abc.ABC):
 
     @abc.abstractmethod
     def image(self, block: Block, order: Order) -> list[int] | None:
-        """The entry that each entry becomes with its legs reordered; None if it leaves the block."""
+        """What each entry becomes with its legs reordered; None if it leaves the block."""
 
     def terms(self, channel: str, mixture: Mixture) -> list[Term]:
-        """A channel's reducible vertex in terms of the blocks, with γ_t(1′2′|12) = −γ_a(1′2′|21)."""
+        """A channel's γ in terms of the blocks, with γ_t(1′2′|12) = −γ_a(1′2′|21)."""
         total: dict[tuple, float] = {}
         for factor, (a, b, c, d) in mixture:
             if a + b != c + d:
@@ -107,7 +107,7 @@ class SU2(SpinSymmetry):
 
 
 class U1(SpinSymmetry):
-    """In a field: the transverse block M, the longitudinal L, and three particle–particle blocks."""
+    """In a field: the transverse block M, the longitudinal L, and three pp blocks."""
 
     name = "U(1)"
     spins = 2

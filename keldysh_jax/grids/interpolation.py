@@ -14,7 +14,7 @@ Weights = tuple[Int[Array, "*n"], Float[Array, "order *n"]]
 def _lagrange(x: Array, nodes: list) -> Float[Array, "order *n"]:
     def basis(j: int) -> Array:
         others = nodes[:j] + nodes[j + 1 :]
-        return math.prod(x - a for a in others) / math.prod(nodes[j] - a for a in others)
+        return jnp.divide(math.prod(x - a for a in others), math.prod(nodes[j] - a for a in others))
 
     return jnp.stack([basis(j) for j in range(len(nodes))])
 

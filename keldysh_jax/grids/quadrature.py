@@ -18,15 +18,15 @@ class Rule(NamedTuple):
 
 def ladder(finest: ArrayLike, reach: ArrayLike, count: int) -> Float[Array, " count+1"]:
     """Offsets from 0 to `reach`: even up to `finest`, geometric beyond."""
-    return finest * jnp.sinh(jnp.linspace(0, 1, count + 1) * jnp.arcsinh(reach / finest))
+    return jnp.sinh(jnp.linspace(0, 1, count + 1) * jnp.arcsinh(reach / finest)) * finest
 
 
-def snap(edges: Float[Array, "*n"], spacing: ArrayLike, origin: ArrayLike = 0.0) -> Array:
+def snap(edges: Float[Array, "*n"], spacing: Array | float, origin: ArrayLike = 0.0) -> Array:
     """Move edges to the nearest of origin + integers, if there is a lattice. Ties go up."""
     return jnp.where(spacing > 0, jnp.floor(edges - origin + 0.5001) + origin, edges)
 
 
-def _panels(edges: Float[Array, "*batch e"], spacing: ArrayLike) -> Rule:
+def _panels(edges: Float[Array, "*batch e"], spacing: Array | float) -> Rule:
     """Three points for each panel, exact for polynomials of degree 5.
 
     With a lattice, a panel stands for the sum over its sites, which lie half a spacing inside
@@ -44,7 +44,7 @@ def _panels(edges: Float[Array, "*batch e"], spacing: ArrayLike) -> Rule:
     return Rule(*(x.reshape(*edges.shape[:-1], -1) for x in (points, weights)))
 
 
-def _with_tails(edges: Float[Array, "*batch e"], spacing: ArrayLike) -> Rule:
+def _with_tails(edges: Float[Array, "*batch e"], spacing: Array | float) -> Rule:
     """Panels between sorted edges that end at ±R, and the tails beyond, with ν = R/u."""
     u = (1 - _TAIL_NODES) / 2
     inside = _panels(edges, spacing)
@@ -60,7 +60,7 @@ def _joined(parts: list[Array]) -> Array:
     return jnp.concatenate([jnp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], -1)
 
 
-def rule(edges: list[Array], spacing: ArrayLike, origin: ArrayLike = 0.0) -> Rule:
+def rule(edges: list[Array], spacing: Array | float, origin: ArrayLike = 0.0) -> Rule:
     """A rule over the whole axis whose panels end at all the given edges.
 
     Both tails start equally far out, so a 1/ν tail gives its principal value.
@@ -70,7 +70,7 @@ def rule(edges: list[Array], spacing: ArrayLike, origin: ArrayLike = 0.0) -> Rul
     return _with_tails(jnp.concatenate([-reach, jnp.sort(inner), reach], -1), spacing)
 
 
-def even_rule(edges: list[Array], spacing: ArrayLike, origin: ArrayLike = 0.0) -> Rule:
+def even_rule(edges: list[Array], spacing: Array | float, origin: ArrayLike = 0.0) -> Rule:
     """Like `rule` for the edges and their mirror images. Reversing the points negates them."""
     half = jnp.sort(snap(jnp.abs(_joined(edges)), spacing, origin))
     return _with_tails(jnp.concatenate([-half[..., ::-1], half], -1), spacing)

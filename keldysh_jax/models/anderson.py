@@ -131,7 +131,7 @@ def in_equilibrium(model: Anderson) -> bool:
 
 
 def is_particle_hole_symmetric(model: Anderson) -> bool:
-    """Whether the symmetry is known to hold. A traced parameter may break it, so it counts as no."""
+    """Whether the symmetry is known to hold. A traced parameter may break it."""
     left, right = reservoirs(model)
     mirrored = (left[1] + right[1], left[0] - right[0]) + (
         (left[2] - right[2],) if model.leads else ()

@@ -168,8 +168,9 @@ def _check_table(nu: np.ndarray, values: np.ndarray) -> None:
         raise InputError(f"the bath table lists ν = {frequencies[counts.argmax()]:g} twice")
     if values.max() <= 0 or values.min() < -1e-8 * values.max():
         raise InputError(
-            f"the bath table is {values.min():g} at ν = {nu[values.argmin()]:g}: it holds -Im Δ(ν), "
-            "which is never negative and somewhere positive; flip the sign if you gave Im Δ(ν)"
+            f"the bath table is {values.min():g} at ν = {nu[values.argmin()]:g}: it holds "
+            "-Im Δ(ν), which is never negative and somewhere positive; "
+            "flip the sign if you gave Im Δ(ν)"
         )
 
 

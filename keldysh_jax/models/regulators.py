@@ -30,7 +30,7 @@ class Regulator(eqx.Module):
     def bare_propagator(
         self, g0: Complex[Array, "spins *n"], z: Complex[Array, "*n"], lam: Scalar
     ) -> Complex[Array, "spins *n"]:
-        """G₀(z; Λ), from the G₀(z) of `model_at`. z is ν for G₀ᴿ, and iν with ν > 0 in Matsubara."""
+        """G₀(z; Λ), from the G₀(z) of `model_at`. z is ν for G₀ᴿ, or iν with ν > 0."""
         return g0
 
     def _grid_model(self, model: Anderson, lam: Scalar) -> Anderson:
@@ -71,7 +71,7 @@ class DeltaFlow(Regulator):
         self.fixed = validation.choice("fixed", fixed, ("T/U", "T/delta"))
 
     def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
-        return self.start * abs(model.U), model.delta
+        return self.start * jnp.abs(model.U), model.delta
 
     def model_at(self, model: Anderson, lam: Scalar) -> Anderson:
         if self.fixed == "T/delta":
@@ -111,7 +111,7 @@ class TemperatureFlow(Regulator):
         self.start = _start(start, "temperature")
 
     def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
-        return self.start * abs(model.U), model.T
+        return self.start * jnp.abs(model.U), model.T
 
     def model_at(self, model: Anderson, lam: Scalar) -> Anderson:
         return _with_temperatures(model, 1.0, lam - model.T)
@@ -133,7 +133,7 @@ class FrequencyFlow(Regulator):
         self.shape = validation.choice("shape", shape, ("linear", "quadratic"))
 
     def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
-        return self.start * abs(model.U), 0.0
+        return self.start * jnp.abs(model.U), 0.0
 
     def bare_propagator(self, g0: Array, z: Array, lam: Scalar) -> Array:
         ratio = 1j * lam / jnp.where(z == 0, 1, z)  # z = 0 occurs only with weight 0

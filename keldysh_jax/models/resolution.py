@@ -46,7 +46,7 @@ class Preset:
 
 PRESETS = {
     "draft": Preset(
-        keldysh=Resolution(Sizes(25, 21, 61, 4), 12),
+        keldysh=Resolution(Sizes(29, 23, 61, 4), 12),
         matsubara=Resolution(Sizes(25, 31, 61, 4), 14),
         error=5e-3,
         tolerance=1e-2,
@@ -84,11 +84,13 @@ def _model_scales(model: Anderson, sizes: Sizes, imaginary: bool) -> Scales:
     U, detuning = jnp.abs(model.U) / w, (jnp.abs(level(model)) + jnp.abs(model.field)) / w
     window = jnp.max(jnp.abs(jnp.array([mu for _, mu, _ in reservoirs(model)]))) / w
     thermal = jnp.pi * model.T / w
+    edge = jnp.max(jnp.abs(jnp.array([0.0, *model.bath.features()]))) / w
     peak = 1 / (1 + (U / (4 + 2 * thermal + 2 * detuning)) ** 2)
     inner = jnp.minimum(peak * (1 + 4 * thermal + 4 * window), 3.0)
     middle = jnp.sqrt(peak + (detuning / 2) ** 2 + window**2 + jnp.minimum(thermal, 3) ** 2 / 9)
     outer = jnp.sqrt(
         0.85
+        + (edge / 8) ** 2 / (1 + (edge / 25) ** 4)  # an edge much further out has no weight
         + (U / 4) ** 2
         + (detuning / 2.5) ** 2
         + (window / 2) ** 2
@@ -97,8 +99,8 @@ def _model_scales(model: Anderson, sizes: Sizes, imaginary: bool) -> Scales:
     scales = jnp.stack([inner, middle, outer])
     growth = max(sizes.nu / 21, 1) ** (0.0 if imaginary else 0.6)
     scales *= jnp.array([0.6 if imaginary else 1, 1, 1])
-    omega = scales * jnp.array([0.22 / growth**0.5, 1.15, 4.2 * growth**0.6])
-    return omega, scales * jnp.array([0.65 / growth**0.5, 2.1 * growth**0.3, 5.5 * growth])
+    omega = scales * jnp.array([0.19 / growth**0.5, 1.15, 4.2 * growth**0.6])
+    return omega, scales * jnp.array([0.56 / growth**0.5, 2.1 * growth**0.3, 5.5 * growth])
 
 
 def mesh_for(

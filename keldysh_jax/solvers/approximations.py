@@ -99,7 +99,7 @@ class StaticFeedback(OnlyK1):
                 ]
             )
             constant = values.real @ pattern / (pattern @ pattern)
-            blocks.append(zero + jnp.outer(constant, pattern).ravel())
+            blocks.append(zero + (constant[:, None] * pattern).ravel())
         return tuple(blocks)
 
 

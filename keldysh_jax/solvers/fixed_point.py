@@ -4,6 +4,7 @@ The search is a state machine with one step function, so the same logic runs in 
 with progress and checkpoints, and in `lax.while_loop` under jit, vmap and grad.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -24,7 +25,8 @@ from keldysh_jax.solvers.problem import Problem, State
 
 RUNNING, CONVERGED, EXHAUSTED, STUCK = range(4)
 
-FIRST_COUPLING = 0.65  # of the coupling at which the RPA, which is the first sweep, diverges
+FIRST_COUPLING = 0.65  # of the coupling at which the RPA diverges
+COLD_COUPLING = 0.1
 COUPLING_STEP = 0.15
 WAYPOINT_TOLERANCE = 2e-2  # at the weaker couplings on the way
 PATIENCE = 30  # sweeps without a new best residual
@@ -66,7 +68,7 @@ def _select(condition: Bool[Array, ""], a: State, b: State) -> State:
 
 
 def _rescaled(state: State, ratio: Array) -> State:
-    """A guess at `ratio` times the coupling: the Hartree term is linear in it, the rest quadratic."""
+    """A guess at `ratio` times the coupling: linear in the Hartree term, else quadratic."""
     static = state.sigma[:, :1]
     gamma = jax.tree.map(lambda x: ratio**2 * x, state.gamma)
     return State(gamma, ratio * static + ratio**2 * (state.sigma - static))
@@ -107,13 +109,16 @@ def _advance(
     equations: ParquetEquations, problem: Problem, limits: Limits, s: Search, history: History
 ) -> tuple[Search, History]:
     devices = problem.space.setup.devices
-    image = equations(problem, s.state, s.coupling)
+    # From γ = 0 a sweep is the RPA, which overshoots. At a weak coupling, scaled up, it is PT2.
+    cold = largest(s.state.gamma) == 0
+    weak = jnp.where(cold, COLD_COUPLING, 1.0)
+    image = _rescaled(equations(problem, s.state, weak * s.coupling), 1 / weak)
     change = difference(image, s.state)
     # The floor is the rounding error of Γ − I, which matters only as U → 0.
     residual = change.relative_to(image, 1e-14 * jnp.abs(problem.model.U) / limits.tolerance)
 
     # Where acceleration leads away from the solution, forget the history and damp instead.
-    astray = (residual > 4 * s.best) & (history.count >= 4)
+    astray = (residual > 4 * s.best) & (history.filled >= 4)
     damping = jnp.where(astray, 0.5, s.damping)
     history, mixed = mix(history.forgotten(astray), s.state, change, damping, devices)
 
@@ -151,7 +156,7 @@ def _advance(
         iteration=s.iteration + 1,
         status=jnp.where(passed & final, CONVERGED, status).astype(int),
     )
-    return search, history.forgotten(restart)
+    return search, history.forgotten(restart | cold)
 
 
 _step = jax.jit(_advance, static_argnums=0, donate_argnums=4)
@@ -188,7 +193,7 @@ def tangent(
     """The change of the fixed point y = F(y) when F changes by `push`: (1 − ∂F/∂y)⁻¹ push."""
     _, slope = jax.linearize(lambda y: equations(problem, y), state)
 
-    def solve(operator: jax.tree_util.Partial, b: State) -> State:
+    def solve(operator: Callable[[State], State], b: State) -> State:
         return solve_linear(operator, b, tolerance, problem.space.setup.devices)
 
     return jax.lax.custom_linear_solve(lambda v: difference(v, slope(v)), push, solve, solve)
@@ -242,8 +247,8 @@ def explain(search: Search, problem: Problem) -> str:
     reached = f"it reached U = {U:.4g}" if U else "no weaker coupling converged either"
     if int(search.status) == EXHAUSTED:
         return (
-            f"parquet did not converge in {int(search.iteration)} iterations (residual {residual:.2g}): "
-            "raise max_iterations, or use a finer grid"
+            f"parquet did not converge in {int(search.iteration)} iterations "
+            f"(residual {residual:.2g}): raise max_iterations, or use a finer grid"
         )
     return (
         f"parquet diverged or stalled (residual {residual:.2g}; {reached}): "

@@ -4,7 +4,7 @@ All meshes have the same shapes, so following Λ compiles nothing. Every `save_a
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -133,5 +133,6 @@ def flow_traced(
         return (handover, good), (layer, good)
 
     start = _Handover(sigma, gamma, jnp.zeros(2), jnp.zeros((), int)), jnp.array(True)
+    layers: Any
     _, layers = jax.lax.scan(cross, start, (stops[:-1], stops[1:]))
     return [jax.tree.map(lambda x, k=k: x[k], layers) for k in saved]

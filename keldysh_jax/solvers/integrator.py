@@ -66,7 +66,7 @@ def _cash_karp(
 
     @jax.checkpoint
     def rate(s: Array, y: Any, segment: Segment) -> Any:
-        lam, speed = jax.jvp(segment.path, (s,), (jnp.ones(()),))
+        lam, speed = jax.jvp(lambda s: segment.path(s), (s,), (jnp.ones(()),))
         d_state, leftovers = equations(replaced(segment.problem, lam=lam), y[0], segment.tolerances)
         d_state = jax.tree.map(lambda x: speed * x, d_state).placed(
             segment.problem.space.setup.devices
@@ -124,7 +124,7 @@ def _advance(equations: FlowEquations, segment: Segment, p: Progress) -> Progres
     return Progress(
         state=state.placed(segment.problem.space.setup.devices),
         leftovers=leftovers,
-        s=s,
+        s=jnp.asarray(s),
         trial=jnp.where(s + 1.05 * (trial - s) >= 1, 1.0, trial),
         controller=controller,
         error=error,
@@ -194,7 +194,10 @@ def explain(progress: Progress, segment: Segment) -> str:
     """Why a segment failed, and what to change."""
     lam = float(segment.path(float(progress.s)))
     if int(progress.status) == EXHAUSTED:
-        return f"the flow stopped at Λ = {lam:.5g} after {int(progress.steps)} steps: raise max_steps or the tolerance"
+        return (
+            f"the flow stopped at Λ = {lam:.5g} after {int(progress.steps)} steps: "
+            "raise max_steps or the tolerance"
+        )
     return (
         f"the flow diverged at Λ = {lam:.5g}, where its steps shrank to nothing: "
         "use more loops or a finer grid, or stay at weaker coupling"

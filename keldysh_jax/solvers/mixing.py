@@ -14,15 +14,15 @@ DEPTH = 10
 
 
 class History(NamedTuple):
-    """The last few iterates, as real arrays in a ring."""
+    """The last few iterates, as real arrays [slab, iterate, entry] in a ring."""
 
     images: State
     residuals: State
     gram: Float[Array, "depth depth"]
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
 
     def forgotten(self, condition: ArrayLike) -> "History":
-        return self._replace(count=jnp.where(condition, 0, self.count))
+        return self._replace(filled=jnp.where(condition, 0, self.filled))
 
 
 def _real(state: State) -> State:
@@ -35,7 +35,9 @@ def difference(a: State, b: State) -> State:
 
 def empty_history(state: State, devices: Devices) -> History:
     def ring() -> State:
-        return jax.tree.map(lambda x: jnp.zeros((DEPTH, *x.shape)), _real(state)).placed(devices, 1)
+        return jax.tree.map(lambda x: jnp.zeros((len(x), DEPTH, x.shape[1])), _real(state)).placed(
+            devices
+        )
 
     return History(ring(), ring(), jnp.zeros((DEPTH, DEPTH)), jnp.zeros((), int))
 
@@ -44,23 +46,26 @@ def mix(
     history: History, x: State, residual: State, damping: ArrayLike, devices: Devices
 ) -> tuple[History, State]:
     """The combination of past x + damping · residual whose combined residual is least."""
-    slot = history.count % DEPTH
+    slot = history.filled % DEPTH
 
     def stored(ring: State, new: State) -> State:
         finite = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), _real(new))
-        return jax.tree.map(lambda r, y: r.at[slot].set(y), ring, finite).placed(devices, 1)
+        ring = jax.tree.map(
+            lambda r, y: jax.lax.dynamic_update_index_in_dim(r, y, slot, 1), ring, finite
+        )
+        return ring.placed(devices)
 
     images = stored(history.images, jax.tree.map(lambda y, r: y + damping * r, x, residual))
     residuals = stored(history.residuals, residual)
 
     # Σ has far fewer entries than the vertex, and counts as much as a few of its slabs.
     overlaps = jax.tree.map(
-        lambda r, y: jnp.tensordot(r, y, 2) / y.shape[1], residuals, _real(residual)
+        lambda r, y: (r @ y[..., None]).sum(0)[:, 0] / y.shape[1], residuals, _real(residual)
     )
     row = sum(overlaps.gamma) / 30 + overlaps.sigma
     gram = history.gram.at[slot].set(row).at[:, slot].set(row)
 
-    used = jnp.arange(DEPTH) <= history.count
+    used = jnp.arange(DEPTH) <= history.filled
     size = jnp.sqrt(jnp.where(used, jnp.diag(gram), 1))
     matrix = jnp.where(used & used[:, None], gram / size / size[:, None], 0)
     weights = jnp.linalg.solve(matrix + 1e-12 * jnp.eye(DEPTH), used / size) / size
@@ -68,10 +73,10 @@ def mix(
     weights = jnp.where(jnp.isfinite(weights).all(), weights, jnp.arange(DEPTH) == slot)
 
     def combined(ring: Array, like: Array) -> Array:
-        parts = jnp.tensordot(weights, ring, 1).reshape(*like.shape[:-1], -1)
+        parts = (jnp.tile(weights, (len(ring), 1, 1)) @ ring).reshape(*like.shape[:-1], -1)
         return jax.lax.complex(*jnp.split(parts, 2, -1))
 
-    return History(images, residuals, gram, history.count + 1), jax.tree.map(combined, images, x)
+    return History(images, residuals, gram, history.filled + 1), jax.tree.map(combined, images, x)
 
 
 def solve_linear(
@@ -98,7 +103,7 @@ def solve_linear(
         return x, history, length(residual)
 
     def running(carry: tuple) -> Array:
-        return (carry[2] > goal) & (carry[1].count < limit)
+        return (carry[2] > goal) & (carry[1].filled < limit)
 
     x, _, left = jax.lax.while_loop(running, step, (b, empty_history(b, devices), length(b)))
     return jax.tree.map(lambda y: y * jnp.where(left <= goal, 1, jnp.nan), x)

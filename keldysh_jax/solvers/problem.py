@@ -25,8 +25,8 @@ class State(NamedTuple):
     gamma: Blocks
     sigma: Sigma
 
-    def placed(self, devices: Devices, axis: int = 0) -> "State":
-        return State(devices.split(self.gamma, axis), devices.share(self.sigma))
+    def placed(self, devices: Devices) -> "State":
+        return State(devices.split(self.gamma), devices.share(self.sigma))
 
     def relative_to(self, other: "State", floor: Scalar) -> Float[Array, ""]:
         """The larger of |γ|/|other γ| and |Σ|/|other Σ|, in the maximum norm.

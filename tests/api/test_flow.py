@@ -22,7 +22,7 @@ def test_the_keldysh_delta_flow_reaches_parquet(half_filled):
     run = kj.flow(half_filled.model, loops=8, save_at=[2, 4, 1], accuracy="draft")
     assert [float(x.model.delta) for x in run.layers] == [4, 2, 1]
     assert (run.final.Z, chi(run.final)) == pytest.approx(
-        (half_filled.Z, chi(half_filled)), rel=1e-3
+        (float(half_filled.Z), chi(half_filled)), rel=1e-3
     )
     direct = kj.parquet(run.layers[1].model, accuracy="draft", tolerance=1e-6)
     assert chi(run.layers[1]) == pytest.approx(chi(direct), rel=1e-3)

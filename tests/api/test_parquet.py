@@ -12,8 +12,8 @@ MATSUBARA = DRAFT | {"formalism": "matsubara"}
 NU = np.array([-5.33001, -1.2291, -0.19793, 0.145034, 1.38899])
 
 
-def test_benchmark_point(half_filled):
-    solution = kj.parquet(half_filled.model, initial=half_filled)
+def test_benchmark_point(half_filled, standard):
+    solution = standard
     ours = solution.Z, np.pi * chi(solution), np.pi * chi(solution, "density")
     assert ours == pytest.approx((0.8807, 1.6572, 0.6117), abs=1e-3)
     assert solution.self_energy(0.0).imag == pytest.approx(-3.3e-4, rel=0.1)
@@ -23,7 +23,7 @@ def test_benchmark_point(half_filled):
         [0.711051, 0.847766, 0.812072, 0.76549, 0.730346],
         [0.0737676, 0.102796, 0.005449, 0.00311, 0.114804],
     )
-    assert abs(solution.self_energy(NU) - real + 1j * np.array(imag)).max() < 0.0011
+    assert abs(solution.self_energy(NU) - np.array(real) + 1j * np.array(imag)).max() < 0.0011
 
     rough = kj.parquet(half_filled.model, accuracy="draft", error_estimate=True)
     assert max(errors(rough, solution)) < 5e-3
@@ -41,7 +41,7 @@ def test_away_from_half_filling_against_keldyshqft():
         [0.498287, 0.549232, 0.520423, 0.492846, 0.435259],
         [0.04138, 0.0507323, 0.002352, 0.001315, 0.0819198],
     )
-    assert abs(solution.self_energy(NU) - real + 1j * np.array(imag)).max() < 0.002
+    assert abs(solution.self_energy(NU) - np.array(real) + 1j * np.array(imag)).max() < 0.002
 
 
 def test_the_two_formalisms_agree(detuned, detuned_matsubara):
@@ -93,7 +93,7 @@ def test_symmetries_and_the_field_path_change_nothing(half_filled):
 
 def test_bias_conserves_the_current():
     solution = kj.parquet(kj.Anderson(U=1.2, T=0.1, eps_d=0.0, bias=1.0), **DRAFT)
-    assert solution.current("left") == pytest.approx(solution.current("right"), rel=5e-3)
+    assert solution.current("left") / solution.current("right") == pytest.approx(1, rel=5e-3)
     assert 0.5 < np.pi * solution.current() < 1
     with pytest.raises(kj.InputError, match="equilibrium"):
         solution.conductance()

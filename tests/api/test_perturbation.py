@@ -26,7 +26,7 @@ def test_one_shot_hartree():
 
 def test_pt2_at_half_filling():
     solution = kj.pt2(kj.Anderson(U=np.pi / 4))
-    assert 1 / solution.Z == pytest.approx(1 + (3 - np.pi**2 / 4) / 16, abs=1e-5)
+    assert pytest.approx(1 + (3 - np.pi**2 / 4) / 16, abs=1e-5) == 1 / solution.Z
     omega = np.array([-2.0, 0.3, 5.0])
     bubble = 2 * np.log(1 - 1j * omega) / (np.pi * omega * (omega + 2j)) * -1
     for kind in "magnetic", "density", "pairing":

@@ -66,20 +66,20 @@ def test_a_users_second_order_diagram():
     np.testing.assert_allclose(sigma(nu)[0, :, 0, 0], 3 / (1j * nu), rtol=1e-4)
 
 
-def test_bethe_salpeter_equation_in_the_contour_basis(detuned):
+def test_bethe_salpeter_equation_in_the_contour_basis(standard):
     """γ_a = ∫ I_a G G Γ, by a brute-force sum over contour indices and frequencies."""
     omega, nu, nu_prime = 0.7, 0.2, -0.5
     angle = (np.arange(3000) + 0.5) / 3000 * np.pi - np.pi / 2
     x, weights = 2 * np.tan(angle), 2 * np.pi / 3000 / np.cos(angle) ** 2
-    left = detuned.vertex(omega, nu, x, part="irreducible", basis="contour")
-    right = detuned.vertex(omega, x, nu_prime, basis="contour")
-    low, high = (detuned.propagator(x + s * omega / 2, basis="contour") for s in (-1, 1))
+    left = standard.vertex(omega, nu, x, part="irreducible", basis="contour")
+    right = standard.vertex(omega, x, nu_prime, basis="contour")
+    low, high = (standard.propagator(x + s * omega / 2, basis="contour") for s in (-1, 1))
     summed = np.einsum(
         "n,napqd,nqr,nsp,nrbcs->abcd", weights / (2j * np.pi), left, low, high, right, optimize=True
     )
-    gamma = detuned.vertex(omega, nu, nu_prime, part="reducible", basis="contour")
-    assert abs(summed - gamma).max() < 5e-3 * abs(gamma).max()
+    gamma = standard.vertex(omega, nu, nu_prime, part="reducible", basis="contour")
+    assert abs(summed - gamma).max() < 2e-3 * abs(gamma).max()
 
     bare = to_contour(-(np.indices((2,) * 4).sum(0) % 2) / 2, 4)
     assert (bare[0, 0, 0, 0], bare[1, 1, 1, 1], abs(bare).sum()) == pytest.approx((-1, 1, 2))
-    assert weights @ low[:, 0, 1] / (2j * np.pi) == pytest.approx(detuned.occupation[0], abs=1e-4)
+    assert weights @ low[:, 0, 1] / (2j * np.pi) == pytest.approx(standard.occupation[0], abs=1e-4)

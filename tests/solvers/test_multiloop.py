@@ -19,11 +19,16 @@ from keldysh_jax.solvers.schemes import APPROXIMATIONS
 
 
 @pytest.fixture(scope="module")
-def point(detuned):
+def point():
     """The problem at Δ = 1, its solution, and that solution's central difference in Δ."""
-    model = detuned.model
+    model = kj.Anderson(U=1.2, T=0.1, eps_d=-0.1)
     plan = make_plan(
-        model, formalism="keldysh", accuracy="draft", grid=None, symmetries=True, devices=None
+        model,
+        formalism="keldysh",
+        accuracy="draft",
+        grid=kj.Grid(n_nu=27),
+        symmetries=True,
+        devices=None,
     )
     problem = prepare(as_arrays(model), plan.setup, None, as_arrays(kj.DeltaFlow()), np.ones(()))
 
