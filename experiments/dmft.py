@@ -1,6 +1,6 @@
 """The half-filled Hubbard model on the Bethe lattice, by DMFT on the real axis.
 
-    python -m experiments.dmft [--U 1] [--T 0.01] [--accuracy draft] [--output FOLDER]
+    python -m experiments.dmft [--U 1] [--T 0.01] [--solver pt2] [--accuracy draft] [--output FOLDER]
 
 Energies are in units of half the bandwidth, so that Δ(ν) = G(ν)/4. Only public names are used.
 """
@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 import keldysh_jax as kj
 
 NU = 0.6 * np.sinh(np.linspace(-1, 1, 601) * 3.2)
+SOLVERS = ("pt2", "K1", "K2", "full", "flow")
 
 
 def lattice_propagator(sigma: np.ndarray) -> np.ndarray:
@@ -23,15 +24,32 @@ def lattice_propagator(sigma: np.ndarray) -> np.ndarray:
     return 2 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))
 
 
+def impurity(
+    model: kj.Anderson, solver: str, accuracy: str, last: kj.Solution | None
+) -> kj.Solution:
+    if solver == "pt2":
+        return kj.pt2(model, accuracy=accuracy)
+    if solver == "flow":
+        return kj.flow(model, loops=1, accuracy=accuracy).final
+    return kj.parquet(
+        model,
+        approximation=solver,
+        accuracy=accuracy,
+        initial=last,
+        tolerance=1e-3,
+        max_iterations=120,
+    )
+
+
 def solve(
-    U: float, T: float, accuracy: str, tolerance: float = 1e-3, limit: int = 40
+    U: float, T: float, solver: str, accuracy: str, tolerance: float = 1e-3, limit: int = 40
 ) -> kj.Solution:
     """Iterate bath → impurity → lattice until G changes by less than the tolerance."""
     # A little damping in the first guess keeps poles out of the gap beside the band.
     g, solution = lattice_propagator(-0.05j * U**2 * NU**2 / (1 + NU**4)), None
     for iteration in range(1, limit + 1):
         model = kj.Anderson(U=U, T=T, bath=kj.TabulatedBath(NU, -g.imag / 4))
-        solution = kj.parquet(model, accuracy=accuracy, initial=solution, tolerance=tolerance)
+        solution = impurity(model, solver, accuracy, solution)
         g, previous = lattice_propagator(np.asarray(solution.self_energy(NU)) - U / 2), g
         change = abs(g - previous).mean() / abs(g).mean()
         print(
@@ -48,11 +66,12 @@ def main() -> int:
     )
     parser.add_argument("--U", type=float, default=1.0)
     parser.add_argument("--T", type=float, default=0.01)
+    parser.add_argument("--solver", choices=SOLVERS, default="pt2")
     parser.add_argument("--accuracy", default="draft")
     parser.add_argument("--output", type=Path, default=Path("results/dmft"))
     args = parser.parse_args()
     try:
-        solution = solve(args.U, args.T, args.accuracy)
+        solution = solve(args.U, args.T, args.solver, args.accuracy)
     except (kj.InputError, kj.ConvergenceError) as error:
         print(error, file=sys.stderr)
         return 2 if isinstance(error, kj.InputError) else 3

@@ -1,8 +1,9 @@
 """Regulator independence, and the FDT along the temperature flow.
 
-    python -m experiments.regulators [--accuracy draft] [--loops 1 2 8] [--output FOLDER]
+    python -m experiments.regulators [--accuracy draft] [--loops 1 2 12] [--output FOLDER]
 
-Runs five flows to U = πΔ/2 and T = 0.1Δ at each loop order, and compares them with parquet.
+Runs five flows to U = πΔ/2 and T = 0.1Δ and compares them with parquet. The temperature flow
+runs at each loop order, the others at the first and the last.
 """
 
 import argparse
@@ -23,6 +24,8 @@ FLOWS = {
     "temperature": kj.TemperatureFlow(),
     "frequency": kj.FrequencyFlow(),
 }
+WARM = 0.7
+"""With few loops the temperature flow is no longer causal at its end, but it is at this T."""
 
 
 def fdt_violation(solution: kj.Solution) -> float:
@@ -31,19 +34,43 @@ def fdt_violation(solution: kj.Solution) -> float:
     return float(abs(keldysh - thermal).max() / abs(keldysh).max())
 
 
-def plot(rows: list[dict], floor: float, path: Path) -> None:
-    figure = Figure(figsize=(10, 3.3), layout="constrained")
+def independence(parquet: kj.Solution, orders: list[int], accuracy: str) -> list[dict]:
+    """Each flow's errors against parquet, and the FDT in a warm layer of the temperature flow."""
+    rows = []
+    for name, regulator in FLOWS.items():
+        cooling = name == "temperature"
+        for loops in orders if cooling else (orders[0], orders[-1]):
+            row: dict = {"flow": name, "loops": loops}
+            try:
+                layers = kj.flow(
+                    parquet.model,
+                    regulator,
+                    loops=loops,
+                    accuracy=accuracy,
+                    save_at=[WARM] * cooling,
+                ).layers
+                row |= zip(("sigma", "Z", "chi_m"), errors(layers[-1], parquet), strict=True)
+            except kj.ConvergenceError as error:
+                layers, row["failure"] = error.layers, str(error)
+            if cooling and layers:
+                row["fdt"] = fdt_violation(layers[0])
+            print(row, flush=True)
+            rows.append(row)
+    return rows
+
+
+def plot(rows: list[dict], path: Path) -> None:
+    figure = Figure(figsize=(11, 3.3), layout="constrained")
     panels = {
         "sigma": "error of Σᴿ / max|Σᴿ|",
         "chi_m": "relative error of χ_m",
-        "fdt": "FDT violation / max|Σᴷ|",
+        "fdt": f"FDT violation / max|Σᴷ| at T = {WARM}Δ",
     }
     for ax, (key, label) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         for name in FLOWS:
-            own = [row for row in rows if row["flow"] == name]
+            own = [row for row in rows if row["flow"] == name and key in row]
             ax.semilogy([row["loops"] for row in own], [row[key] for row in own], "o-", label=name)
         ax.set(xlabel="loops", ylabel=label)
-    ax.axhline(floor, color="gray", linestyle=":", label="parquet")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=110)
 
@@ -60,20 +87,9 @@ def main() -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     model = benchmark_model(T=0.1)
     parquet = kj.parquet(model, accuracy=args.accuracy, tolerance=1e-6)
-    rows = []
-    for name, regulator in FLOWS.items():
-        for loops in args.loops:
-            final = kj.flow(model, regulator, loops=loops, accuracy=args.accuracy).final
-            figures = dict(zip(("sigma", "Z", "chi_m"), errors(final, parquet), strict=True))
-            figures["fdt"] = fdt_violation(final)
-            print(
-                f"{name:16} {loops:2} loops:",
-                *(f"{k} {v:.1e}" for k, v in figures.items()),
-                flush=True,
-            )
-            rows.append({"flow": name, "loops": loops} | figures)
+    rows = independence(parquet, args.loops, args.accuracy)
     (args.output / "regulators.json").write_text(json.dumps(rows, indent=1))
-    plot(rows, fdt_violation(parquet), args.output / "regulators.png")
+    plot(rows, args.output / "regulators.png")
 
 
 if __name__ == "__main__":

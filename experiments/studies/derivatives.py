@@ -33,10 +33,12 @@ def gradients() -> Study:
         )
 
     def flow(x: jax.Array) -> jax.Array:
-        return observed(kj.flow(kj.Anderson(*x), loops=1, accuracy="draft", tolerance=1e-4).final)
+        grid = kj.Grid(n_omega=13, n_nu=9, n_sigma=21)
+        run = kj.flow(kj.Anderson(*x), loops=1, accuracy="draft", grid=grid, tolerance=1e-4)
+        return observed(run.final)
 
     yield below(
-        "one-loop Δ-flow, with tolerance 1e-4",
+        "one-loop Δ-flow on a 13 × 9² grid, with tolerance 1e-4",
         _against_differences(flow, np.array([1.2, 1, 0.1, -0.1])),
         1e-4,
     )

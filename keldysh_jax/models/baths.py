@@ -33,6 +33,10 @@ class Bath(eqx.Module):
         """Band edges and other frequencies that the fine rule must follow."""
         return []
 
+    def extent(self) -> Scalar:
+        """About where the band ends, for the grid's scales; 0 if it has no edge."""
+        return next(iter(self.features()), 0.0)
+
 
 class WideBand(Bath):
     """A flat band without edges: Δᴿ(ν) = −iΔ."""
@@ -100,6 +104,9 @@ class Broadened(Bath):
     def features(self) -> list[Scalar]:
         return self.bath.features()
 
+    def extent(self) -> Scalar:
+        return self.bath.extent()
+
 
 class TabulatedBath(Bath):
     """A bath from a table of −ImΔᴿ(ν)/Δ, linear between the rows and zero outside them.
@@ -144,6 +151,10 @@ class TabulatedBath(Bath):
 
     def height(self) -> Scalar:
         return self.values.max()
+
+    def extent(self) -> Scalar:
+        moments = [jnp.trapezoid(self.nu**k * self.values, self.nu) for k in (2, 0)]
+        return jnp.sqrt(3 * moments[0] / moments[1])
 
     def features(self) -> list[Scalar]:
         """The ends of the band, and the four rows where the table bends most."""

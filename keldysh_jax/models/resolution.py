@@ -75,7 +75,7 @@ Scales = tuple[Float[Array, " k"], Float[Array, " l"]]
 def _model_scales(model: Anderson, sizes: Sizes, imaginary: bool) -> Scales:
     """The scales in units of the model's width.
 
-    The smallest follows the quasiparticle peak, which narrows with U, and the largest the
+    The smallest follows the quasiparticle peak, which narrows with U, and the others the
     Hubbard bands, the level and the bias window. The error that is left sits where the nodes
     are further apart than the crossed vertex's ridge is wide, so a larger grid spends its extra
     nodes further out. On the imaginary axis the kinks at 0 call for smaller inner scales.
@@ -84,23 +84,29 @@ def _model_scales(model: Anderson, sizes: Sizes, imaginary: bool) -> Scales:
     U, detuning = jnp.abs(model.U) / w, (jnp.abs(level(model)) + jnp.abs(model.field)) / w
     window = jnp.max(jnp.abs(jnp.array([mu for _, mu, _ in reservoirs(model)]))) / w
     thermal = jnp.pi * model.T / w
-    edge = jnp.max(jnp.abs(jnp.array([0.0, *model.bath.features()]))) / w
+    edge = model.bath.extent() / w
     peak = 1 / (1 + (U / (4 + 2 * thermal + 2 * detuning)) ** 2)
-    inner = jnp.minimum(peak * (1 + 4 * thermal + 4 * window), 3.0)
-    middle = jnp.sqrt(peak + (detuning / 2) ** 2 + window**2 + jnp.minimum(thermal, 3) ** 2 / 9)
+    inner = jnp.minimum(1 + 4 * thermal + 4 * window + (detuning / 1.5) ** 2, 3.0)
+    middle = jnp.sqrt(
+        0.8 + (U / 3.5) ** 2 + (detuning / 2) ** 2 + window**2 + jnp.minimum(thermal, 3) ** 2 / 9
+    )
     outer = jnp.sqrt(
-        0.85
+        0.93
         + (edge / 8) ** 2 / (1 + (edge / 25) ** 4)  # an edge much further out has no weight
-        + (U / 4) ** 2
-        + (detuning / 2.5) ** 2
+        + (U / 6) ** 2
+        + (detuning / 5) ** 2
         + (window / 2) ** 2
         + jnp.minimum(thermal, 9) ** 2 / 36
     )
-    scales = jnp.stack([inner, middle, outer])
-    growth = max(sizes.nu / 21, 1) ** (0.0 if imaginary else 0.6)
-    scales *= jnp.array([0.6 if imaginary else 1, 1, 1])
-    omega = scales * jnp.array([0.19 / growth**0.5, 1.15, 4.2 * growth**0.6])
-    return omega, scales * jnp.array([0.56 / growth**0.5, 2.1 * growth**0.3, 5.5 * growth])
+    growth = 1.0 if imaginary else max(sizes.nu / 21, 1) ** 0.6
+    inner *= 0.6 if imaginary else growth**-0.5
+    omega = [0.19 * peak * inner, 1.08 * middle, 4.2 * growth**0.6 * outer]
+    nu = [
+        0.49 * (peak if imaginary else 1) * inner,
+        2.1 * growth**0.3 * middle,
+        5.5 * growth * outer,
+    ]
+    return jnp.stack(omega), jnp.stack(nu)
 
 
 def mesh_for(

@@ -38,7 +38,7 @@ def test_second_derivative_and_vmap_in_matsubara():
     def slope(x):
         return jax.jvp(filling, (x,), (1.0,))[1]
 
-    below, here, above = jax.jit(jax.vmap(filling))(-0.1 + np.array([-1e-3, 0, 1e-3]))
+    below, here, above = jax.jit(jax.vmap(filling))(-0.1 + np.array([-1e-3, 0, 1e-3])).tolist()
     first, second = jax.jvp(slope, (-0.1,), (1.0,))
     assert first == pytest.approx((above - below) / 2e-3, abs=1e-6)
     assert second == pytest.approx((above + below - 2 * here) / 1e-6, abs=1e-5)
