@@ -45,13 +45,16 @@ def gradients() -> Study:
 
 
 def ward_identity() -> Study:
-    """−∂n/∂ε_d by autodiff against χ_d from the vertex, in Matsubara at T = 0.1 and `standard`."""
+    """−∂n/∂ε_d by autodiff against χ_d from the vertex, in Matsubara at T = 0.1 and `fine`."""
     couplings, gaps = (0.8, 1.2, 1.6), []
     for U in couplings:
 
         def filling(eps_d: jax.Array, U: float = U) -> tuple[jax.Array, kj.Solution]:
             solution = kj.parquet(
-                kj.Anderson(U=U, T=0.1, eps_d=eps_d), formalism="matsubara", tolerance=1e-8
+                kj.Anderson(U=U, T=0.1, eps_d=eps_d),
+                formalism="matsubara",
+                accuracy="fine",
+                tolerance=1e-8,
             )
             return solution.occupation[0], solution
 
