@@ -1,6 +1,6 @@
 """The half-filled Hubbard model on the Bethe lattice, by DMFT on the real axis.
 
-    python -m experiments.dmft [--U 1] [--T 0.01] [--solver pt2] [--accuracy draft] [--output FOLDER]
+    python -m experiments.dmft [--U 1] [--T 0.01] [--solver pt2] [--accuracy draft]
 
 Energies are in units of half the bandwidth, so that Δ(ν) = G(ν)/4. Only public names are used.
 The impurity solver is PT2, which makes this iterated perturbation theory, or parquet with the
