@@ -60,7 +60,7 @@ def _resolution(preset: Resolution, grid: Grid, fermionic: bool) -> Resolution:
 
 
 def _could_be_in_equilibrium(model: Anderson) -> bool:
-    """A traced bias counts as 0 in Matsubara, so that `jax.grad` works on a whole model."""
+    """A traced bias passes, so that `jax.grad` works on a whole model; `poisoned` checks it."""
     values = [model.bias]
     for lead in model.leads or ():
         values += [lead.mu] + ([] if lead.T is None else [lead.T - model.T])

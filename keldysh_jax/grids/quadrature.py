@@ -66,7 +66,7 @@ def rule(edges: list[Array], spacing: Array | float, origin: ArrayLike = 0.0) ->
     Both tails start equally far out, so a 1/ν tail gives its principal value.
     """
     inner = snap(_joined(edges), spacing, origin)
-    reach = snap(2 * jnp.abs(inner).max(-1, keepdims=True), spacing, origin)
+    reach = snap(1.3 * jnp.abs(inner).max(-1, keepdims=True), spacing, origin)
     return _with_tails(jnp.concatenate([-reach, jnp.sort(inner), reach], -1), spacing)
 
 

@@ -12,7 +12,7 @@ from keldysh_jax.diagrams.propagator import stretch
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.errors import ConvergenceError
-from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.anderson import Anderson, reservoirs, width
 from keldysh_jax.models.parameters import Scalar, replaced
 from keldysh_jax.solvers.problem import Problem, State
 
@@ -84,8 +84,17 @@ def vetted(layer: Layer, physical: bool = True) -> Layer:
     return layer
 
 
+def _is_valid(model: Anderson, imaginary: bool) -> Bool[Array, ""]:
+    """The checks of the model that tracing kept from being made at the start."""
+    valid = jnp.logical_and(model.T >= 0, model.delta >= 0)
+    for _, mu, T in reservoirs(model):
+        valid &= jnp.logical_and(mu == 0, T == model.T) if imaginary else T >= 0
+    return valid
+
+
 def poisoned(layer: Layer, converged: Bool[Array, ""], physical: bool = True) -> Layer:
     """Under tracing no error can be raised, so a bad layer becomes NaN, as do its derivatives."""
     good = converged & (layer.figures["acausality"] <= _most_acausal(physical))
+    good &= _is_valid(layer.model, layer.sigma.mesh.imaginary)
     factor = jnp.where(jax.lax.stop_gradient(good), 1.0, jnp.nan)
     return layer._replace(sigma=factor * layer.sigma, gamma=factor * layer.gamma)

@@ -61,6 +61,14 @@ def test_flows_differentiate_in_both_modes():
     assert jax.jvp(value, (x,), (np.ones(2),))[1] == pytest.approx(expected.sum(), abs=1e-5)
 
 
+def test_a_traced_model_that_is_not_valid_gives_nan():
+    def filling(bias):
+        return kj.hartree(kj.Anderson(U=1.0, T=0.1, bias=bias), formalism="matsubara").occupation[0]
+
+    good, bad = jax.vmap(filling)(np.array([0.0, 0.5])).tolist()
+    assert good == pytest.approx(0.5) and np.isnan(bad)
+
+
 def test_differential_conductance():
     for bias in 0.0, 1.0:
         solution = kj.hartree(kj.Anderson(U=0.0, eps_d=0.3, bias=bias))

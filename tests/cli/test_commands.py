@@ -44,11 +44,13 @@ def test_a_flow_has_a_layer_for_each_stop(commands, flow_folder):
     assert [float(x.Z) for x in kj.load(flow_folder).layers] == [x["Z"] for x in layers]
 
 
-def test_a_sweep_starts_each_point_from_the_last(commands, sweep_folder):
+def test_a_sweep_starts_each_point_from_the_last(commands, sweep_folder, tmp_path):
     first, second = commands.summary(sweep_folder)["layers"]
     assert (first["model"]["eps_d"], second["model"]["eps_d"]) == (-0.5, -0.55)
-    assert second["solver"]["iterations"] < first["solver"]["iterations"]
     assert second["Z"] < first["Z"]
+    assert commands.run("parquet", tmp_path, "model.U=[1.0,1.0001]") == 0
+    cold, warm = (x["solver"]["iterations"] for x in commands.summary(tmp_path)["layers"])
+    assert warm == 1 < cold
 
 
 def test_a_flow_that_fails_keeps_its_layers(commands, tmp_path, capsys):

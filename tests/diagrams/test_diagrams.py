@@ -82,4 +82,6 @@ def test_bethe_salpeter_equation_in_the_contour_basis(standard):
 
     bare = to_contour(-(np.indices((2,) * 4).sum(0) % 2) / 2, 4)
     assert (bare[0, 0, 0, 0], bare[1, 1, 1, 1], abs(bare).sum()) == pytest.approx((-1, 1, 2))
-    assert weights @ low[:, 0, 1] / (2j * np.pi) == pytest.approx(standard.occupation[0], abs=1e-4)
+    assert weights @ low[:, 0, 1] / (2j * np.pi) == pytest.approx(
+        float(standard.occupation[0]), abs=1e-4
+    )
