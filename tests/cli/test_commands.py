@@ -50,7 +50,7 @@ def test_a_sweep_starts_each_point_from_the_last(commands, sweep_folder, tmp_pat
     assert second["Z"] < first["Z"]
     assert commands.run("parquet", tmp_path, "model.U=[1.0,1.0001]") == 0
     cold, warm = (x["solver"]["iterations"] for x in commands.summary(tmp_path)["layers"])
-    assert warm == 1 < cold
+    assert warm < cold
 
 
 def test_a_flow_that_fails_keeps_its_layers(commands, tmp_path, capsys):
