@@ -10,11 +10,11 @@ from experiments.studies.equilibrium import disagreement
 
 
 def loop_convergence() -> Study:
-    """The Δ-flow to U = π/2 and T = 0.01U against parquet, both at `draft`."""
-    parquet = kj.parquet(benchmark_model(), accuracy="draft", tolerance=1e-5)
+    """The Δ-flow to U = π/2 and T = 0.01U against parquet, both at `standard`."""
+    parquet = kj.parquet(benchmark_model())
     for loops in 1, 3, 8:
         _, Z, chi_m = errors(
-            kj.flow(benchmark_model(), loops=loops, accuracy="draft").final, parquet
+            kj.flow(benchmark_model(), loops=loops).final, parquet
         )
         yield below(f"Z and χ_m at {loops} loops", max(Z, chi_m), 1e-3 if loops == 8 else np.inf)
 

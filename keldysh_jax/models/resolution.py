@@ -188,7 +188,11 @@ def panel_edges(
             centre = jnp.round(2 * jax.lax.stop_gradient(jnp.maximum(distance, 0) / width(model)))
             # At the Fermi level it adds no panel, so a symmetry does not change the rule.
             around(centre * w / 2, (centre > 0) * ladder(w, (2 + centre / 6) * w, panels // 5))
-    for edge in [] if mesh.imaginary else model.bath.features():
+    if band := model.bath.features():
+        # A band that ends far beyond the grid needs panels on the way there.
+        end = stepped(jnp.maximum(jnp.abs(jnp.array(band)).max() / unit, reach))
+        edges.append(reach * (end / reach) ** jnp.linspace(0, 1, panels))
+    for edge in band:
         size = stepped(jnp.maximum(jnp.abs(edge) / unit, finest * w))
         around(edge / unit, ladder(finest * size, size / 2, panels // 2))
     return jnp.concatenate(edges)

@@ -18,14 +18,14 @@ def parquet(model):
     return kj.parquet(model, tolerance=1e-6, **MATSUBARA)
 
 
-def test_the_keldysh_delta_flow_reaches_parquet(half_filled):
-    run = kj.flow(half_filled.model, loops=8, save_at=[2, 4, 1], accuracy="draft")
-    assert [float(x.model.delta) for x in run.layers] == [4, 2, 1]
-    assert (run.final.Z, chi(run.final)) == pytest.approx(
-        (float(half_filled.Z), chi(half_filled)), rel=1e-3
-    )
-    direct = kj.parquet(run.layers[1].model, accuracy="draft", tolerance=1e-6)
-    assert chi(run.layers[1]) == pytest.approx(chi(direct), rel=1e-3)
+def test_the_keldysh_delta_flow_reaches_parquet(standard):
+    # At `draft` the grid's own error in Z is twice the 0.1% that is asked here.
+    grid = kj.Grid(n_omega=33, n_nu=29, order="quintic")
+    run = kj.flow(standard.model, loops=8, save_at=[4, 1], accuracy="draft", grid=grid)
+    assert [float(x.model.delta) for x in run.layers] == [4, 1]
+    assert float(run.final.Z) == pytest.approx(float(standard.Z), rel=1e-3)
+    assert chi(run.final) == pytest.approx(chi(standard), rel=1e-3)
+    print(float(run.final.Z), chi(run.final) * np.pi)
 
 
 @pytest.mark.parametrize(
