@@ -151,7 +151,12 @@ class Features:
 
 
 def panel_edges(
-    model: Anderson, mesh: Mesh, features: Features, panels: int, finest: float = 2e-3
+    model: Anderson,
+    mesh: Mesh,
+    features: Features,
+    panels: int,
+    finest: float = 2e-3,
+    far: float = 16.0,
 ) -> Float[Array, " e"]:
     """Edges, in the mesh's units, that with their mirror images follow all that is sharp in G.
 
@@ -166,7 +171,7 @@ def panel_edges(
     if mesh.imaginary:
         scale = jnp.where(mesh.spacing > 0, 2.0, finest * w)
     hottest = stepped(jnp.maximum(jnp.maximum(leads[0][2], leads[1][2]) / unit, w))
-    reach = 16 * jnp.maximum(mesh.nu_map.scales[-1], hottest)
+    reach = far * jnp.maximum(mesh.nu_map.scales[-1], hottest)
     if features.regulated and not mesh.imaginary:
         edges = [ladder(finest * w / 30, reach, 2 * panels)]
     else:
@@ -200,6 +205,7 @@ def panel_edges(
 
 def line_rule(model: Anderson, mesh: Mesh, panels: int = 120) -> Rule:
     """A much finer rule, in the user's units, for single integrals such as n or the current."""
-    edges = panel_edges(model, mesh, Features(True, True, True), panels, COLDEST)
+    far = 128.0 if mesh.imaginary else 16.0  # beyond it, a Matsubara sum becomes an integral
+    edges = panel_edges(model, mesh, Features(True, True, True), panels, COLDEST, far)
     points, weights = even_rule([edges], mesh.spacing)
     return Rule(points * mesh.unit, weights * mesh.unit)
