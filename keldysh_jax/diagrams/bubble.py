@@ -7,7 +7,6 @@ All that is sharp is dealt with here. What remains of a contraction is X @ Π @ 
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -15,7 +14,7 @@ from keldysh_jax.diagrams.matrices import Bubble
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.propagator import Propagator
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.grids.interpolation import dense
+from keldysh_jax.grids.interpolation import as_complex, as_real, dense
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import even_rule
 
@@ -24,8 +23,7 @@ _PRODUCTS = {"a": "wnab,wncd->wnadbc", "p": "wnab,wncd->wnacbd"}
 
 def real_product(matrix: Float[Array, "*w j n"], values: Array) -> Array:
     """A real matrix times complex values, without making the matrix complex."""
-    parts = matrix @ jnp.concatenate([values.real, values.imag], -1)
-    return jax.lax.complex(*jnp.split(parts, 2, -1))
+    return as_complex(matrix @ as_real(values))
 
 
 class BubbleRule(eqx.Module):

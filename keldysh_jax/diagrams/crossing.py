@@ -18,9 +18,10 @@ from jaxtyping import Array, Float
 from keldysh_jax.diagrams.channels import LEGS, combine, conversion
 from keldysh_jax.diagrams.packing import Blocks, Packing, Points, signed
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.grids.interpolation import Stencil, Weights
+from keldysh_jax.grids.interpolation import Weights, as_complex
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule, even_rule, rule
+from keldysh_jax.grids.stencil import Stencil
 
 
 class _Move(NamedTuple):
@@ -136,11 +137,8 @@ class Crossing(eqx.Module):
         for move, (values, correction) in zip(_moves(packing), self.stencils, strict=True):
             entries = [e for k in move.blocks for e in packing.spin.blocks[k].entries]
             points = packing.table(move.sides)
-            table = jnp.concatenate(
-                [packing.read(whole, move.source, e, points) for e in entries], -1
-            )
-            table = table.swapaxes(0, 1)
-            moved = values(table).at[:, move.ridge].add(correction(table))
+            table = packing.read_parts(whole, move.source, entries, points).swapaxes(0, 1)
+            moved = as_complex(values.real(table).at[:, move.ridge].add(correction.real(table)))
             splits = np.cumsum([packing.blocks[k].components for k in move.blocks])[:-1]
             for k, part in zip(move.blocks, jnp.split(moved, splits, -1), strict=True):
                 result[k] += jnp.pad(part, ((0, 0), (packing.blocks[k].edges, 0), (0, 0)))

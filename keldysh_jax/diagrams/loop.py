@@ -13,9 +13,10 @@ from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
 from keldysh_jax.diagrams.spin import DOWN, UP, Mixture, direct, scaled
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.grids.interpolation import Stencil, Weights, interpolate
+from keldysh_jax.grids.interpolation import Weights, interpolate
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule, rule
+from keldysh_jax.grids.stencil import Stencil
 from keldysh_jax.models.formalisms import Formalism
 from keldysh_jax.models.parameters import Scalar
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from keldysh_jax.diagrams.channels import SAME, Order, conversion
 from keldysh_jax.diagrams.spin import Block, Mixture, SpinSymmetry
@@ -24,6 +24,11 @@ from keldysh_jax.models.formalisms import PARTICLE_HOLE, Formalism, Symmetry
 Blocks = tuple[Complex[Array, "slab point component"], ...]
 Points = Int[np.ndarray, "3 *n"]
 """(side, i, j), where side is 0 for ω ≥ 0 and 1 for ω ≤ 0."""
+Components = Int[np.ndarray, " k"] | slice
+
+
+def _columns(flat: Array, index: np.ndarray) -> Array:
+    return flat.at[:, index.ravel().astype(np.int32)].get(mode="promise_in_bounds")
 
 
 class Lookup(NamedTuple):
@@ -34,8 +39,7 @@ class Lookup(NamedTuple):
     imag: np.ndarray
 
     def __call__(self, block: Complex[Array, "slab ..."]) -> Complex[Array, "slab *n"]:
-        flat = block.reshape(len(block), -1)
-        values = flat.at[:, self.index.ravel().astype(np.int32)].get(mode="promise_in_bounds")
+        values = _columns(block.reshape(len(block), -1), self.index)
         real, imag = (x.ravel().astype(np.int8) for x in (self.real, self.imag))
         return jax.lax.complex(values.real * real, values.imag * imag).reshape(
             -1, *self.index.shape
@@ -155,36 +159,60 @@ class Packing:
             jnp.zeros((slabs, b.points.shape[1], b.components), complex) for b in self.blocks
         )
 
+    def _terms(
+        self, gamma: Blocks, channel: str, mixture: Mixture, points: Points, keldysh: Components
+    ) -> list[tuple[Array, Lookup]]:
+        """A spin component as a sum of lookups. Blocks that are stored alike are added first."""
+        sums: dict[tuple, Array] = {}
+        for term in self.spin.terms(channel, mixture):
+            block = self.spin.blocks[term.block]
+            alike = next(k for k, b in enumerate(self.spin.blocks) if _alike(b, block))
+            key = alike, term.entry, term.order
+            sums[key] = sums.get(key, 0) + term.coefficient * gamma[term.block]
+        terms, d = [], self.formalism.dimension
+        for (alike, entry, order), values in sums.items():
+            matrix = conversion(channel, self.spin.blocks[alike].channel, order)
+            where = _moved(points, matrix, self.nodes)[..., None]
+            component = entry * d**4 + _reordered(order, d)[keldysh]
+            terms.append((values, self.blocks[alike].lookup.at((*where, component))))
+        return terms
+
     def read(
         self,
         gamma: Blocks,
         channel: str,
         mixture: Mixture,
         points: Points,
-        keldysh: np.ndarray | slice = slice(None),
+        keldysh: Components = slice(None),
     ) -> Complex[Array, "slab *n k"]:
         """A spin component of γ_a, γ_p or γ_t at points of that channel's own grid."""
-        size = self.formalism.dimension**4
-        sums: dict[tuple, Array] = {}
-        for term in self.spin.terms(channel, mixture):
-            block, stored = self.spin.blocks[term.block], self.blocks[term.block]
-            # Blocks that are stored alike are added first, and then looked up once.
-            alike = next(k for k, b in enumerate(self.spin.blocks) if _alike(b, block))
-            key = alike, term.entry, term.order
-            sums[key] = sums.get(key, 0) + term.coefficient * gamma[term.block]
-        total = jnp.zeros(
-            (len(gamma[0]), *points.shape[1:], np.arange(size)[keldysh].size), complex
+        count = np.arange(self.formalism.dimension**4)[keldysh].size
+        zero = jnp.zeros((len(gamma[0]), *points.shape[1:], count), complex)
+        terms = self._terms(gamma, channel, mixture, points, keldysh)
+        return sum((lookup(values) for values, lookup in terms), zero)
+
+    def read_parts(
+        self, gamma: Blocks, channel: str, mixtures: list[Mixture], points: Points
+    ) -> Float[Array, "slab *n k2"]:
+        """`read` for several spin components, as all real parts and then all imaginary ones.
+
+        It writes this large table in one pass.
+        """
+        terms = [self._terms(gamma, channel, x, points, slice(None)) for x in mixtures]
+        shape = (max(map(len, terms)), *points.shape[1:], 2, len(mixtures), -1)
+        index, sign = np.zeros((2, *shape[:-1], self.formalism.dimension**4), np.int32)
+        parts: list[Array] = []
+        for k, own in enumerate(terms):
+            for n, (values, lookup) in enumerate(own):
+                for part, x in enumerate((values.real, values.imag)):
+                    index[n, ..., part, k, :] = lookup.index + sum(p.shape[1] for p in parts)
+                    sign[n, ..., part, k, :] = lookup[1 + part]
+                    parts.append(x.reshape(len(x), -1))
+        flat = jnp.concatenate(parts, 1)
+        table = sum(
+            _columns(flat, i) * s.ravel().astype(np.int8) for i, s in zip(index, sign, strict=True)
         )
-        for (alike, entry, order), values in sums.items():
-            stored, matrix = (
-                self.blocks[alike],
-                conversion(channel, self.spin.blocks[alike].channel, order),
-            )
-            component = entry * size + _reordered(order, self.formalism.dimension)[keldysh]
-            total += stored.lookup.at((*_moved(points, matrix, self.nodes)[..., None], component))(
-                values
-            )
-        return total
+        return jnp.reshape(table, (len(flat), *points.shape[1:], -1))
 
     def table(self, sides: tuple[int, ...] = (0, 1)) -> Points:
         """All points as [side, i, j], with ν = +∞ as a last node of its own, for interpolation."""

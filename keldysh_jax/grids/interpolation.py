@@ -2,7 +2,6 @@
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
@@ -51,51 +50,24 @@ def dense(weights: Weights, size: int) -> Float[Array, "*n size"]:
     )
 
 
-def _rows(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds")
-
-
-def _line(table: Array, first: Array, weights: Array) -> Array:
-    terms = [w[..., None] * _rows(table, first + j) for j, w in enumerate(weights)]
+def line(
+    table: Float[Array, "size c"], first: Int[Array, "*n"], weights: Float[Array, "order *n"]
+) -> Float[Array, "*n c"]:
+    """The weighted sum of consecutive rows."""
+    rows = [table.at[first + j].get(mode="promise_in_bounds") for j in range(len(weights))]
+    terms = [w[..., None] * row for w, row in zip(weights, rows, strict=True)]
     return sum(terms[1:], terms[0])
 
 
-def _as_real(table: Complex[Array, "... c"]) -> Float[Array, "rows 2*c"]:
-    table = table.reshape(-1, table.shape[-1])
-    return jnp.concatenate([table.real, table.imag], -1)
+def as_real(values: Complex[Array, "*n c"]) -> Float[Array, "*n 2*c"]:
+    """XLA vectorises real arithmetic only."""
+    return jnp.concatenate([values.real, values.imag], -1)
 
 
-def _as_complex(values: Float[Array, "*n c2"]) -> Complex[Array, "*n c"]:
+def as_complex(values: Float[Array, "*n c2"]) -> Complex[Array, "*n c"]:
     return jax.lax.complex(*jnp.split(values, 2, -1))
 
 
 def interpolate(table: Complex[Array, "size c"], weights: Weights) -> Complex[Array, "*n c"]:
     """Interpolate along the first axis of a table."""
-    return _as_complex(_line(_as_real(table), *weights))
-
-
-class Stencil(eqx.Module):
-    """Interpolation in a table [ω, ν, c] or [ω, ν, ν′, c], as a sum over lines of nodes.
-
-    A line runs along the table's last frequency axis. It starts at the flat row `start`,
-    enters with the weight `outer`, and is interpolated with the weights `inner`, which
-    consecutive groups of lines share.
-    """
-
-    start: Int[Array, "lines *n"]
-    outer: Float[Array, "lines *n"]
-    inner: Float[Array, "groups order *n"]
-
-    def __call__(self, table: Complex[Array, "... c"]) -> Complex[Array, "*n c"]:
-        # A scan over lines of real rows is the form that XLA vectorises: 30 times faster
-        # than one gather followed by a sum.
-        rows = _as_real(table)
-        lines, groups = len(self.start), len(self.inner)
-
-        def add(total: Array, line: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            start, outer, group = line
-            return total + outer[..., None] * _line(rows, start, self.inner[group]), None
-
-        zero = jnp.zeros((*self.start.shape[1:], rows.shape[-1]))
-        group = jnp.arange(lines) // (lines // groups)
-        return _as_complex(jax.lax.scan(add, zero, (self.start, self.outer, group))[0])
+    return as_complex(line(as_real(table), *weights))

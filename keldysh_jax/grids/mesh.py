@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from keldysh_jax.grids.interpolation import Stencil, Weights, equidistant, irregular
+from keldysh_jax.grids.interpolation import Weights, equidistant, irregular
 from keldysh_jax.grids.maps import FAR, Map, invert
+from keldysh_jax.grids.stencil import Stencil
 
 
 class Sizes(NamedTuple):
@@ -106,18 +107,12 @@ class Mesh(eqx.Module):
         *coordinates: Float[Array, "*n"],
     ) -> Stencil:
         """The weighted sum over the given slabs, each interpolated at the same coordinates."""
-        start = (side * self.slabs + slab) * self.n_nu
+        start, across = (side * self.slabs + slab) * self.n_nu, weights[:, None]
         if len(coordinates) == 2:
-            first, across = self.nu_weights(coordinates[0][None], slab)
-            offsets = jnp.arange(len(across)).reshape(-1, *[1] * (slab.ndim - 1))
-            start = ((start + first)[:, None] + offsets) * self.n_nu
-            weights = weights[:, None] * across.swapaxes(0, 1)
-        else:
-            start, weights = start[:, None], weights[:, None]
+            first, values = self.nu_weights(coordinates[0][None], slab)
+            start, across = (start + first) * self.n_nu, across * values.swapaxes(0, 1)
         first, along = self.nu_weights(coordinates[-1][None], slab)
-        start = (start + first[:, None]).astype(jnp.int32)
-        lines = (start.shape[0] * start.shape[1], *start.shape[2:])
-        return Stencil(start.reshape(lines), weights.reshape(lines), along.swapaxes(0, 1))
+        return Stencil((start + first).astype(jnp.int32), across, along.swapaxes(0, 1))
 
 
 def _on_lattice(nodes: Float[Array, "*batch n"], lowest: ArrayLike, pin: bool) -> Array:

@@ -68,7 +68,7 @@ def array_sizes(setup: Setup) -> ArraySizes:
     # Blocks of one channel that store the same points share their two stencils.
     channels = [block.channel for block in packing.spin.blocks]
     moved = 2 * sum(count for _, count in set(zip(channels, points, strict=True)))
-    stencil = 12 * order**2 + 8 * order * (order if packing.formalism.imaginary else 1)
+    stencil = 4 * order + 8 * order**2 + 8 * order * (order if packing.formalism.imaginary else 1)
     edges = resolution.panels * (1 + sum(vars(setup.features).values()))
     components = packing.formalism.dimension**4 * packing.spin.spins
     bubble = slabs * 6 * (nu // 2 + 2 * edges) * (8 * nu + 3 * _COMPLEX * components)

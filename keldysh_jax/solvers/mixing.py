@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from keldysh_jax.grids.devices import Devices
+from keldysh_jax.grids.interpolation import as_complex, as_real
 from keldysh_jax.solvers.problem import State
 
 DEPTH = 10
@@ -26,7 +27,7 @@ class History(NamedTuple):
 
 
 def _real(state: State) -> State:
-    return jax.tree.map(lambda x: jnp.concatenate([x.real, x.imag], -1).reshape(len(x), -1), state)
+    return jax.tree.map(lambda x: as_real(x).reshape(len(x), -1), state)
 
 
 def difference(a: State, b: State) -> State:
@@ -74,7 +75,7 @@ def mix(
 
     def combined(ring: Array, like: Array) -> Array:
         parts = (jnp.tile(weights, (len(ring), 1, 1)) @ ring).reshape(*like.shape[:-1], -1)
-        return jax.lax.complex(*jnp.split(parts, 2, -1))
+        return as_complex(parts)
 
     return History(images, residuals, gram, history.filled + 1), jax.tree.map(combined, images, x)
 
