@@ -116,7 +116,10 @@ def mesh_for(
     scales: Scales | None = None,
     stretch: Scalar = 1.0,
 ) -> Mesh:
-    """The mesh for a model, with the model's own scales or the given ones times `stretch`."""
+    """The mesh for a model, with the model's own scales or the given ones times `stretch`.
+
+    In a flow, `stretch` is the model's width over that of the model at the end.
+    """
     lattice = formalism.lattice(model)
     on_lattice = jnp.asarray(lattice > 0)
     natural = width(model) if scales is None else stretch
@@ -128,9 +131,11 @@ def mesh_for(
         sites = stepped(jnp.hypot(values * natural / unit, floor))
         return jnp.where(on_lattice, sites, stepped(values) if scales is None else values)
 
-    omega, nu = (
-        _model_scales(model, resolution.sizes, formalism.imaginary) if scales is None else scales
-    )
+    omega, nu = scales or _model_scales(model, resolution.sizes, formalism.imaginary)
+    if scales is None and not formalism.imaginary:
+        # Interpolating across the thermal rounding at ω = 0, when a flow changes its mesh, would
+        # break the FDT. So the innermost nodes are as dense as they will be at the flow's end.
+        omega = omega.at[0].divide(stretch)
     sigma = jnp.append(jnp.minimum(omega[0], nu[0]), nu / jnp.linspace(1, 1.5, len(nu)))
     sizes = resolution.sizes
     omega_map, nu_map, sigma_map = (

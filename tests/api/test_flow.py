@@ -25,6 +25,7 @@ def test_the_keldysh_delta_flow_reaches_parquet(standard):
     assert [float(x.model.delta) for x in run.layers] == [4, 1]
     assert float(run.final.Z) == pytest.approx(float(standard.Z), rel=1e-3)
     assert chi(run.final) == pytest.approx(chi(standard), rel=1e-3)
+    assert run.final.checks["fdt_K1"].value < 1e-3
 
 
 @pytest.mark.parametrize(
