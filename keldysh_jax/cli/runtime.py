@@ -9,8 +9,8 @@ from typing import Any
 
 from keldysh_jax.errors import InputError
 
-_QUICK_COMPILATION = {"xla_backend_optimization_level": "1", "xla_cpu_use_fusion_emitters": "false"}
-"""These halve the compile time of jaxlib 0.10. A jaxlib that does not know a flag aborts."""
+_OPTIMISATION = "xla_backend_optimization_level"
+"""Level 1 shortens compilation with jaxlib 0.10. A jaxlib that does not know a flag aborts."""
 
 _LAUNCHERS = {
     "slurm": ("slurm", "srun", "SLURM_", ("NTASKS", "PROCID", "LOCALID")),
@@ -32,10 +32,9 @@ def configure() -> None:
     """Compile quickly and only once. Call it before JAX computes; it overrides no user setting."""
     from importlib.metadata import version
 
-    if version("jaxlib").startswith("0.10."):
-        flags = os.environ.get("XLA_FLAGS", "")
-        added = [f"--{name}={x}" for name, x in _QUICK_COMPILATION.items() if name not in flags]
-        os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
+    flags = os.environ.get("XLA_FLAGS", "")
+    if version("jaxlib").startswith("0.10.") and _OPTIMISATION not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --{_OPTIMISATION}=1".strip()
     settings: dict[str, Any] = {"jax_persistent_cache_min_compile_time_secs": 0.2}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with suppress(OSError):  # a read-only home means no cache

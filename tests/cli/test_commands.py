@@ -199,8 +199,11 @@ def test_configure_respects_the_users_settings(monkeypatch, tmp_path):
     given["JAX_COMPILATION_CACHE_DIR"] = "mine"
     monkeypatch.setattr("importlib.metadata.version", lambda name: "0.10.2")
     runtime.configure()
-    assert given["XLA_FLAGS"].endswith("level=3 --xla_cpu_use_fusion_emitters=false")
+    assert given["XLA_FLAGS"] == "--xla_backend_optimization_level=3"
     assert given["JAX_COMPILATION_CACHE_DIR"] == "mine"
+    given["XLA_FLAGS"] = "--xla_dump_to=here"
+    runtime.configure()
+    assert given["XLA_FLAGS"] == "--xla_dump_to=here --xla_backend_optimization_level=1"
 
 
 def test_a_launcher_gives_the_ranks(monkeypatch):
