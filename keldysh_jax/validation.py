@@ -20,10 +20,9 @@ APPROXIMATIONS = (*PARQUET_APPROXIMATIONS, *ONE_LOOP_APPROXIMATIONS, "sbe", "sbe
 REGULATORS = ("delta", "interaction", "temperature", "frequency")
 REGULATOR_SHAPES = ("linear", "quadratic")
 SDE_FORMS = ("average", "a", "p", "t")
-ORDERS = ("linear", "cubic", "quintic")
+STENCIL_NODES = {"linear": 2, "cubic": 4, "quintic": 6}
+ORDERS = tuple(STENCIL_NODES)
 MAPS = ("atan", "keldyshqft")
-
-_STENCIL_POINTS = {"linear": 2, "cubic": 4, "quintic": 6}
 
 
 def shown(value: object) -> str:
@@ -149,7 +148,7 @@ def check_grid(
 ) -> None:
     """Point counts are odd, so that 0 is a grid point, and hold the interpolation's stencil."""
     order = "cubic" if order is None else choice("order", order, ORDERS)
-    p = _STENCIL_POINTS[order]
+    p = STENCIL_NODES[order]
     counts = ("n_omega", n_omega, 2 * p + 3), ("n_nu", n_nu, p + 1), ("n_sigma", n_sigma, 2 * p + 3)
     for name, count, least in counts:
         integer(name, count, minimum=1)

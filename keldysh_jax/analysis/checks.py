@@ -14,6 +14,7 @@ from keldysh_jax.models.anderson import in_equilibrium, is_particle_hole_symmetr
 from keldysh_jax.models.baths import WideBand
 from keldysh_jax.models.parameters import is_traced
 from keldysh_jax.models.resolution import PRESETS
+from keldysh_jax.solvers.layers import acausality
 
 if TYPE_CHECKING:
     from keldysh_jax.analysis.solution import Solution
@@ -79,7 +80,7 @@ def _analytic(solution: "Solution", samples: relations.Samples) -> Named:
     if not interacting:
         return
     advice = f"ImΣ has the wrong sign somewhere: {_FINER}. A truncated flow may need more loops."
-    yield "causality", Check(relations.acausality(sigma), aim, advice)
+    yield "causality", Check(float(acausality(model, sigma)), aim, advice)
     if _thermal(solution):
         value = relations.fdt_sigma(model, sigma)
         yield "fdt_sigma", check(value, 4, "Σᴷ is not 2i tanh(ν/2T) ImΣᴿ")

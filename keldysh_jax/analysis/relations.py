@@ -170,10 +170,3 @@ def friedel(model: Anderson, samples: Samples, sigma: SelfEnergy) -> float:
     zeeman = float(model.field) * np.array([1, -1])[: len(at_zero)]
     phase = np.arctan2(float(model.delta), float(level(model)) + zeeman + at_zero.real)
     return float(np.abs(phase / np.pi - samples.occupation).max())
-
-
-def acausality(sigma: SelfEnergy) -> float:
-    """ImΣᴿ(ν) ≤ 0, or sign(ν) ImΣ(iν) ≤ 0."""
-    values = dynamic_sigma(sigma)
-    sign = np.sign(sigma.mesh.sigma) if sigma.mesh.imaginary else 1
-    return relative(np.maximum(sign * values.imag, 0), values)

@@ -40,7 +40,7 @@ from keldysh_jax.models.regulators import (
 from keldysh_jax.solvers.approximations import SecondOrder
 from keldysh_jax.solvers.fixed_point import Limits
 from keldysh_jax.solvers.flow import Course, flow_stepwise, flow_traced, itinerary
-from keldysh_jax.solvers.layers import as_layer, in_flow_units
+from keldysh_jax.solvers.layers import Layer, as_layer, in_flow_units
 from keldysh_jax.solvers.memory import require_memory
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
@@ -125,6 +125,23 @@ def _start(
         search, converged = converge(equations, problem, None, limits, monitor, stage)  # type: ignore[assignment]
         state = search.state
     return *_kept(course.equations, problem, state), converged
+
+
+def _reached(
+    course: Course,
+    initial: Solution | GivenState | None,
+    irreducible: Any,
+    monitor: Monitor,
+    prefix: str,
+) -> Iterator[tuple[Layer, ArrayLike]]:
+    """The flow's layers, and whether each is good. Without tracing, a bad one raises."""
+    sigma, gamma, started = _start(course, initial, irreducible, monitor, f"{prefix}start")
+    if is_traced((course, sigma, gamma)):
+        for layer, good in flow_traced(course, sigma, gamma):
+            yield layer, jnp.logical_and(good, started)
+    else:
+        for layer in flow_stepwise(course, sigma, gamma, monitor, f"{prefix}flow"):
+            yield layer, True
 
 
 def flow(
@@ -217,7 +234,7 @@ def flow(
         particle_hole=own_start and built_in,
         regulated=isinstance(regulator, FrequencyFlow) or not built_in,
     )
-    plans = [plan, plan.coarser()] if error_estimate else [plan]
+    coarse_plan = plan.coarser() if error_estimate else None
     stops = _checked_stops(model, regulator, shared["formalism"], save_at)
     require_memory(plan.setup, "flow", options["loops"], len(stops) + regulator.segments)
 
@@ -237,31 +254,11 @@ def flow(
     )
 
     def layers(plan: Plan, monitor: Monitor, prefix: str) -> Iterator[Solution]:
-        dynamic: Any = as_arrays(
-            (
-                model,
-                regulator,
-                np.array(stops),
-                plan.scales,
-                tolerances,
-                float(max_steps),
-                plan.setup,
-                equations,
-            )
-        )
-        course = Course(*dynamic)
-        sigma, gamma, started = _start(course, initial, irreducible, monitor, f"{prefix}start")
-        reached: Any
-        if is_traced((course, sigma, gamma)):
-            reached = flow_traced(course, sigma, gamma)
-        else:
-            reached = (
-                (layer, True)
-                for layer in flow_stepwise(course, sigma, gamma, monitor, f"{prefix}flow")
-            )
-        for k, (layer, good) in enumerate(reached):
+        inputs = model, regulator, np.array(stops), plan.scales, tolerances, float(max_steps)
+        arguments: tuple = (*as_arrays(inputs), plan.setup, equations)
+        course = Course(*arguments)
+        for k, (layer, good) in enumerate(_reached(course, initial, irreducible, monitor, prefix)):
             final = k == len(stops)
-            good = jnp.logical_and(good, started)
             yield as_solution(
                 layer, good, recipe if final else on_the_way, model if final else None, regulator
             )
@@ -272,7 +269,7 @@ def flow(
             for solution in layers(plan, monitor, ""):
                 done.append(solution)
             coarse = (
-                list(layers(plans[1], monitor, "coarse-")) if error_estimate else [None] * len(done)
+                list(layers(coarse_plan, monitor, "coarse-")) if coarse_plan else [None] * len(done)
             )
         except ConvergenceError as error:
             message = coarse_failure(error) if len(done) > len(stops) else str(error)

@@ -12,7 +12,7 @@ from keldysh_jax.diagrams.spin import SU2, U1
 from keldysh_jax.diagrams.workspace import Setup
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.grids.grid import STENCIL_NODES, Grid
+from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.mesh import Sizes
 from keldysh_jax.models.anderson import Anderson, in_equilibrium, is_particle_hole_symmetric
 from keldysh_jax.models.formalisms import FORMALISMS
@@ -54,7 +54,7 @@ def _resolution(preset: Resolution, grid: Grid, fermionic: bool) -> Resolution:
         grid.n_omega or omega,
         (grid.n_nu or nu) if fermionic else 2,
         grid.n_sigma or sigma,
-        STENCIL_NODES[grid.order] if grid.order else order,
+        validation.STENCIL_NODES[grid.order] if grid.order else order,
     )
     return Resolution(sizes, preset.panels, grid.shape)
 

@@ -179,7 +179,7 @@ def parquet(
         fermionic=equations.approximation.fermionic,
         particle_hole=irreducible is None,
     )
-    plans = [plan, plan.coarser()] if error_estimate else [plan]
+    coarse_plan = plan.coarser() if error_estimate else None
     require_memory(plan.setup, "parquet")
     start = None if initial is None else checked_initial(initial, options["formalism"])
     limits = as_arrays(Limits(float(tolerance or plan.preset.tolerance), float(max_iterations)))
@@ -201,9 +201,7 @@ def parquet(
     with watching(progress) as monitor:
         solution = solve(plan, start, monitor, "parquet")
         try:
-            coarse = (
-                solve(plans[1], solution, monitor, "coarse-parquet") if error_estimate else None
-            )
+            coarse = coarse_plan and solve(coarse_plan, solution, monitor, "coarse-parquet")
         except ConvergenceError as error:
             raise ConvergenceError(coarse_failure(error), (solution,)) from None
     return finished(solution, coarse, solution.figures["residual"])

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from keldysh_jax import validation
 from keldysh_jax.grids.maps import SHAPES, Shape
 
-STENCIL_NODES = {"linear": 2, "cubic": 4, "quintic": 6}
-
 
 @dataclass(frozen=True)
 class Grid:
