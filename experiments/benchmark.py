@@ -23,7 +23,16 @@ from matplotlib.figure import Figure
 import keldysh_jax as kj
 from experiments.studies.common import errors
 
-PARTS = ("parquet", "errors", "right_hand_side", "flow", "variants", "matsubara", "devices")
+PARTS = (
+    "parquet",
+    "errors",
+    "right_hand_side",
+    "flow",
+    "variants",
+    "matsubara",
+    "scaling",
+    "devices",
+)
 PEER_ERROR = 7e-3
 """KeldyshQFT's error in Σᴿ on its grid 201/51/21."""
 
@@ -100,7 +109,10 @@ def _part(part: str, presets: list[str], folder: Path) -> dict[str, dict[str, fl
         return figures | {
             f"{n} processes": _measure(part, "standard", folder, processes=n) for n in (1, 2)
         }
-    chosen = {"variants": ["draft"], "matsubara": ["standard"]}.get(part, presets)
+    cheap = [name for name in presets if name != "fine"]
+    chosen = {"parquet": presets, "right_hand_side": cheap, "matsubara": ["standard"]}.get(
+        part, ["draft"]
+    )
     return {name: _measure(part, name, folder) for name in chosen}
 
 

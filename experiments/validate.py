@@ -7,6 +7,7 @@ Each study's figures are kept in the output folder, so studies can be run one at
 
 import argparse
 import json
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -29,6 +30,7 @@ _ALL: list[Callable[[], Study]] = [
     flows.loop_convergence,
     flows.flow_formalisms,
     flows.interaction_flow,
+    flows.matsubara_regulators,
     flows.approximation_orders,
     transport.oguri,
     transport.bias,
@@ -36,10 +38,15 @@ _ALL: list[Callable[[], Study]] = [
     derivatives.gradients,
     derivatives.ward_identity,
     derivatives.fit,
+    accuracy.grid_convergence,
     accuracy.error_bars,
     accuracy.strong_coupling,
 ]
 STUDIES = {study.__name__: study for study in _ALL}
+PLOTS = {
+    "bethe_ansatz": {"xlabel": "U / πΔ", "ylabel": "relative error against the Bethe ansatz"},
+    "grid_convergence": {"xlabel": "fermionic nodes n", "ylabel": "relative error of Σᴿ"},
+}
 MARKER = "<!-- Written by experiments.validate from here on. -->\n"
 
 
@@ -75,17 +82,17 @@ def _tables(folder: Path) -> str:
     return "".join(sections)
 
 
-def _plot(rows: list[Row], path: Path) -> None:
+def _plot(rows: list[Row], labels: dict[str, str], path: Path) -> None:
+    """One curve for each NAME among the rows that read "NAME at x = VALUE"."""
+    curves: dict[str, list[tuple[float, float]]] = {}
+    for row in rows:
+        if found := re.fullmatch(r"([^:]+) at \w = (\S+)", row.what):
+            curves.setdefault(found[1], []).append((float(found[2]), abs(row.value)))
     figure = Figure(figsize=(5, 3.4), layout="constrained")
     ax = figure.subplots()
-    for name in "Z", "χ_m", "χ_d":
-        points = [
-            (float(r.what.split("=")[1]), abs(r.value))
-            for r in rows
-            if r.what.startswith(f"{name} at")
-        ]
+    for name, points in curves.items():
         ax.semilogy(*zip(*points, strict=True), "o-", label=name)
-    ax.set(xlabel="U / πΔ", ylabel="relative error", title="Parquet against the Bethe ansatz")
+    ax.set(**labels)
     ax.legend()
     figure.savefig(path, dpi=110)
 
@@ -115,8 +122,9 @@ def main() -> int:
     page = args.page or args.output / "validation.md"
     head = page.read_text(encoding="utf-8").split(MARKER)[0] if args.page else ""
     page.write_text(head + MARKER + _tables(args.output), encoding="utf-8")
-    if rows := _stored(args.output, "bethe_ansatz"):
-        _plot(rows, page.parent / "bethe_ansatz.png")
+    for name, labels in PLOTS.items():
+        if rows := _stored(args.output, name):
+            _plot(rows, labels, page.parent / f"{name}.png")
     return 1 if missed else 0
 
 

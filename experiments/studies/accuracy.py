@@ -1,11 +1,22 @@
 """The discretisation error, the error bars, and strong coupling."""
 
 import time
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 import keldysh_jax as kj
-from experiments.studies.common import AXIS, Row, Study, below, chi, errors, sigma_error
+from experiments.studies.common import (
+    AXIS,
+    Row,
+    Study,
+    below,
+    benchmark_model,
+    chi,
+    errors,
+    sigma_error,
+)
 
 POINTS = [
     (U, T, -U / 2 + shift)
@@ -16,13 +27,30 @@ POINTS = [
         (1.57, 1.0, (0, 1.5)),
         (2.0, 0.0, (0, 0.5)),
         (2.2, 0.1, (0, 1)),
+        (0.8, 0.1, (0, -0.6)),
+        (1.9, 0.2, (0, 0.3)),
     )
     for shift in shifts
 ]
 
 
+def grid_convergence() -> Study:
+    """The error of Σᴿ at U = π/2 and T = 0.01U, on grids of (n + 6) × n², against `fine`."""
+    model = benchmark_model()
+    reference = kj.parquet(model, accuracy="fine", initial=kj.parquet(model))
+    kinds: dict[str, dict[str, Any]] = {x: {"order": x} for x in ("linear", "cubic", "quintic")}
+    for name, options in (kinds | {"quintic, KeldyshQFT's map": {"map": "keldyshqft"}}).items():
+        for n in 19, 29, 43:
+            grid = kj.Grid(n + 6, n, **options)
+            solution = kj.parquet(model, grid=grid, initial=reference, tolerance=1e-4)
+            yield Row(f"{name} at n = {n}", sigma_error(solution, reference))
+
+
 def error_bars() -> Study:
-    """`draft` against `standard` at twelve points: U from 0.5 to 2.2, T to 1, ε_d + U/2 to 1.5."""
+    """`draft` against `standard` at 16 points: U from 0.5 to 2.2, T to 1, ε_d + U/2 to 1.5.
+
+    The first twelve are among those on which the estimate's factors were chosen.
+    """
     ratios: dict[str, list[float]] = {"Σᴿ": [], "Z": [], "χ_m": [], "n": []}
     largest = []
     for U, T, eps_d in POINTS:
@@ -31,7 +59,7 @@ def error_bars() -> Study:
             rough = kj.parquet(model, accuracy="draft", error_estimate=True)
         except kj.ConvergenceError:
             continue
-        good, bars = kj.parquet(model, initial=rough), rough.errors
+        good, bars = kj.parquet(model, initial=rough, tolerance=1e-4), rough.errors
         assert bars is not None
         gap = abs(rough.self_energy(AXIS) - good.self_energy(AXIS)).max()
         ratios["Σᴿ"].append(float(bars.self_energy(AXIS).max() / gap))
@@ -48,6 +76,9 @@ def error_bars() -> Study:
     for name, values in ratios.items():
         yield Row(f"estimate over true error of {name}, least", min(values), low=0.5)
         yield Row(f"estimate over true error of {name}, most", max(values), high=10)
+    yield Row(
+        "estimates above ten times the true error", sum(x > 10 for x in chain(*ratios.values()))
+    )
 
 
 def strong_coupling() -> Study:

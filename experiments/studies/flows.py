@@ -39,6 +39,22 @@ def interaction_flow() -> Study:
         )
 
 
+def matsubara_regulators() -> Study:
+    """Ten loops to U = π/2 and T = 0.1 against parquet, in Matsubara at `draft`: Σ(iν), n and χ."""
+    options: dict[str, Any] = {"formalism": "matsubara", "accuracy": "draft", "tolerance": 2e-4}
+    model = benchmark_model(T=0.1)
+    parquet = kj.parquet(model, **options)
+    for name, regulator in {
+        "Δ": kj.DeltaFlow(),
+        "interaction": kj.InteractionFlow(),
+        "temperature": kj.TemperatureFlow(),
+        "frequency, linear": kj.FrequencyFlow(),
+        "frequency, quadratic": kj.FrequencyFlow(shape="quadratic"),
+    }.items():
+        final = kj.flow(model, regulator, loops=10, **options).final
+        yield below(name, disagreement(final, parquet), 5e-3)
+
+
 def approximation_orders() -> Study:
     """The power of U in each approximation's error against parquet, in Matsubara.
 
@@ -60,6 +76,7 @@ def approximation_orders() -> Study:
         ("parquet with K2", kj.parquet, shared | {"approximation": "K2"}, 4),
         ("second order", flow, {"approximation": "second_order"}, 3),
         ("static feedback", flow, {"approximation": "static"}, 3),
+        ("static feedback with bare propagators", flow, {"approximation": "static_bare"}, 3),
         ("one loop", flow, {"loops": 1}, 3),
         ("one loop without Katanin", flow, {"katanin": False}, 3),
         ("two loops", flow, {"loops": 2}, 4),

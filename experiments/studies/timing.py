@@ -10,6 +10,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from keldysh_jax.solvers import fixed_point
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
 from keldysh_jax.solvers.parquet import ParquetEquations
-from keldysh_jax.solvers.problem import moved, prepare
+from keldysh_jax.solvers.problem import Problem, moved, prepare
 
 Figures = dict[str, float]
 
@@ -100,10 +101,12 @@ def reference(accuracy: str, folder: Path) -> Figures:
     return {}
 
 
-def _problem(accuracy: str, regulator: kj.Regulator | None = None) -> Any:
+def _problem(
+    accuracy: str, regulator: kj.Regulator | None = None, grid: kj.Grid | None = None
+) -> Any:
     model = benchmark_model()
     plan = make_plan(
-        model, formalism="keldysh", accuracy=accuracy, grid=None, symmetries=True, devices=None
+        model, formalism="keldysh", accuracy=accuracy, grid=grid, symmetries=True, devices=None
     )
     return prepare(as_arrays(model), plan.setup, None, as_arrays(regulator), as_arrays(1.0))
 
@@ -166,9 +169,25 @@ def matsubara(accuracy: str, folder: Path) -> Figures:
     return {f"beta_{beta}": timed(beta) for beta in (10, 1000)}
 
 
+def scaling(accuracy: str, folder: Path) -> Figures:
+    """A sweep on grids that span a tenfold range in vertex entries, and as T → 0."""
+    figures = {}
+    for omega, nu in (29, 23), (43, 35), (61, 51):
+        sweep = _sweep(_problem(accuracy, grid=kj.Grid(omega, nu)))
+        figures |= {f"{name} at {omega} × {nu}²": x for name, x in sweep.items()}
+    for T in 1.0, 1e-2, 1e-4, 0.0:
+        solve = partial(kj.parquet, benchmark_model(T=T), accuracy=accuracy)
+        figures[f"solve at T = {T:g}"] = seconds(solve, 4)
+    return figures
+
+
 def devices(accuracy: str, folder: Path) -> Figures:
+    return _sweep(_problem(accuracy))
+
+
+def _sweep(problem: Problem) -> Figures:
     """The bytes of a compiled sweep on each device, from XLA, and the time of a sweep."""
-    problem, clock = _problem(accuracy), _Clock()
+    clock = _Clock()
     arguments = ParquetEquations(), problem, as_arrays(fixed_point.Limits(1e-9, 7.0))
     fixed_point.search_stepwise(*arguments[:2], None, arguments[2], clock, "")
     use = (
@@ -192,7 +211,8 @@ def _peak() -> float:
 
 
 TASKS = {
-    f.__name__: f for f in (parquet, reference, right_hand_side, flow, variants, matsubara, devices)
+    f.__name__: f
+    for f in (parquet, reference, right_hand_side, flow, variants, matsubara, scaling, devices)
 }
 
 if __name__ == "__main__":

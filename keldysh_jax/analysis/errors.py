@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from keldysh_jax.diagrams.linear import frequencies, largest
+from keldysh_jax.models.anderson import width
 
 
 class ErrorBars(eqx.Module):
@@ -28,29 +29,33 @@ def error_bars(fine: Any, coarse: Any, unconverged: ArrayLike) -> ErrorBars:
     """The differences of two solutions, plus a share of the relative size `unconverged` of what
     the solver left undone.
 
-    One difference can vanish by accident, so Σ's is the largest among its neighbours, and no
-    scalar's falls below a small share of Σ's.
+    One difference can vanish by accident. So Σ's is the largest among its neighbours, and a
+    scalar's has a floor: what an error of Σ near the Fermi level would do to it. The floors'
+    factors are empirical; the `error_bars` study of `experiments.validate` tests them.
     """
-    nu, retarded = fine.sigma.nodes, fine.sigma.formalism.retarded
+    nu, retarded, w = fine.sigma.nodes, fine.sigma.formalism.retarded, width(fine.model)
     values = fine.sigma(nu)[:, :, 0, retarded]
-    size = largest(values - values[:, :1]) + 1e-300
+    undone = unconverged * largest(values - values[:, :1])
     gap = jnp.abs(values - coarse.sigma(nu)[:, :, 0, retarded]).max(0)
     reach = max(len(nu) // 16, 1)
     padded = jnp.pad(gap, reach, mode="edge")
     envelope = jnp.stack([padded[k : k + len(nu)] for k in range(2 * reach + 1)]).max(0)
-    relative = 0.02 * gap.max() / size + 0.05 * unconverged
+    central = (gap / (1 + (nu / w) ** 2)).max()
 
-    def scalar(a: Array, b: Array, scale: ArrayLike) -> Array:
-        return jnp.abs(a - b) + relative * jnp.abs(scale)
+    def scalar(a: Array, b: Array, floor: Array) -> Array:
+        # At fourth order, the coarse grid's error is three times the fine one's.
+        return jnp.abs(a - b) / 2 + jnp.abs(floor) / w
 
-    chi = [
-        [x.susceptibility(kind).real for x in (fine, coarse)] for kind in ("magnetic", "density")
-    ]
+    def chi(kind: str) -> Array:
+        a, b = (x.susceptibility(kind).real for x in (fine, coarse))
+        return scalar(a, b, a * (0.1 * central + 0.3 * undone))
+
+    n = fine.occupation
     return ErrorBars(
-        scalar(fine.Z, coarse.Z, 4 * (1 - fine.Z)),
-        scalar(fine.occupation, coarse.occupation, fine.occupation - 0.5),
-        scalar(chi[0][0], chi[0][1], chi[0][0]),
-        scalar(chi[1][0], chi[1][1], chi[1][0]),
+        scalar(fine.Z, coarse.Z, central + 0.05 * undone),
+        scalar(n, coarse.occupation, 0.03 * (n - 0.5) * (central + undone)),
+        chi("magnetic"),
+        chi("density"),
         nu,
-        envelope + 0.1 * unconverged * size,
+        envelope + 0.1 * undone,
     )
