@@ -1,6 +1,6 @@
 """Regulator independence, and the FDT along the temperature flow.
 
-    python -m experiments.regulators [--accuracy draft] [--loops 1 2 12] [--output FOLDER]
+    python -m experiments.regulators [--accuracy standard] [--loops 1 2 12] [--output FOLDER]
 
 Runs five flows to U = πΔ/2 and T = 0.1Δ and compares them with parquet. The temperature flow
 runs at each loop order, the others at the first and the last.
@@ -47,6 +47,7 @@ def independence(parquet: kj.Solution, orders: list[int], accuracy: str) -> list
                     regulator,
                     loops=loops,
                     accuracy=accuracy,
+                    tolerance=1e-3,
                     save_at=[WARM] * cooling,
                 ).layers
                 row |= zip(("sigma", "Z", "chi_m"), errors(layers[-1], parquet), strict=True)
@@ -79,8 +80,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--accuracy", default="draft")
-    parser.add_argument("--loops", type=int, nargs="+", default=[1, 2, 12])
+    parser.add_argument("--accuracy", default="standard")
+    parser.add_argument("--loops", type=int, nargs="+", default=[1, 3, 12])
     parser.add_argument("--output", type=Path, default=Path("results/regulators"))
     args = parser.parse_args()
     configure()

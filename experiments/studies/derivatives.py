@@ -46,21 +46,21 @@ def gradients() -> Study:
 
 def ward_identity() -> Study:
     """−∂n/∂ε_d by autodiff against χ_d from the vertex, in Matsubara at T = 0.1 and `fine`."""
-    couplings, gaps = (0.8, 1.2, 1.6), []
-    for U in couplings:
 
-        def filling(eps_d: jax.Array, U: float = U) -> tuple[jax.Array, kj.Solution]:
-            solution = kj.parquet(
-                kj.Anderson(U=U, T=0.1, eps_d=eps_d),
-                formalism="matsubara",
-                accuracy="fine",
-                tolerance=1e-8,
-            )
+    def gap(U: float, shift: float) -> float:
+        def filling(eps_d: jax.Array) -> tuple[jax.Array, kj.Solution]:
+            model = kj.Anderson(U=U, T=0.1, eps_d=eps_d)
+            solution = kj.parquet(model, formalism="matsubara", accuracy="fine", tolerance=1e-8)
             return solution.occupation[0], solution
 
-        _, slope, solution = jax.jvp(filling, (-U / 2,), (1.0,), has_aux=True)
-        gaps.append(float(-slope) / chi(solution, "density") - 1)
-        yield Row(f"relative difference at U = {U}", gaps[-1])
+        _, slope, solution = jax.jvp(filling, (shift - U / 2,), (1.0,), has_aux=True)
+        return float(-slope) / chi(solution, "density") - 1
+
+    yield Row("relative difference at U = 1.6 and half filling", gap(1.6, 0.0))
+    couplings = 0.4, 0.8, 1.6
+    gaps = [gap(U, 0.8) for U in couplings]
+    for U, value in zip(couplings, gaps, strict=True):
+        yield Row(f"the same at U = {U} and ε_d + U/2 = 0.8", value)
     yield Row("its power of U", power(couplings, gaps), low=3)
 
 

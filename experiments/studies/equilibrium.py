@@ -31,15 +31,15 @@ def bethe_ansatz() -> Study:
 
 
 def error_powers() -> Study:
-    """How the error against the Bethe ansatz grows with U, in Matsubara at T = 0 and `fine`."""
-    couplings, Z, magnetic = (0.2, 0.3, 0.4), [], []
+    """How the error against the Bethe ansatz grows from u = 0.3 to 0.5, at `standard`."""
+    couplings, gaps = (0.3, 0.4, 0.5), []
     for u in couplings:
-        solution = kj.parquet(
-            kj.Anderson(U=np.pi * u), formalism="matsubara", accuracy="fine", tolerance=1e-7
-        )
-        Z.append(solution.Z - exact.bethe_ansatz(u)[0])
-        magnetic.append(np.pi * chi(solution) - exact.bethe_ansatz(u)[1])
+        solution = kj.parquet(kj.Anderson(U=np.pi * u), tolerance=1e-7)
+        ours = solution.Z, np.pi * chi(solution), np.pi * chi(solution, "density")
+        gaps.append(np.array(ours) - exact.bethe_ansatz(u))
+    Z, magnetic, density = zip(*gaps, strict=True)
     yield near("power of U in the error of χ_m", power(couplings, magnetic), 4, 0.7)
+    yield near("power of U in the error of χ_d", power(couplings, density), 4, 0.7)
     yield Row("power of U in the error of Z", power(couplings, Z), low=4)
 
 

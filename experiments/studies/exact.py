@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
+from scipy.integrate import quad
 
 
 def bethe_ansatz(u: float) -> tuple[float, float, float]:
@@ -17,6 +18,21 @@ def bethe_ansatz(u: float) -> tuple[float, float, float]:
         c.append(((2 * n - 1) * c[-1] - c[-2]) / (np.pi / 2) ** 2)
     chi_m, chi_d = (float(np.polyval(c, x) / c[-1]) for x in (u, -u))
     return 2 / (chi_m + chi_d), chi_m, chi_d
+
+
+def one_loop_vertex() -> tuple[float, float]:
+    """c in Γ↑↓(0) = −U(1 + cu² + …) at T = 0, for the one-loop interaction flow and Δ-flow.
+
+    The exact c is 15 − 3π²/2 (Yamada, Prog. Theor. Phys. 53, 970 (1975)). Ladders give 3 of it. The
+    rest is ∫Π(ν)χ₀(ν), of which one loop keeps the part in which Π is differentiated. For
+    G₀ → ΛG₀ that is a half. In the Δ-flow, Π = (|ν| + Δ)⁻² changes its shape too.
+    """
+
+    def moment(n: int) -> float:
+        return quad(lambda x: np.log1p(x) / (x * (x + 2) * (1 + x) ** n), 0, np.inf)[0]
+
+    nested = 12 - 1.5 * np.pi**2
+    return 3 + nested / 2, 3 + nested * moment(3) / moment(2)
 
 
 def atom_vertex(U: float, T: float) -> Callable[..., np.ndarray]:

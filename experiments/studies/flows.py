@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 import keldysh_jax as kj
+from experiments.studies import exact
 from experiments.studies.common import Row, Study, below, benchmark_model, errors, near, power
 from experiments.studies.equilibrium import disagreement
 
@@ -26,17 +27,25 @@ def flow_formalisms() -> Study:
 
 
 def interaction_flow() -> Study:
-    """The interaction flow to U = π/2 at T = 0, in Matsubara at `draft`."""
+    """The interaction flow against the Δ-flow at T = 0, in Matsubara at `draft`.
+
+    The first rows are the largest difference in Σ, Z and χ_m at U = π/2. The last two are c in the
+    one-loop Γ↑↓(0) = −U(1 + cu² + …), against its value from the third-order diagrams.
+    """
     options: dict[str, Any] = {"formalism": "matsubara", "accuracy": "draft", "tolerance": 1e-4}
-    model = benchmark_model(T=0.0)
-    for loops in 1, 2:
-        run = kj.flow(
-            model, kj.InteractionFlow(start=(10 * model.U) ** -0.5), loops=loops, **options
-        )
-        other = kj.flow(model, loops=loops, **options)
-        yield below(
-            f"against the Δ-flow at {loops} loops", max(errors(run.final, other.final)), 2e-3
-        )
+
+    def both(U: float, loops: int, start: float) -> list[kj.Solution]:
+        regulators = kj.InteractionFlow(start=(start * U) ** -0.5), kj.DeltaFlow(start)
+        return [kj.flow(kj.Anderson(U=U), x, loops=loops, **options).final for x in regulators]
+
+    for loops in 1, 2, 10:
+        yield below(f"{loops} loops", max(errors(*both(np.pi / 2, loops, 10))), 2e-3)
+    U = 0.2
+    for name, solution, c in zip(
+        ("interaction flow", "Δ-flow"), both(U, 1, 100), exact.one_loop_vertex(), strict=True
+    ):
+        vertex = solution.vertex(0.0, 1e-9, 1e-9).real
+        yield near(f"c of the {name}", (-vertex / U - 1) * (np.pi / U) ** 2, c, 0.03)
 
 
 def matsubara_regulators() -> Study:
