@@ -23,9 +23,9 @@ def bethe_ansatz(u: float) -> tuple[float, float, float]:
 def one_loop_vertex() -> tuple[float, float]:
     """c in Γ↑↓(0) = −U(1 + cu² + …) at T = 0, for the one-loop interaction flow and Δ-flow.
 
-    The exact c is 15 − 3π²/2 (Yamada, Prog. Theor. Phys. 53, 970 (1975)). Ladders give 3 of it. The
-    rest is ∫Π(ν)χ₀(ν), of which one loop keeps the part in which Π is differentiated. For
-    G₀ → ΛG₀ that is a half. In the Δ-flow, Π = (|ν| + Δ)⁻² changes its shape too.
+    The exact c is C₃ = 15 − 3π²/2 of `bethe_ansatz`. Ladders give 3 of it. The rest is
+    ∫Π(ν)χ₀(ν), of which one loop keeps the part in which Π is differentiated. For G₀ → ΛG₀ that is
+    a half. In the Δ-flow, Π = (|ν| + Δ)⁻² changes its shape too.
     """
 
     def moment(n: int) -> float:
