@@ -3,8 +3,9 @@
     python -m experiments.dmft [--U 1] [--T 0.01] [--solver pt2] [--accuracy draft]
 
 Energies are in units of half the bandwidth, so that Δ(ν) = G(ν)/4. Only public names are used.
-The impurity solver is PT2, which makes this iterated perturbation theory, or parquet with the
-vertex K1, K2 or full. The last two need a weaker coupling; see docs/validation.md.
+The impurity solver is PT2, which makes this iterated perturbation theory, the one-loop flow of the
+whole vertex, or parquet with the vertex K1, K2 or full. The last two need a weaker coupling; see
+docs/validation.md.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from matplotlib.figure import Figure
 import keldysh_jax as kj
 
 NU = 0.6 * np.sinh(np.linspace(-1, 1, 601) * 3.2)
-SOLVERS = ("pt2", "K1", "K2", "full")
+SOLVERS = ("pt2", "flow", "K1", "K2", "full")
 
 
 def lattice_propagator(sigma: np.ndarray) -> np.ndarray:
@@ -31,6 +32,8 @@ def impurity(
 ) -> kj.Solution:
     if solver == "pt2":
         return kj.pt2(model, accuracy=accuracy)
+    if solver == "flow":
+        return kj.flow(model, loops=1, accuracy=accuracy).final
     return kj.parquet(
         model,
         approximation=solver,
