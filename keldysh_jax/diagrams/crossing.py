@@ -1,10 +1,4 @@
-"""Crossing: what the other two channels add to each channel's irreducible vertex.
-
-Another channel's vertex is a ridge along ν′ = ±ν, where its own ω is 0. At large ν the ridge is
-narrower than the distance between nodes, so a node sum misjudges its weight. The ridge
-correction adds what is missed to the diagonal. That makes the diagonal a quadrature device,
-which is never shown to users as the vertex's value.
-"""
+"""Crossing: what the other two channels add to each channel's irreducible vertex."""
 
 from functools import cache
 from typing import NamedTuple
@@ -13,15 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from keldysh_jax.diagrams.channels import LEGS, combine, conversion
-from keldysh_jax.diagrams.packing import Blocks, Packing, Points, signed
+from keldysh_jax.diagrams.packing import Blocks, Lookup, Packing, Points, signed
+from keldysh_jax.diagrams.ridge import ridge_weights
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.grids.interpolation import Weights, as_complex
+from keldysh_jax.grids.interpolation import as_complex, as_real
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.grids.quadrature import Rule, even_rule, rule
 from keldysh_jax.grids.stencil import Stencil
+from keldysh_jax.models.formalisms import Symmetry
 
 
 class _Move(NamedTuple):
@@ -33,7 +27,30 @@ class _Move(NamedTuple):
     points: Points
     sides: tuple[int, ...]  # the signs of the source's ω that occur
     side: np.ndarray  # for each point, an index into `sides`
-    ridge: np.ndarray  # the points at which the source's ω is 0
+    ridge: np.ndarray  # the points at which the source's ω is 0, and on the real axis those beside
+    beside: np.ndarray  # which of these are beside
+    mirror: Lookup | None  # from the source at ω to the source at −ω, beside a one-sided ridge
+
+
+def _mirror(
+    packing: Packing, blocks: list[int], row: np.ndarray, points: Points, beside: np.ndarray
+) -> Lookup:
+    """The components of the symmetry that reflects points in the ridge where row · point = 0."""
+    first, omega = packing.blocks[blocks[0]], row @ signed(points, packing.nodes)
+
+    def reflects(g: Symmetry) -> bool:
+        image = first.mapped(g, points)[0]
+        fixed = (image == points)[:, ~beside].all()
+        return bool(fixed and (row @ signed(image, packing.nodes) == -omega).all())
+
+    g, parts, size = next(filter(reflects, first.group)), [], 0
+    for k in blocks:
+        _, component, real, imag = packing.blocks[k].mapped(g, points)
+        parts.append(np.stack([size + component, real, imag]).astype(int))
+        size += len(component)
+    component, real, imag = np.concatenate(parts, 1)
+    index = size * np.arange(len(beside))[:, None] + component
+    return Lookup(index, beside[:, None] * real, beside[:, None] * imag)
 
 
 @cache
@@ -51,50 +68,16 @@ def _moves(packing: Packing) -> list[_Move]:
                 omega = matrix[0] @ signed(points, packing.nodes)
                 sides = (0,) * bool((omega > 0).any()) + (1,) * bool((omega < 0).any())
                 side = (omega < 0) * (len(sides) - 1)
-                ridge = np.flatnonzero(omega == 0)
-                moves.append(_Move(tuple(members), source, matrix, points, sides, side, ridge))
+                ridge = np.flatnonzero(np.abs(omega) <= (0 if packing.formalism.imaginary else 1))
+                beside, mirror = omega[ridge] != 0, None
+                if len(sides) == 1 and beside.any():
+                    mirror = _mirror(packing, members, matrix[0], points[:, ridge], beside)
+                moves.append(
+                    _Move(
+                        tuple(members), source, matrix, points, sides, side, ridge, beside, mirror
+                    )
+                )
     return moves
-
-
-def _moments(weights: Weights, mass: Float[Array, "*batch n"], size: int) -> Array:
-    """Σₙ massₙ · (basis function k at point n), as [*batch, k]."""
-
-    def one(first: Array, values: Array) -> Array:
-        index = first + jnp.arange(len(values))[:, None]
-        return jnp.zeros(size).at[index].add(values, mode="promise_in_bounds")
-
-    first, values = weights
-    add = jnp.vectorize(one, signature="(n),(p,n)->(k)")
-    return add(first, jnp.moveaxis(values * mass, 0, -2))
-
-
-def _ridge_weights(mesh: Mesh, slab: Array) -> Float[Array, "slab i k"]:
-    """c[ω, i, k]: what row i's node sum misses of slab k's basis function, per weight of node i.
-
-    Both are integrated against a smooth density that stands in for the bubble. The rows are
-    those with ν ≥ 0, which serve their mirror images too.
-    """
-    omega, nu = mesh.omega[slab, None], mesh.nu[slab, 1:-1]
-    rows = nu[:, nu.shape[1] // 2 :, None]
-
-    def mass(fine: Rule, omega: Array) -> Array:
-        return fine.weights * mesh.nu_map.density(omega, fine.points)
-
-    fine = even_rule([nu[:, nu.shape[1] // 2 :], 2 * nu[:, -1:]], mesh.spacing, omega / 2)
-    basis = mesh.nu_weights(mesh.nu_map.pair(omega, fine.points), slab[:, None])
-    node = _moments(basis, mass(fine, omega), mesh.n_nu)[:, None, 1:-1]
-    summed = _moments(mesh.omega_weights(nu[:, None] - rows), node, mesh.slabs + 1)
-
-    offsets = mesh.omega + mesh.spacing / 2
-    edges = [nu[:, None], rows + offsets, rows - offsets]
-    fine = rule(edges, mesh.spacing, omega[..., None] / 2)
-    basis = mesh.omega_weights(fine.points - rows)
-    exact = _moments(basis, mass(fine, omega[..., None]), mesh.slabs + 1)
-
-    own = node[:, 0, nu.shape[1] // 2 :, None]
-    # A node that is no lattice site can have no weight at all; it then needs no correction.
-    slight = 0.03 * mesh.spacing * mesh.nu_map.density(omega[..., None], rows)
-    return (exact - summed)[..., :-1] * own / (own**2 + slight**2)
 
 
 class Crossing(eqx.Module):
@@ -111,17 +94,21 @@ class Crossing(eqx.Module):
         if not _moves(packing):
             return
         slab = devices.deal(jnp.arange(mesh.slabs))
-        omega, nu, ridge = mesh.omega[slab, None], mesh.nu[slab], _ridge_weights(mesh, slab)
+        omega, nu, ridge = mesh.omega[slab, None], mesh.nu[slab], ridge_weights(mesh, slab)
         for move in _moves(packing):
             side, i, j = move.points
             where = combine(move.matrix, [(1 - 2 * side) * omega, nu[:, i], nu[:, j]])
             values = mesh.stencil(move.side, *where)
 
-            # With one side only, the symmetries supply the mean over both signs of the source's ω.
-            count = len(move.sides)
-            weights = jnp.moveaxis(ridge[:, np.abs(i[move.ridge] - packing.nodes // 2)], -1, 0)
-            weights = jnp.tile(weights, (count, 1, 1)) / count
-            each = jnp.arange(count * mesh.slabs)[:, None, None] + jnp.zeros(weights.shape, int)
+            # The mean over both signs of the source's ω, or beside the ridge half their difference.
+            # With one side only, the symmetries supply the other.
+            sides = np.arange(len(move.sides))[:, None]
+            odd = np.where(sides == move.side[move.ridge], 0.5, -0.5)
+            factor = np.where(move.beside, odd, 1 / len(sides))[:, None, None]
+            ends = np.abs(move.points[1:, move.ridge] - packing.nodes // 2)
+            weights = ridge[move.beside.astype(int), :, ends].mean(0).T
+            weights = (factor * weights).reshape(-1, *weights.shape[1:])
+            each = jnp.arange(len(weights))[:, None, None] + jnp.zeros(weights.shape, int)
             coordinates = [mesh.nu_map(x[:, move.ridge]) for x in where[1:]]
             correction = mesh.slab_stencil(
                 each // mesh.slabs, each % mesh.slabs, weights, *coordinates
@@ -138,7 +125,10 @@ class Crossing(eqx.Module):
             entries = [e for k in move.blocks for e in packing.spin.blocks[k].entries]
             points = packing.table(move.sides)
             table = packing.read_parts(whole, move.source, entries, points).swapaxes(0, 1)
-            moved = as_complex(values.real(table).at[:, move.ridge].add(correction.real(table)))
+            missed = correction.real(table)
+            if move.mirror is not None:
+                missed -= as_real(move.mirror(as_complex(missed)))
+            moved = as_complex(values.real(table).at[:, move.ridge].add(missed))
             splits = np.cumsum([packing.blocks[k].components for k in move.blocks])[:-1]
             for k, part in zip(move.blocks, jnp.split(moved, splits, -1), strict=True):
                 result[k] += jnp.pad(part, ((0, 0), (packing.blocks[k].edges, 0), (0, 0)))

@@ -73,11 +73,11 @@ class BlockPacking:
         self._packing, self._block, nodes = packing, block, packing.nodes
         self.components = len(block.entries) * packing.formalism.dimension**4
         every = np.indices((2, nodes, nodes))
-        self._group = [g for g in packing.group if packing.spin.image(block, g.order) is not None]
+        self.group = [g for g in packing.group if packing.spin.image(block, g.order) is not None]
 
         # The point that stands for its orbit has ω ≥ 0, then the largest ν′, then the largest ν.
         # So the other channels' ω has one sign on all of them, and half of each is enough.
-        images = [self.mapped(g, every)[0] for g in self._group]
+        images = [self.mapped(g, every)[0] for g in self.group]
         ranks = np.stack([((1 - side) * nodes + j) * nodes + i for side, i, j in images])
         points = every[:, ranks[0] == ranks.max(0)]
         inside = (points[1:] > 0).all(0)
@@ -89,7 +89,7 @@ class BlockPacking:
         position[tuple(self.points)] = np.arange(self.points.shape[1])
         shape = (2, nodes, nodes, self.components)
         self.lookup = Lookup(np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape, int))
-        for k, g in enumerate(self._group):
+        for k, g in enumerate(self.group):
             chosen = ranks.argmax(0) == k
             image, component, real, imag = self.mapped(g, every[:, chosen])
             self.lookup.index[chosen] = (
@@ -119,7 +119,7 @@ class BlockPacking:
 
     def symmetrised(self, block: Array) -> Array:
         """The mean over the symmetries. It changes only points that one of them leaves in place."""
-        return sum((self.image(g, block) for g in self._group[1:]), block) / len(self._group)
+        return sum((self.image(g, block) for g in self.group[1:]), block) / len(self.group)
 
 
 @dataclass(frozen=True)
