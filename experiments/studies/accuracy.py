@@ -82,11 +82,27 @@ def error_bars() -> Study:
 
 
 def strong_coupling() -> Study:
-    """A cold call at U = π, half filling and T = 0.01U, on a 53 × 57² grid with cubic stencils."""
-    model, start = kj.Anderson(U=np.pi, T=0.01 * np.pi), time.perf_counter()
-    solution = kj.parquet(model, grid=kj.Grid(53, 57, order="cubic"), tolerance=1e-3)
+    """A cold call at U = π, half filling and T = 0.01U, on a 59 × 57² grid, and then larger U."""
+    grid, model, start = (
+        kj.Grid(59, 57, 141),
+        kj.Anderson(U=np.pi, T=0.01 * np.pi),
+        time.perf_counter(),
+    )
+    solution = kj.parquet(model, grid=grid, tolerance=1e-3)
     yield below("seconds, with compilation", time.perf_counter() - start, 120)
     yield Row("sweeps", float(solution.figures["iterations"]))
     yield Row("Z", float(solution.Z))
-    finer = kj.parquet(model, grid=kj.Grid(61, 69, order="cubic"), initial=solution, tolerance=1e-3)
-    yield below("Σᴿ against a 61 × 69² grid", sigma_error(solution, finer), 1e-2)
+    fine = kj.parquet(model, accuracy="fine", initial=solution, tolerance=3e-4)
+    yield below("Σᴿ against `fine`", sigma_error(solution, fine), 1e-2)
+    yield Row("the same for `standard`", sigma_error(kj.parquet(model, initial=fine), fine))
+    for u in 1.0, 1.1, 1.2:
+        model = kj.Anderson(U=u * np.pi, T=0.01 * u * np.pi)
+        try:
+            solution = kj.parquet(
+                model, grid=grid, initial=solution, tolerance=3e-3, max_iterations=80
+            )
+        except kj.ConvergenceError:
+            yield Row("first U/π that does not converge to 3e-3 in 80 sweeps", u)
+            return
+        violation = solution.checks["kramers_kronig_sigma"].value
+        yield Row(f"Kramers–Kronig violation of Σᴿ at U = {u}π", violation)

@@ -60,7 +60,7 @@ PRESETS = {
         flow_tolerance=2e-4,
     ),
     "fine": Preset(
-        keldysh=Resolution(Sizes(81, 81, 201, 6), 36),
+        keldysh=Resolution(Sizes(75, 73, 201, 6), 36),
         matsubara=Resolution(Sizes(71, 121, 201, 4), 36),
         error=3e-5,
         tolerance=2e-5,
@@ -78,7 +78,8 @@ def _model_scales(model: Anderson, sizes: Sizes, imaginary: bool) -> Scales:
     The smallest follows the quasiparticle peak, which narrows with U, and the others the
     Hubbard bands, the level and the bias window. The error that is left sits where the nodes
     are further apart than the crossed vertex's ridge is wide, so a larger grid spends its extra
-    nodes further out. On the imaginary axis the kinks at 0 call for smaller inner scales.
+    nodes further out. So does U near πΔ, where Σᴿ gains a shoulder at 5Δ. On the imaginary axis
+    the kinks at 0 call for smaller inner scales.
     """
     w = width(model)
     U, detuning = jnp.abs(model.U) / w, (jnp.abs(level(model)) + jnp.abs(model.field)) / w
@@ -100,10 +101,15 @@ def _model_scales(model: Anderson, sizes: Sizes, imaginary: bool) -> Scales:
     )
     growth = 1.0 if imaginary else max(sizes.nu / 21, 1) ** 0.6
     inner *= 0.6 if imaginary else growth**-0.5
-    omega = [0.19 * peak * inner, 1.08 * middle, 4.2 * growth**0.6 * outer]
+    shoulder = 0.0 if imaginary else jnp.minimum((U / (3.1 + detuning)) ** 6, 1.1)
+    omega = [
+        0.19 * peak * inner,
+        1.08 * middle * (1 + shoulder),
+        4.2 * growth**0.6 * outer * (1 + 0.4 * shoulder),
+    ]
     nu = [
         0.49 * (peak if imaginary else 1) * inner,
-        2.1 * growth**0.3 * middle,
+        2.1 * growth**0.3 * middle * (1 + 0.25 * shoulder),
         5.5 * growth * outer,
     ]
     return jnp.stack(omega), jnp.stack(nu)
