@@ -76,9 +76,8 @@ def error_bars() -> Study:
     for name, values in ratios.items():
         yield Row(f"estimate over true error of {name}, least", min(values), low=0.5)
         yield Row(f"estimate over true error of {name}, most", max(values), high=10)
-    yield Row(
-        "estimates above ten times the true error", sum(x > 10 for x in chain(*ratios.values()))
-    )
+    every = list(chain(*ratios.values()))
+    yield Row(f"of all {len(every)} ratios, those above 10", sum(x > 10 for x in every))
 
 
 def strong_coupling() -> Study:

@@ -17,9 +17,14 @@ def benchmark_point() -> Study:
 
 
 def bethe_ansatz() -> Study:
-    """T = 0 and half filling at `standard`: relative errors, with u = U/πΔ."""
-    for u in 0.25, 0.5, 0.75, 1.0:
-        solution = kj.parquet(kj.Anderson(U=np.pi * u), tolerance=1e-3 if u > 0.6 else 1e-5)
+    """Relative errors at T = 0 and half filling, with u = U/πΔ.
+
+    Up to u = 0.5 they are from Keldysh at `standard`, and beyond from Matsubara at `fine`.
+    """
+    for u in 0.25, 0.5, 0.75, 1.0, 1.25, 1.5:
+        formalism, accuracy = ("keldysh", "standard") if u < 0.6 else ("matsubara", "fine")
+        model = kj.Anderson(U=np.pi * u)
+        solution = kj.parquet(model, formalism=formalism, accuracy=accuracy, tolerance=1e-5)
         ours = solution.Z, np.pi * chi(solution), np.pi * chi(solution, "density")
         for name, value, target in zip(
             ("Z", "χ_m", "χ_d"), ours, exact.bethe_ansatz(u), strict=True

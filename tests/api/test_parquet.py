@@ -35,6 +35,11 @@ def test_benchmark_point(half_filled, standard):
     assert ours == pytest.approx((0.967583, 1.286571, 0.780435), abs=5e-4)  # the Bethe ansatz
 
 
+def test_the_ridge_correction_keeps_sigma_analytic(standard):
+    """Without the odd part's first moment, the violation is 5e-4."""
+    assert standard.checks["kramers_kronig_sigma"].value < 3e-4
+
+
 def test_away_from_half_filling_against_keldyshqft():
     solution = kj.parquet(kj.Anderson(U=np.pi / 2, T=np.pi / 200, eps_d=0), **DRAFT)
     real, imag = (
