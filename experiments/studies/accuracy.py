@@ -39,7 +39,8 @@ def grid_convergence() -> Study:
     model = benchmark_model()
     reference = kj.parquet(model, accuracy="fine", initial=kj.parquet(model))
     kinds: dict[str, dict[str, Any]] = {x: {"order": x} for x in ("linear", "cubic", "quintic")}
-    for name, options in (kinds | {"quintic, KeldyshQFT's map": {"map": "keldyshqft"}}).items():
+    kinds["cubic, KeldyshQFT's map"] = {"order": "cubic", "map": "keldyshqft"}
+    for name, options in kinds.items():
         for n in 19, 29, 43:
             grid = kj.Grid(n + 6, n, **options)
             solution = kj.parquet(model, grid=grid, initial=reference, tolerance=1e-4)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from keldysh_jax.grids.maps import Map, Shape, arctan
+from keldysh_jax.grids.maps import Map, Shape, arctan, keldyshqft
 from keldysh_jax.grids.mesh import Mesh, Sizes, build_mesh
 from keldysh_jax.grids.quadrature import Rule, even_rule, ladder
 from keldysh_jax.models.anderson import COLDEST, Anderson, level, reservoirs, width
@@ -138,6 +138,8 @@ def mesh_for(
         return jnp.where(on_lattice, sites, stepped(values) if scales is None else values)
 
     omega, nu = scales or _model_scales(model, resolution.sizes, formalism.imaginary)
+    if scales is None and resolution.shape is keldyshqft:
+        omega, nu = 8 * omega, 8 * nu  # that map crowds its nodes at 0, and reaches less far
     if scales is None and not formalism.imaginary:
         # Interpolating across the thermal rounding at ω = 0, when a flow changes its mesh, would
         # break the FDT. So the innermost nodes are as dense as they will be at the flow's end.
