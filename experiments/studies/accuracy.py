@@ -1,6 +1,7 @@
 """The discretisation error, the error bars, and strong coupling."""
 
 import time
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -35,7 +36,10 @@ POINTS = [
 
 
 def grid_convergence() -> Study:
-    """The error of Σᴿ at U = π/2 and T = 0.01U, on grids of (n + 6) × n², against `fine`."""
+    """The error of Σᴿ at U = π/2 and T = 0.01U, on grids of (n + 6) × n², against `fine`.
+
+    A grid whose result is refused as not causal has no row.
+    """
     model = benchmark_model()
     reference = kj.parquet(model, accuracy="fine", initial=kj.parquet(model))
     kinds: dict[str, dict[str, Any]] = {x: {"order": x} for x in ("linear", "cubic", "quintic")}
@@ -43,8 +47,9 @@ def grid_convergence() -> Study:
     for name, options in kinds.items():
         for n in 19, 29, 43:
             grid = kj.Grid(n + 6, n, **options)
-            solution = kj.parquet(model, grid=grid, initial=reference, tolerance=1e-4)
-            yield Row(f"{name} at n = {n}", sigma_error(solution, reference))
+            with suppress(kj.ConvergenceError):
+                solution = kj.parquet(model, grid=grid, initial=reference, tolerance=1e-4)
+                yield Row(f"{name} at n = {n}", sigma_error(solution, reference))
 
 
 def error_bars() -> Study:
