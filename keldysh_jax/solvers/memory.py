@@ -40,9 +40,9 @@ class Copies(NamedTuple):
 
 _COPIES = {
     "pt2": Copies(0.25e9, 2, 1, 1),
-    "parquet": Copies(0.55e9, 44, 1, 3),
-    "flow": Copies(0.7e9, 50, 1, 3),
-    "all loops": Copies(0.8e9, 80, 1, 3),
+    "parquet": Copies(0.7e9, 44, 1, 3),
+    "flow": Copies(1.0e9, 50, 1, 3),
+    "all loops": Copies(1.1e9, 80, 1, 3),
 }
 
 
