@@ -171,7 +171,7 @@ def matsubara(accuracy: str, folder: Path) -> Figures:
 
 def scaling(accuracy: str, folder: Path) -> Figures:
     """A sweep on grids that span a tenfold range in vertex entries, and as T → 0."""
-    figures = {}
+    figures: Figures = {}
     for omega, nu in (29, 23), (43, 35), (61, 51):
         sweep = _sweep(_problem(accuracy, grid=kj.Grid(omega, nu)))
         figures |= {f"{name} at {omega} × {nu}²": x for name, x in sweep.items()}

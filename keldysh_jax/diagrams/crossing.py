@@ -107,7 +107,7 @@ class Crossing(eqx.Module):
             factor = np.where(move.beside, odd, 1 / len(sides))[:, None, None]
             ends = np.abs(move.points[1:, move.ridge] - packing.nodes // 2)
             weights = ridge[move.beside.astype(int), :, ends].mean(0).T
-            weights = (factor * weights).reshape(-1, *weights.shape[1:])
+            weights = (weights * factor).reshape(-1, *weights.shape[1:])
             each = jnp.arange(len(weights))[:, None, None] + jnp.zeros(weights.shape, int)
             coordinates = [mesh.nu_map(x[:, move.ridge]) for x in where[1:]]
             correction = mesh.slab_stencil(
