@@ -109,11 +109,8 @@ def _part(part: str, presets: list[str], folder: Path) -> dict[str, dict[str, fl
         return figures | {
             f"{n} processes": _measure(part, "standard", folder, processes=n) for n in (1, 2)
         }
-    cheap = [name for name in presets if name != "fine"]
-    chosen = {"parquet": presets, "right_hand_side": cheap, "matsubara": ["standard"]}.get(
-        part, ["draft"]
-    )
-    return {name: _measure(part, name, folder) for name in chosen}
+    fixed = {"variants": ["draft"], "scaling": ["draft"], "matsubara": ["standard"]}
+    return {name: _measure(part, name, folder) for name in fixed.get(part, presets)}
 
 
 def plot(figures: dict[str, Any], path: Path) -> None:
