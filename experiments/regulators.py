@@ -1,6 +1,6 @@
 """Regulator independence, and the FDT along the temperature flow.
 
-    python -m experiments.regulators [--accuracy standard] [--loops 1 2 12] [--output FOLDER]
+    python -m experiments.regulators [--accuracy standard] [--loops 1 3 12] [--output FOLDER]
 
 Runs five flows to U = πΔ/2 and T = 0.1Δ and compares them with parquet. The temperature flow
 runs at each loop order, the others at the first and the last.

@@ -88,11 +88,8 @@ def error_bars() -> Study:
 
 def strong_coupling() -> Study:
     """A cold call at U = π, half filling and T = 0.01U, on a 59 × 57² grid, and then larger U."""
-    grid, model, start = (
-        kj.Grid(59, 57, 141),
-        kj.Anderson(U=np.pi, T=0.01 * np.pi),
-        time.perf_counter(),
-    )
+    grid, model = kj.Grid(59, 57, 141), kj.Anderson(U=np.pi, T=0.01 * np.pi)
+    start = time.perf_counter()
     solution = kj.parquet(model, grid=grid, tolerance=1e-3)
     yield below("seconds, with compilation", time.perf_counter() - start, 120)
     yield Row("sweeps", float(solution.figures["iterations"]))

@@ -16,6 +16,11 @@ def benchmark_point() -> Study:
     yield near("ImΣᴿ(0)", solution.self_energy(0.0).imag, -3.3e-4, 3.3e-5)
 
 
+def _fermi_liquid(solution: kj.Solution) -> np.ndarray:
+    """(Z, πχ_m, πχ_d), as `exact.bethe_ansatz` gives them."""
+    return np.array([solution.Z, np.pi * chi(solution), np.pi * chi(solution, "density")])
+
+
 def bethe_ansatz() -> Study:
     """Relative errors at T = 0 and half filling, with u = U/πΔ.
 
@@ -25,7 +30,7 @@ def bethe_ansatz() -> Study:
         formalism, accuracy = ("keldysh", "standard") if u < 0.6 else ("matsubara", "fine")
         model = kj.Anderson(U=np.pi * u)
         solution = kj.parquet(model, formalism=formalism, accuracy=accuracy, tolerance=1e-5)
-        ours = solution.Z, np.pi * chi(solution), np.pi * chi(solution, "density")
+        ours = _fermi_liquid(solution)
         for name, value, target in zip(
             ("Z", "χ_m", "χ_d"), ours, exact.bethe_ansatz(u), strict=True
         ):
@@ -40,8 +45,7 @@ def error_powers() -> Study:
     couplings, gaps = (0.3, 0.4, 0.5), []
     for u in couplings:
         solution = kj.parquet(kj.Anderson(U=np.pi * u), tolerance=1e-7)
-        ours = solution.Z, np.pi * chi(solution), np.pi * chi(solution, "density")
-        gaps.append(np.array(ours) - exact.bethe_ansatz(u))
+        gaps.append(_fermi_liquid(solution) - exact.bethe_ansatz(u))
     Z, magnetic, density = zip(*gaps, strict=True)
     yield near("power of U in the error of χ_m", power(couplings, magnetic), 4, 0.7)
     yield near("power of U in the error of χ_d", power(couplings, density), 4, 0.7)
