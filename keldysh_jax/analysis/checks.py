@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from keldysh_jax.analysis import ladders, relations, transport, vertex_relations
+from keldysh_jax.analysis.grid_advice import interpolation_errors
 from keldysh_jax.analysis.nodes import dynamic_sigma
-from keldysh_jax.analysis.resolution import interpolation_errors
 from keldysh_jax.analysis.verdicts import Check, Checks
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import in_equilibrium, is_particle_hole_symmetric, width

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from keldysh_jax.analysis import nodes, tables
+from keldysh_jax.analysis import nodes, printout
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import PARAMETERS
@@ -86,7 +86,7 @@ def _dataset(
     scalars = {name: float(getattr(solution.model, name)) for name in PARAMETERS}
     if "lambda" in solution.figures:
         scalars["lambda"] = float(solution.figures["lambda"])
-    attributes = {"formalism": solution.formalism, "method": tables.method(solution)}
+    attributes = {"formalism": solution.formalism, "method": printout.method(solution)}
     attributes |= {} if vertex is None else {"vertex_channel": vertex, "vertex_spin": "udud"}
     variables = _variables(solution, coordinates, vertex)
     return xarray.Dataset(variables, coordinates | scalars, attributes)

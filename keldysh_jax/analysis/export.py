@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import ArrayLike
 
-from keldysh_jax.analysis import axes, tables
+from keldysh_jax.analysis import axes, printout
 from keldysh_jax.analysis.solution import Run, Solution
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.models.anderson import PARAMETERS
@@ -92,17 +92,17 @@ def write_columns(result: Solution | Run, folder: str | PathLike) -> list[Path]:
     layers = axes.layers_of(result)
     blocks: dict[str, list[str]] = {}
     for k, layer in enumerate(layers):
-        title = f"layer {k} ({tables.method(layer)}): {tables.parameters(layer)}"
+        title = f"layer {k} ({printout.method(layer)}): {printout.parameters(layer)}"
         for name, scans in _files(layer).items():
             blocks.setdefault(name, []).append(_text(title, scans))
     rows = [
         {"layer": k, "lambda": float(layer.figures.get("lambda", np.nan))}
         | {name: float(getattr(layer.model, name)) for name in PARAMETERS}
-        | tables.scalars(layer)
+        | printout.scalars(layer)
         for k, layer in enumerate(layers)
     ]
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    blocks["layers"] = [_text(tables.method(layers[-1]), [columns])]
+    blocks["layers"] = [_text(printout.method(layers[-1]), [columns])]
 
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = [Path(folder) / f"{name}.dat" for name in blocks]

@@ -15,13 +15,13 @@ from keldysh_jax.analysis import (
     correlations,
     datasets,
     exchange,
+    grid_advice,
     ladders,
     observables,
-    resolution,
-    tables,
+    printout,
     transport,
 )
-from keldysh_jax.analysis.errors import ErrorBars
+from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.analysis.exchange import BosonExchange
 from keldysh_jax.analysis.observables import Green
 from keldysh_jax.analysis.verdicts import Check, Checks
@@ -329,7 +329,7 @@ class Solution(eqx.Module):
 
     def fitted_grid(self, **keywords: Any) -> Grid:
         """A grid whose scales suit this solution. The keywords are those of `Grid`."""
-        return resolution.fitted_grid(self, **keywords)
+        return grid_advice.fitted_grid(self, **keywords)
 
     def to_xarray(
         self,
@@ -347,7 +347,7 @@ class Solution(eqx.Module):
         return datasets.of_solution(self, nu, omega, vertex)
 
     def __repr__(self) -> str:
-        return tables.solution_table(self)
+        return printout.solution_table(self)
 
 
 class Run(eqx.Module):
@@ -370,4 +370,4 @@ class Run(eqx.Module):
         return datasets.of_layers(self.layers, nu, omega, vertex)
 
     def __repr__(self) -> str:
-        return tables.run_table(self.layers)
+        return printout.run_table(self.layers)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from keldysh_jax.analysis.errors import error_bars
-from keldysh_jax.analysis.resolution import resolution_warning
+from keldysh_jax.analysis.error_bars import error_bars
+from keldysh_jax.analysis.grid_advice import resolution_warning
 from keldysh_jax.analysis.solution import Recipe, Solution
 from keldysh_jax.diagrams.given import GivenVertex, irreducible_rest
 from keldysh_jax.errors import ConvergenceError, InputError, ResolutionWarning

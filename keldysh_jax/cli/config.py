@@ -10,7 +10,7 @@ import yaml
 
 from keldysh_jax import validation
 from keldysh_jax.cli.schema import CONFIG, MODEL_PARAMETERS
-from keldysh_jax.cli.text import read_text
+from keldysh_jax.cli.text_files import read_text
 from keldysh_jax.cli.yaml_tree import MAX_DEPTH, Node, fold, parse
 from keldysh_jax.errors import InputError
 

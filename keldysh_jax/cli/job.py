@@ -9,9 +9,9 @@ import keldysh_jax as kj
 from keldysh_jax.analysis.solution import Run, Solution
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.cli.config import Config, sweep_models
+from keldysh_jax.cli.data_tables import read_table
 from keldysh_jax.cli.monitors import Prefixed
 from keldysh_jax.cli.schema import MODEL_PARAMETERS
-from keldysh_jax.cli.tables import read_table
 from keldysh_jax.diagrams.workspace import Setup
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.models.anderson import Anderson, Lead

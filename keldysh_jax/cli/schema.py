@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from keldysh_jax import validation
-from keldysh_jax.cli.text import parse_number
+from keldysh_jax.cli.text_files import parse_number
 from keldysh_jax.cli.yaml_tree import Node, decimal_comma, fold, key_hint
 from keldysh_jax.errors import InputError
 from keldysh_jax.validation import nearest, shown

@@ -123,11 +123,11 @@ class LoopRule(eqx.Module):
         """Σ beyond the Hartree term. Γ₀ΠΓ is γ with its left ν at ∞."""
         return self._close(gamma, g, SDE_FORMS[form], at_infinity=True)
 
-    def crossed(self, gamma: Blocks, g: Propagator) -> Sigma:
+    def close_a_and_p(self, gamma: Blocks, g: Propagator) -> Sigma:
         """−L(γ_a + γ_p, g)."""
         return self._close(gamma, g, Closing(1, 1, 1, 1), at_infinity=False)
 
-    def forward(self, gamma: Blocks, g: Propagator, bubble: BubbleRule) -> Sigma:
+    def close_t(self, gamma: Blocks, g: Propagator, bubble: BubbleRule) -> Sigma:
         """−L(γ_t, g). The t channel's ω is 0 here, so this is a node sum in slab 0."""
         packing, d = self.packing, self.packing.formalism.dimension
         upper, basis, gamma = self.devices.share(

@@ -18,6 +18,16 @@ Sigma = Complex[Array, "spins n_sigma d d"]
 Propagator = Callable[[Float[Array, "*n"]], Complex[Array, "spins *n d d"]]
 
 
+def static_part(sigma: Sigma) -> Complex[Array, "spins 1 d d"]:
+    """Σ(∞), the Hartree term. The first node of Σ's axis is at −∞."""
+    return sigma[:, :1]
+
+
+def dynamic_part(sigma: Sigma) -> Sigma:
+    """Σ(ν) − Σ(∞)."""
+    return sigma - static_part(sigma)
+
+
 def sigma_at(mesh: Mesh, sigma: Sigma, nu: Float[Array, "*n"]) -> Complex[Array, "spins *n d d"]:
     """Interpolate the self-energy at frequencies in the user's units."""
     spins, size, d, _ = sigma.shape

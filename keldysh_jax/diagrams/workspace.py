@@ -79,5 +79,5 @@ class Workspace(eqx.Module):
 
     def full_loop(self, U: Scalar, gamma: Blocks, rest: Blocks | None, g: Propagator) -> Sigma:
         """−L(Γ, g) with Γ = Γ₀ + rest + γ_a + γ_p + γ_t."""
-        forward = self.loop.forward(added(gamma, rest), g, self.bubble)
-        return self.hartree(U, g) + self.loop.crossed(gamma, g) + forward
+        t_channel = self.loop.close_t(added(gamma, rest), g, self.bubble)
+        return self.hartree(U, g) + self.loop.close_a_and_p(gamma, g) + t_channel

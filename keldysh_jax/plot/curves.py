@@ -11,7 +11,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from keldysh_jax import validation
-from keldysh_jax.analysis import axes, tables
+from keldysh_jax.analysis import axes, printout
 from keldysh_jax.analysis.nodes import on_lattice
 from keldysh_jax.analysis.solution import Solution
 from keldysh_jax.diagrams.vertex import RESPONSES
@@ -33,9 +33,9 @@ _MOST_LABELS = 8
 def _layer_labels(layers: tuple[Solution, ...]) -> list[str]:
     if len(layers) == 1:
         return [""]
-    name, values = tables.abscissa(layers)
+    name, values = printout.abscissa(layers)
     if name == "layer":
-        return [tables.method(layer) for layer in layers]
+        return [printout.method(layer) for layer in layers]
     return [f"${SYMBOLS[name]} = {x:.3g}$" for x in values]
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from keldysh_jax import validation
-from keldysh_jax.analysis import axes, tables
+from keldysh_jax.analysis import axes, printout
 from keldysh_jax.analysis.solution import Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import PARAMETERS
@@ -36,8 +36,8 @@ _COUNTS = {"n_omega": r"$n_\omega$", "n_nu": r"$n_\nu$", "loops": "loop order"}
 
 
 def _named(layer: Solution, name: str) -> float:
-    if name in tables.SCALARS:
-        return tables.scalars(layer)[name]
+    if name in printout.SCALARS:
+        return printout.scalars(layer)[name]
     value = getattr(layer, name)
     return float(value() if callable(value) else value)
 
@@ -55,7 +55,7 @@ def _ordinate(
     name = validation.choice("quantity", quantity, tuple(_QUANTITIES))
     (symbol, power), unit = _QUANTITIES[name], energy_unit(layers[-1])
     values = np.array([_named(layer, name) for layer in layers]) / unit.value**power
-    errors = np.array([tables.scalar_errors(layer).get(name, np.nan) for layer in layers])
+    errors = np.array([printout.scalar_errors(layer).get(name, np.nan) for layer in layers])
     label = {0: symbol, 1: f"{symbol}/{unit.symbol}", -1: rf"{unit.symbol}\,{symbol}"}[power]
     return values, None if np.isnan(errors).any() else errors / unit.value**power, f"${label}$"
 
@@ -68,7 +68,7 @@ def _given(values: ArrayLike, count: int) -> Float[np.ndarray, " n"]:
 
 def _parameter(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray, str]:
     """Λ or a model parameter of each layer, and its label."""
-    name = tables.abscissa(layers)[0] if name is None else name
+    name = printout.abscissa(layers)[0] if name is None else name
     name = validation.choice("against", name, ("lambda", "layer", "U/delta", *PARAMETERS))
     unit = energy_unit(layers[-1])
     if name == "layer":

@@ -132,7 +132,9 @@ class FlowEquations:
         def iterate(carry: tuple) -> tuple:
             d_gamma, last, inner = vertex_rate(carry[0].sigma)
             left = scheme.product(space, space.unpack(inner) @ Pi, Gamma)
-            crossed = space.loop.crossed(space.pack(scheme.product(space, Gamma @ Pi, left)), g)
+            crossed = space.loop.close_a_and_p(
+                space.pack(scheme.product(space, Gamma @ Pi, left)), g
+            )
             dressed = _propagator_rate(problem, sigma, 0.0, crossed)
             d_sigma = one_loop + crossed + space.full_loop(U, gamma, problem.rest, dressed)
             change = _size(d_sigma - carry[0].sigma)
@@ -162,4 +164,4 @@ def _second_order(problem: Problem, state: State) -> State:
     dg = _propagator_rate(problem, static, 1.0, d_static)
     bare = space.unpack(space.bare(problem.model.U))
     d_gamma = space.pack(bare @ space.bubble(problem.propagator(static), dg) @ bare)
-    return State(d_gamma, d_static + space.loop.crossed(state.gamma, dg))
+    return State(d_gamma, d_static + space.loop.close_a_and_p(state.gamma, dg))

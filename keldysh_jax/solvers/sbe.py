@@ -55,7 +55,7 @@ def _recombined(
 class SBE(Approximation):
     """The flow of w, λ and M. It equals the ordinary flow."""
 
-    keeps_rest = True
+    keeps_multiboson = True
 
     def _ends(self, space: Workspace, parts: Exchange) -> Exchange:
         """What stands at the ends of the terms with two or more loops."""
@@ -68,14 +68,14 @@ class SBE(Approximation):
         left, _, right, T = ends
         inner = right @ Pi @ last @ Pi
         outer = T @ Pi @ last @ Pi
-        dM = dI @ Pi @ T + outer @ T + T @ Pi @ dI if self.keeps_rest else None
+        dM = dI @ Pi @ T + outer @ T + T @ Pi @ dI if self.keeps_multiboson else None
         return _recombined(
             parts, (dI @ Pi + outer) @ left, inner @ left, right @ Pi @ dI + inner @ T, dM
         )
 
     def _one_loop(self, space: Workspace, parts: Exchange, dPi: Bubble) -> Matrices:
         left, _, right, T = parts
-        dM = T @ dPi @ T if self.keeps_rest else None
+        dM = T @ dPi @ T if self.keeps_multiboson else None
         return _recombined(parts, T @ dPi @ left, right @ dPi @ left, right @ dPi @ T, dM)
 
     def first_loop(
@@ -94,7 +94,7 @@ class SBE(Approximation):
 class SBEa(SBE):
     """M is dropped after differentiating."""
 
-    keeps_rest = False
+    keeps_multiboson = False
 
     def projected(self, space: Workspace, bare: Blocks, gamma: Blocks) -> Blocks:
         M = decompose(space.packing, space.unpack(bare, gamma), space.setup.devices).T

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from keldysh_jax import __version__
-from keldysh_jax.analysis.errors import ErrorBars
+from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.analysis.solution import Run, Solution
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.errors import InputError

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.analysis.resolution import _midpoint_errors, resolution_warning
+from keldysh_jax.analysis.grid_advice import _midpoint_errors, resolution_warning
 
 
 @pytest.mark.parametrize("order", [2, 4, 6])

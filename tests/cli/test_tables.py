@@ -1,6 +1,6 @@
 import pytest
 
-from keldysh_jax.cli.tables import read_table
+from keldysh_jax.cli.data_tables import read_table
 from keldysh_jax.errors import InputError
 
 EXPECTED = [[-1.5, 0.125], [0.0, 0.3], [2.0, 0.001]]

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.analysis.errors import ErrorBars
+from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.api import flow, static
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.spin import U1

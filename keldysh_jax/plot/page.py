@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from keldysh_jax.analysis import axes, tables
+from keldysh_jax.analysis import axes, printout
 from keldysh_jax.plot.canvas import Result
 from keldysh_jax.plot.curves import self_energy, spectral_function, susceptibility
 from keldysh_jax.plot.slices import vertex
@@ -22,5 +22,5 @@ def overview(result: Result, *, figure: Figure | None = None) -> Figure:
     self_energy(result, ax=panels[1])
     susceptibility(result, ax=panels[2])
     vertex(result, ax=panels[3])
-    figure.suptitle(f"{tables.parameters(last)}  ({tables.method(last)})")
+    figure.suptitle(f"{printout.parameters(last)}  ({printout.method(last)})")
     return figure

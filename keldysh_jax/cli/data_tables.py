@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keldysh_jax.cli.text import parse_number, read_text
+from keldysh_jax.cli.text_files import parse_number, read_text
 from keldysh_jax.errors import InputError
 from keldysh_jax.validation import shown
 
