@@ -30,13 +30,7 @@ from keldysh_jax.grids.devices import local
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.parameters import as_arrays, is_traced, known, replaced
-from keldysh_jax.models.regulators import (
-    REGULATORS,
-    DeltaFlow,
-    FrequencyFlow,
-    InteractionFlow,
-    Regulator,
-)
+from keldysh_jax.models.regulators import DeltaFlow, Regulator
 from keldysh_jax.solvers.approximations import SecondOrder
 from keldysh_jax.solvers.fixed_point import Limits
 from keldysh_jax.solvers.flow import Course, flow_stepwise, flow_traced, itinerary
@@ -59,29 +53,10 @@ def _checked_stops(
     model: Anderson, regulator: Regulator, formalism: str, save_at: Any
 ) -> list[float]:
     """Refuse a regulator that does not suit the model. Returns `save_at`, without the end."""
-    if not isinstance(regulator, Regulator):
-        raise InputError(
-            f"the regulator must be an object such as kj.DeltaFlow(), not {regulator!r}"
-        )
-    name = next((name for name, kind in REGULATORS.items() if isinstance(regulator, kind)), None)
-    start = known(getattr(regulator, "start", None)) if name else None
-    if name:
-        shape = getattr(regulator, "shape", None)
-        validation.check_regulator(
-            regulator=name, formalism=formalism, start=start, shape=shape, T=known(model.T)
-        )
-    if (
-        isinstance(regulator, DeltaFlow)
-        and regulator.fixed == "T/delta"
-        and known(model.delta) == 0
-    ):
-        raise InputError("fixed T/delta needs delta > 0: use fixed T/U")
+    regulator.check_model(model, formalism)
     first, last = map(known, regulator.span(model))
     save_at = [save_at] if np.ndim(save_at) == 0 else list(save_at)
-    descending = name not in (None, "interaction")
-    validation.check_span(
-        first=first, last=last, save_at=save_at, descending=descending, start=start
-    )
+    validation.check_span(first=first, last=last, save_at=save_at, descending=False)
     return sorted(
         {float(x) for x in save_at if last is None or not math.isclose(x, last, rel_tol=1e-12)}
     )
@@ -211,6 +186,10 @@ def flow(
     }
     validation.check_flow(formalism=formalism, **options)
     regulator = DeltaFlow() if regulator is None else regulator
+    if not isinstance(regulator, Regulator):
+        raise InputError(
+            f"the regulator must be an object such as kj.DeltaFlow(), not {regulator!r}"
+        )
     own_start = initial is None and irreducible is None
     if irreducible is not None and (initial is not None or approximation not in ("full", "K2")):
         raise InputError(
@@ -225,14 +204,13 @@ def flow(
         self_energy_corrections,
         self_energy_iterations,
     )
-    built_in = type(regulator) in REGULATORS.values()
     plan = make_plan(
         model,
         **shared,
         devices=devices,
         fermionic=equations.approximation.fermionic,
-        particle_hole=own_start and built_in,
-        regulated=isinstance(regulator, FrequencyFlow) or not built_in,
+        particle_hole=own_start and regulator.keeps_particle_hole,
+        regulated=regulator.sharp_at_zero,
     )
     coarse_plan = plan.coarser() if error_estimate else None
     stops = _checked_stops(model, regulator, shared["formalism"], save_at)
@@ -246,12 +224,9 @@ def flow(
         float(self_energy_atol),
     )
     recipe = Recipe("flow", tuple((shared | options).items()), repeat=repeat if own_start else None)
-    multiplies = type(regulator).bare_propagator is not Regulator.bare_propagator
-    on_the_way = (
-        replace(recipe, physical=False, repeat=None)
-        if multiplies and not isinstance(regulator, InteractionFlow)
-        else recipe
-    )
+    on_the_way = recipe
+    if not regulator.physical_layers:
+        on_the_way = replace(recipe, physical=False, repeat=None)
 
     def layers(plan: Plan, monitor: Monitor, prefix: str) -> Iterator[Solution]:
         inputs = model, regulator, np.array(stops), plan.scales, tolerances, float(max_steps)

@@ -79,7 +79,7 @@ class Job:
         approximation = "full" if self.command == "fit" else config["approximation"]
         options: dict[str, Any] = {
             "fermionic": solver != "pt2" and APPROXIMATIONS[approximation].fermionic,
-            "regulated": solver == "flow" and flow["regulator"] == "frequency",
+            "regulated": solver == "flow" and _regulator(flow).sharp_at_zero,
             "particle_hole": self.command != "fit",
         }
         loops, layers = 1, len(self.models)

@@ -1,23 +1,51 @@
-"""Regulators: a path Λ → G₀(Λ) that ends at the model. JAX supplies the derivatives."""
+"""Regulators: a path Λ → G₀(Λ) that ends at the model (Sec. III C). JAX supplies dG₀/dΛ."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from keldysh_jax import validation
+from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson, level
 from keldysh_jax.models.baths import Broadened, WideBand
 from keldysh_jax.models.parameters import Scalar, known, parameter, replaced
 
 
 class Regulator(eqx.Module):
-    """The base class of all flows. Override `span`, and `model_at` or `bare_propagator`."""
+    """The base class of all flows. Override `span`, and `model_at` or `bare_propagator`.
+
+    The other members have defaults that are safe for any regulator. The built-in flows use
+    nothing but this interface.
+
+    Example:
+        >>> class Damping(kj.Regulator):
+        ...     def span(self, model):
+        ...         return 10 * model.U, 0.0
+        ...     def bare_propagator(self, g0, z, lam):
+        ...         return 1 / (1 / g0 + 1j * lam)
+    """
 
     segments: ClassVar[int] = 3
     """The flow is cut into this many parts, each on the grid that suits its end."""
+
+    lambda_is_energy: ClassVar[bool] = False
+    """Whether plots show Λ in units of Δ."""
+
+    keeps_particle_hole: ClassVar[bool] = False
+    """Whether G₀(Λ) has that symmetry if the model has. It halves the work. Not inherited."""
+
+    sharp_at_zero: ClassVar[bool] = True
+    """Whether G₀(Λ) may have structure at ν = 0 that is finer than T and Δ. Not inherited."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass may change G₀(Λ), and a claim that is wrong for it would go unnoticed."""
+        super().__init_subclass__(**options)
+        for claim in ("keeps_particle_hole", "sharp_at_zero"):
+            if claim not in vars(cls):
+                setattr(cls, claim, getattr(Regulator, claim))
 
     @abc.abstractmethod
     def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
@@ -33,13 +61,31 @@ class Regulator(eqx.Module):
         """G₀(z; Λ), from the G₀(z) of `model_at`. z is ν for G₀ᴿ, or iν with ν > 0."""
         return g0
 
-    def _grid_model(self, model: Anderson, lam: Scalar) -> Anderson:
-        """A model whose grid suits the flow at Λ."""
+    @property
+    def physical_layers(self) -> bool:
+        """Whether a layer before the last solves `layer_model`, and so must be causal.
+
+        Unless a subclass says otherwise, it does if `bare_propagator` is left as it is.
+        """
+        return type(self).bare_propagator is Regulator.bare_propagator
+
+    def layer_model(self, model: Anderson, lam: Scalar) -> Anderson:
+        """The model that the layer at Λ is a solution of."""
         return self.model_at(model, lam)
 
-    def _layer(self, model: Anderson, lam: Scalar) -> tuple[Anderson, Scalar]:
-        """The model that the flow solves at Λ, and the factor f in its fΣ and f²Γ."""
-        return self.model_at(model, lam), 1.0
+    def layer_scale(self, model: Anderson, lam: Scalar) -> Scalar:
+        """The factor f that turns the flow's Σ and Γ into fΣ and f²Γ of `layer_model`."""
+        return 1.0
+
+    def grid_model(self, model: Anderson, lam: Scalar) -> Anderson:
+        """A model whose frequency grid suits the flow at Λ."""
+        return self.model_at(model, lam)
+
+    def check_model(self, model: Anderson, formalism: str) -> None:
+        """Raise `InputError` if this flow cannot lead to the model in "keldysh" or "matsubara".
+
+        It is called before the flow begins. Under jit, vmap and grad, parameters may be tracers.
+        """
 
 
 def _start(value: float, regulator: str) -> Scalar:
@@ -49,7 +95,14 @@ def _start(value: float, regulator: str) -> Scalar:
     return parameter(value)
 
 
+def _check_descent(span: tuple[Scalar, Scalar], start: Scalar) -> None:
+    """Refuse a flow from `start`·|U| that does not begin above its end."""
+    first, last = map(known, span)
+    validation.check_span(first=first, last=last, save_at=(), descending=True, start=known(start))
+
+
 def _with_temperatures(model: Anderson, scale: Scalar, shift: Scalar) -> Anderson:
+    """The model with T → scale·T + shift, also in the leads that have a T of their own."""
     leads = model.leads and tuple(
         lead if lead.T is None else replaced(lead, T=scale * lead.T + shift) for lead in model.leads
     )
@@ -59,12 +112,21 @@ def _with_temperatures(model: Anderson, scale: Scalar, shift: Scalar) -> Anderso
 class DeltaFlow(Regulator):
     """Λ = Δ falls from `start`·|U| to the model's Δ. The layers are a sweep in U/Δ.
 
-    `fixed` is the ratio that stays the same, "T/U" or "T/delta". What exceeds the model's Δ is a
-    wide band, whatever the model's own bath.
+    What exceeds the model's Δ is a wide band, whatever the model's own bath.
+
+    Args:
+        start: the first Δ, in units of |U|.
+        fixed: the ratio that stays the same, "T/U" or "T/delta".
+
+    Example:
+        >>> run = kj.flow(model, kj.DeltaFlow(), save_at=[4.0, 2.0])
     """
 
     start: Scalar
     fixed: str = eqx.field(static=True)
+    lambda_is_energy: ClassVar[bool] = True
+    keeps_particle_hole: ClassVar[bool] = True
+    sharp_at_zero: ClassVar[bool] = False
 
     def __init__(self, start: float = 10.0, fixed: str = "T/U") -> None:
         self.start = _start(start, "delta")
@@ -80,12 +142,26 @@ class DeltaFlow(Regulator):
             model = replaced(model, bath=Broadened(model.bath, model.delta / lam))
         return replaced(model, delta=lam)
 
+    def check_model(self, model: Anderson, formalism: str) -> None:
+        if self.fixed == "T/delta" and known(model.delta) == 0:
+            raise InputError("fixed T/delta needs delta > 0: use fixed T/U")
+        _check_descent(self.span(model), self.start)
+
 
 class InteractionFlow(Regulator):
-    """G₀ → ΛG₀, with Λ from `start` to 1. The layers are a sweep in Λ²U at fixed ε_d + U/2."""
+    """G₀ → ΛG₀, with Λ from `start` to 1. The layers are a sweep in Λ²U at fixed ε_d + U/2.
+
+    Args:
+        start: the first Λ, between 0 and 1.
+
+    Example:
+        >>> run = kj.flow(model, kj.InteractionFlow(), save_at=[0.5])  # a layer at U/4
+    """
 
     start: Scalar
     segments: ClassVar[int] = 1
+    keeps_particle_hole: ClassVar[bool] = True
+    sharp_at_zero: ClassVar[bool] = False
 
     def __init__(self, start: float = 0.1) -> None:
         self.start = _start(start, "interaction")
@@ -96,16 +172,33 @@ class InteractionFlow(Regulator):
     def bare_propagator(self, g0: Array, z: Array, lam: Scalar) -> Array:
         return lam * g0
 
-    def _layer(self, model: Anderson, lam: Scalar) -> tuple[Anderson, Scalar]:
+    @property
+    def physical_layers(self) -> bool:
+        return True
+
+    def layer_model(self, model: Anderson, lam: Scalar) -> Anderson:
         U = lam**2 * model.U
-        return replaced(model, U=U, eps_d=level(model) - U / 2), lam
+        return replaced(model, U=U, eps_d=level(model) - U / 2)
+
+    def layer_scale(self, model: Anderson, lam: Scalar) -> Scalar:
+        return lam
 
 
 class TemperatureFlow(Regulator):
-    """Λ = T falls from `start`·|U| to the model's T. The layers are a sweep in T."""
+    """Λ = T falls from `start`·|U| to the model's T. The layers are a sweep in T.
+
+    Args:
+        start: the first T, in units of |U|.
+
+    Example:
+        >>> run = kj.flow(model, kj.TemperatureFlow(), loops=8, save_at=[1.0, 0.3])
+    """
 
     start: Scalar
     segments: ClassVar[int] = 5
+    lambda_is_energy: ClassVar[bool] = True
+    keeps_particle_hole: ClassVar[bool] = True
+    sharp_at_zero: ClassVar[bool] = False
 
     def __init__(self, start: float = 2.0) -> None:
         self.start = _start(start, "temperature")
@@ -116,17 +209,31 @@ class TemperatureFlow(Regulator):
     def model_at(self, model: Anderson, lam: Scalar) -> Anderson:
         return _with_temperatures(model, 1.0, lam - model.T)
 
+    def check_model(self, model: Anderson, formalism: str) -> None:
+        validation.check_regulator(
+            regulator="temperature", formalism=formalism, start=None, shape=None, T=known(model.T)
+        )
+        _check_descent(self.span(model), self.start)
+
 
 class FrequencyFlow(Regulator):
     """G₀ → ΘG₀, with Λ from `start`·|U| to 0. Only the last layer is a physical model.
 
-    `shape` "linear" is Θ = |ν|/(|ν| + Λ), whose retarded form is ν/(ν + iΛ). "quadratic" is
-    ν²/(ν² + Λ²), which has no retarded form.
+    Args:
+        start: the first Λ, in units of |U|.
+        shape: "linear" is Θ = |ν|/(|ν| + Λ), whose retarded form is ν/(ν + iΛ). "quadratic" is
+            ν²/(ν² + Λ²), which has no retarded form.
+
+    Example:
+        >>> run = kj.flow(model, kj.FrequencyFlow(shape="quadratic"), formalism="matsubara")
     """
 
     start: Scalar
     shape: str = eqx.field(static=True)
     segments: ClassVar[int] = 5
+    lambda_is_energy: ClassVar[bool] = True
+    keeps_particle_hole: ClassVar[bool] = True
+    sharp_at_zero: ClassVar[bool] = True
 
     def __init__(self, start: float = 10.0, shape: str = "linear") -> None:
         self.start = _start(start, "frequency")
@@ -139,8 +246,14 @@ class FrequencyFlow(Regulator):
         ratio = 1j * lam / jnp.where(z == 0, 1, z)  # z = 0 occurs only with weight 0
         return g0 / (1 + (ratio if self.shape == "linear" else ratio**2))
 
-    def _grid_model(self, model: Anderson, lam: Scalar) -> Anderson:
+    def grid_model(self, model: Anderson, lam: Scalar) -> Anderson:
         return replaced(model, delta=model.delta + lam / 2)
+
+    def check_model(self, model: Anderson, formalism: str) -> None:
+        validation.check_regulator(
+            regulator="frequency", formalism=formalism, start=None, shape=self.shape, T=None
+        )
+        _check_descent(self.span(model), self.start)
 
 
 REGULATORS: dict[str, type[Regulator]] = {

@@ -13,7 +13,6 @@ from keldysh_jax.analysis import axes, printout
 from keldysh_jax.analysis.solution import Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import PARAMETERS
-from keldysh_jax.models.regulators import DeltaFlow, FrequencyFlow, TemperatureFlow
 from keldysh_jax.plot.canvas import DOTS, SYMBOLS, Result, energy_unit, given_or_new, legend
 
 Quantity = str | Callable[[Solution], ArrayLike]
@@ -79,7 +78,8 @@ def _parameter(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray
         values = np.array([float(getattr(x.model, name)) for x in layers])
     elif all("lambda" in x.figures for x in layers):
         values = np.array([float(x.figures["lambda"]) for x in layers])
-        if not isinstance(layers[-1].regulator, DeltaFlow | FrequencyFlow | TemperatureFlow):
+        regulator = layers[-1].regulator
+        if regulator is None or not regulator.lambda_is_energy:
             return values, r"$\Lambda$"
     else:
         raise InputError("only the layers of a flow have a lambda: name a model parameter")

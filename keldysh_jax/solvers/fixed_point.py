@@ -57,8 +57,8 @@ def _rpa_limit(problem: Problem) -> Array:
     """Roughly the fraction of U at which a ladder with bare lines diverges."""
     model, U = problem.model, problem.model.U
     if problem.regulator is not None:
-        U = problem.regulator._layer(model, problem.lam)[0].U
-        model = problem.regulator._grid_model(model, problem.lam)
+        U = problem.regulator.layer_model(model, problem.lam).U
+        model = problem.regulator.grid_model(model, problem.lam)
     inverse_bubble = jnp.where(model.delta > 0, jnp.pi * width(model) + 2 * model.T, 4 * model.T)
     return inverse_bubble / (jnp.abs(U) + 1e-300)
 

@@ -45,7 +45,8 @@ def _scaling(problem: Problem, lam: Scalar) -> tuple[Anderson, Scalar, Scalar]:
     """The model solved at Λ, and the factors on the flow's fields and frequencies."""
     if problem.regulator is None:
         return problem.model, 1.0, 1.0
-    model, f = problem.regulator._layer(problem.model, lam)
+    model = problem.regulator.layer_model(problem.model, lam)
+    f = problem.regulator.layer_scale(problem.model, lam)
     return model, f, stretch(problem.space.packing.formalism, problem.model, model)
 
 

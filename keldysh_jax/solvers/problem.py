@@ -72,7 +72,7 @@ def prepare(
     """Build the mesh and the tables that suit the model, or its flow at Λ."""
     formalism = setup.packing.formalism
     current = model if regulator is None else regulator.model_at(model, lam)
-    guide = model if regulator is None else regulator._grid_model(model, lam)
+    guide = model if regulator is None else regulator.grid_model(model, lam)
     mesh = mesh_for(guide, formalism, setup.resolution, scales, width(guide) / width(model))
     space = Workspace(current, mesh, setup, stretch(formalism, model, current))
     return Problem(model, space, None, regulator, jnp.asarray(lam, float))
