@@ -13,8 +13,8 @@ ORDER = [
     "solvers",
     "analysis",
     "storage",
-    "plot",
     "api",
+    "plot",
     "cli",
 ]
 

@@ -1,1 +1,1 @@
-"""The solution object, and all that is read from it."""
+"""The solved state as plain data (`solved.py`), and the functions that read it."""

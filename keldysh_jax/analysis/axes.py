@@ -1,36 +1,19 @@
 """Frequencies at which to show a solution."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from keldysh_jax.analysis.nodes import on_lattice
-from keldysh_jax.errors import InputError
+from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.anderson import level, reservoirs, width
-
-if TYPE_CHECKING:
-    from keldysh_jax.analysis.solution import Solution
 
 CURVE_POINTS, SLICE_POINTS = 401, 121
 
 
-def layers_of(result: object) -> tuple["Solution", ...]:
-    """The solutions in a solution, a run or a list of solutions."""
-    from keldysh_jax.analysis.solution import Run, Solution  # which imports this module
-
-    layers = result.layers if isinstance(result, Run) else result
-    layers = tuple(layers) if isinstance(layers, list | tuple) else (layers,)
-    if not layers or not all(isinstance(x, Solution) for x in layers):
-        raise InputError(
-            f"expected a solution, a run or a list of solutions, not {type(result).__name__}"
-        )
-    return layers
-
-
-def reach(solution: "Solution") -> float:
+def reach(solution: Solved) -> float:
     """A frequency beyond the Hubbard bands, the bias window and the thermal scale."""
     model = solution.model
     window = max(abs(float(mu)) for _, mu, _ in reservoirs(model))
@@ -47,14 +30,14 @@ def snapped(mesh: Mesh, x: Float[np.ndarray, " n"], offset: float) -> Float[np.n
     return (np.round(x / unit - offset) + offset) * unit
 
 
-def curve_axis(solution: "Solution", bosonic: bool, end: float) -> Float[np.ndarray, " n"]:
+def curve_axis(solution: Solved, bosonic: bool, end: float) -> Float[np.ndarray, " n"]:
     """Points up to `end` that are denser near 0. Matsubara has those ≥ 0, which may repeat."""
     mesh = solution.sigma.mesh
     x = end * np.sinh(3 * np.linspace(0 if mesh.imaginary else -1, 1, CURVE_POINTS)) / np.sinh(3)
     return snapped(mesh, x, 0.0 if bosonic else 0.5)
 
 
-def slice_axis(solution: "Solution", omega: float) -> Float[np.ndarray, " n"]:
+def slice_axis(solution: Solved, omega: float) -> Float[np.ndarray, " n"]:
     """Evenly spaced ν for a vertex at ω. On a lattice all legs are then on sites."""
     mesh, end = solution.sigma.mesh, reach(solution) + abs(omega) / 2
     x = np.linspace(-end, end, SLICE_POINTS)

@@ -1,13 +1,14 @@
 """Which relations apply to a solution, and how far each may be violated."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from jaxtyping import Array
 
-from keldysh_jax.analysis import ladders, relations, transport, vertex_relations
+from keldysh_jax.analysis import ladders, relations, scalars, transport, vertex_relations
 from keldysh_jax.analysis.grid_advice import interpolation_errors
 from keldysh_jax.analysis.nodes import dynamic_sigma
+from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.analysis.verdicts import Check, Checks
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import in_equilibrium, is_particle_hole_symmetric, width
@@ -15,9 +16,6 @@ from keldysh_jax.models.baths import WideBand
 from keldysh_jax.models.parameters import is_traced
 from keldysh_jax.models.resolution import PRESETS
 from keldysh_jax.solvers.layers import acausality
-
-if TYPE_CHECKING:
-    from keldysh_jax.analysis.solution import Solution
 
 Named = Iterator[tuple[str, Check]]
 
@@ -31,42 +29,38 @@ _FINER = "raise the accuracy, or solve again with grid=solution.fitted_grid()"
 _WEAKER = "use the full vertex and more loops, or stay at weaker coupling"
 
 
-def _options(solution: "Solution") -> dict[str, Any]:
-    return dict(solution._recipe.options)
-
-
-def _aim(solution: "Solution") -> float:
+def _aim(solution: Solved) -> float:
     """The relative error at which the solution's preset aims."""
-    return PRESETS[_options(solution).get("accuracy", "standard")].error
+    return PRESETS[solution.recipe.option("accuracy", "standard")].error
 
 
-def _require_values(solution: "Solution") -> None:
+def _require_values(solution: Solved) -> None:
     if is_traced(solution) or solution.sigma.values.ndim != 4:
         raise InputError("checks need one solution with plain values, outside jit, vmap and grad")
 
 
-def _interacting(solution: "Solution") -> bool:
+def _interacting(solution: Solved) -> bool:
     """Whether Σ and K₁ depend on frequency, by more than rounding."""
     size = np.abs(dynamic_sigma(solution.sigma)).max()
     return not size <= 1e-10 * abs(float(solution.model.U))
 
 
-def _thermal(solution: "Solution") -> bool:
+def _thermal(solution: Solved) -> bool:
     """Whether the fluctuation–dissipation relations say anything."""
     return solution.formalism == "keldysh" and in_equilibrium(solution.model)
 
 
-def _parquet_identity(solution: "Solution", value: float, numerical: float, what: str) -> Check:
+def _parquet_identity(solution: Solved, value: float, numerical: float, what: str) -> Check:
     """A relation that the parquet equations keep exactly, and their truncations do not."""
-    options, bare = _options(solution), solution.gamma.rest is None
-    solves_parquet = solution._recipe.solver == "parquet" or options.get("loops") == "inf"
-    if solves_parquet and bare and options.get("approximation") in ("full", "sbe"):
+    recipe, bare = solution.recipe, solution.gamma.rest is None
+    solves_parquet = recipe.solver == "parquet" or recipe.option("loops") == "inf"
+    if solves_parquet and bare and recipe.option("approximation") in ("full", "sbe"):
         return Check(value, numerical, f"{what}: {_FINER}, or lower the tolerance.")
     advice = f"{what}. This approximation violates the relation on any grid: {_WEAKER}."
     return Check(value, APPROXIMATE + numerical, advice)
 
 
-def _analytic(solution: "Solution", samples: relations.Samples) -> Named:
+def _analytic(solution: Solved, samples: relations.Samples) -> Named:
     """What every approximation keeps, so that only the grid can violate it."""
     model, sigma, gamma, aim = solution.model, solution.sigma, solution.gamma, _aim(solution)
 
@@ -95,7 +89,7 @@ def _analytic(solution: "Solution", samples: relations.Samples) -> Named:
     yield "resolution", check(value, 8, f"The nodes are too far apart, most of all for {axis}")
 
 
-def _sum_rules(solution: "Solution", samples: relations.Samples) -> Named:
+def _sum_rules(solution: Solved, samples: relations.Samples) -> Named:
     model, sigma = solution.model, solution.sigma
     if _interacting(solution):
         # Both reach beyond the last node, which limits them on fine grids.
@@ -121,7 +115,7 @@ def _sum_rules(solution: "Solution", samples: relations.Samples) -> Named:
         yield "friedel", Check(relations.friedel(model, samples, sigma), 0.01, advice)
 
 
-def _symmetries(solution: "Solution") -> Named:
+def _symmetries(solution: Solved) -> Named:
     gamma = solution.gamma
     if gamma.packing.symmetries or not _interacting(solution):
         return
@@ -134,8 +128,8 @@ def _symmetries(solution: "Solution") -> Named:
         yield f"symmetry_{name}", Check(value, _aim(solution), advice)
 
 
-def _flow(solution: "Solution") -> Named:
-    loops, figures = _options(solution).get("loops", 1), solution.figures
+def _flow(solution: Solved) -> Named:
+    loops, figures = solution.recipe.option("loops", 1), solution.figures
     if loops == "inf":
         return
     if loops >= 2 and "last_loop" in figures:
@@ -146,19 +140,21 @@ def _flow(solution: "Solution") -> Named:
         yield "sigma_iteration", Check(float(figures["sigma_iteration"]), _aim(solution), advice)
 
 
-def checks(solution: "Solution") -> Checks:
+def checks(solution: Solved) -> Checks:
+    """The relations of Σ, G and K₁ that apply to the solution."""
     _require_values(solution)
     found: list[tuple[str, Check]] = []
-    if solution._recipe.physical:
+    if solution.recipe.physical:
         samples = relations.sample(solution.g, solution.gamma)
         found += [*_analytic(solution, samples), *_sum_rules(solution, samples)]
     return Checks(dict([*found, *_symmetries(solution), *_flow(solution)]))
 
 
-def vertex_checks(solution: "Solution") -> Checks:
+def vertex_checks(solution: Solved) -> Checks:
+    """The relations of the whole vertex, which take one more bubble."""
     _require_values(solution)
     model, gamma, found = solution.model, solution.gamma, {}
-    if not (solution._recipe.physical and _interacting(solution)):
+    if not (solution.recipe.physical and _interacting(solution)):
         return Checks({})
     if _thermal(solution):
         parts = {"fdt_K2": "K2"} if gamma.packing.nodes > 1 else {}
@@ -166,7 +162,7 @@ def vertex_checks(solution: "Solution") -> Checks:
             advice = f"The Keldysh components are not those of a thermal state: {_FINER}."
             value = vertex_relations.fdt(model, gamma, part)
             found[name] = Check(value, 4 * _aim(solution), advice)
-    if solution._recipe.solver != "pt2":  # its K₁ is the bare bubble by definition
+    if solution.recipe.solver != "pt2":  # its K₁ is the bare bubble by definition
         value = relations.relative(*ladders.k1_mismatch(solution))
         what = "χ from K₁ is not χ from the contracted vertex"
         found["chi_contraction"] = _parquet_identity(solution, value, 2 * _aim(solution), what)
@@ -178,12 +174,18 @@ def vertex_checks(solution: "Solution") -> Checks:
     return Checks(found)
 
 
-def ward_check(solution: "Solution") -> Check:
+def ward_check(
+    solution: Solved, derivative: Callable[[Solved, Callable[[Solved], Array], str], Array]
+) -> Check:
+    """The Ward identity −∂n_σ/∂ε_d = χ_d.
+
+    `derivative(solution, observable, parameter)` takes a solver, which this folder does not know.
+    """
     _require_values(solution)
     if not in_equilibrium(solution.model):
         raise InputError("the Ward check compares static responses in equilibrium: set bias to 0")
-    slope = -solution._derivative(lambda x: x.occupation.mean(), "eps_d")
-    chi = solution.susceptibility("density").real
+    slope = -derivative(solution, lambda x: (scalars.n_up(x) + scalars.n_down(x)) / 2, "eps_d")
+    chi = scalars.chi_d(solution)
     advice = (
         "−∂n/∂ε_d is not χ_d. Parquet and its truncations violate this Ward identity on any grid, "
         f"parquet from order U⁴ on: {_WEAKER}."

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import ArrayLike
 
-from keldysh_jax.analysis import axes, printout
-from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.analysis import axes, correlators, printout, scalars
+from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.models.anderson import PARAMETERS
 
@@ -27,7 +27,7 @@ def _real(columns: Columns) -> Columns:
 
 
 def _curves(
-    solution: Solution, axis: str, functions: dict[str, Callable[..., ArrayLike]]
+    solution: Solved, axis: str, functions: dict[str, Callable[..., ArrayLike]]
 ) -> list[Columns]:
     points = axes.curve_axis(solution, axis == "omega", 3 * axes.reach(solution))
     columns = {}
@@ -36,20 +36,21 @@ def _curves(
     return [columns]
 
 
-def _single_particle(solution: Solution, name: str, function: Callable) -> list[Columns]:
+def _single_particle(solution: Solved, name: str, function: Callable) -> list[Columns]:
     components = {"R": "R", "K": "K"} if solution.formalism == "keldysh" else {"R": ""}
     functions: dict[str, Callable[..., ArrayLike]] = {
-        f"{name}{label}_{spin}": partial(function, component=component, spin=spin)
+        f"{name}{label}_{spin}": partial(function, solution, component=component, spin=spin)
         for component, label in components.items()
         for spin in _SPINS
     }
     return _curves(solution, "nu", functions)
 
 
-def _vertex(solution: Solution) -> list[Columns]:
+def _vertex(solution: Solved) -> list[Columns]:
     """One scan for each ν, as gnuplot's `splot` expects."""
     points = axes.slice_axis(solution, 0.0)[::2]
-    nu, nu_prime, values = axes.distinct(partial(solution.vertex, 0.0, channel="t"), points, points)
+    vertex = partial(correlators.vertex, solution, 0.0, channel="t")
+    nu, nu_prime, values = axes.distinct(vertex, points, points)
     labels = ["_" + "".join(k) for k in itertools.product("01", repeat=4)]
     names = [f"Gamma{k}" for k in (labels if values.ndim > 2 else [""])]
     return [
@@ -59,18 +60,22 @@ def _vertex(solution: Solution) -> list[Columns]:
     ]
 
 
-def _files(solution: Solution) -> dict[str, list[Columns]]:
+def _files(solution: Solved) -> dict[str, list[Columns]]:
     files = {
-        "self_energy": _single_particle(solution, "Sigma", solution.self_energy),
-        "propagator": _single_particle(solution, "G", solution.propagator),
+        "self_energy": _single_particle(solution, "Sigma", correlators.self_energy),
+        "propagator": _single_particle(solution, "G", correlators.propagator),
         "susceptibility": _curves(
-            solution, "omega", {f"chi_{k}": partial(solution.susceptibility, k) for k in RESPONSES}
+            solution,
+            "omega",
+            {f"chi_{k}": partial(correlators.susceptibility, solution, k) for k in RESPONSES},
         ),
         "vertex": _vertex(solution),
     }
     if solution.formalism == "keldysh":
         files["spectral_function"] = _curves(
-            solution, "nu", {f"A_{s}": partial(solution.spectral_function, spin=s) for s in _SPINS}
+            solution,
+            "nu",
+            {f"A_{s}": partial(correlators.spectral_function, solution, spin=s) for s in _SPINS},
         )
     return files
 
@@ -84,12 +89,22 @@ def _text(title: str, scans: list[Columns]) -> str:
     )
 
 
-def write_columns(result: Solution | Run, folder: str | PathLike) -> list[Path]:
+def write_columns(result: Solved | SolvedRun, folder: str | PathLike) -> list[Path]:
     """Write one file for each function, and `layers.dat` with a row of scalars for each layer.
 
     In the files of functions each layer is one data block, which gnuplot's `index` selects.
+
+    Args:
+        result: a solution or a run.
+        folder: where to write; it is made if need be.
+
+    Returns:
+        The paths of the files.
+
+    Example:
+        >>> write_columns(kj.load("out/flow"), "columns")
     """
-    layers = axes.layers_of(result)
+    layers = layers_of(result)
     blocks: dict[str, list[str]] = {}
     for k, layer in enumerate(layers):
         title = f"layer {k} ({printout.method(layer)}): {printout.parameters(layer)}"
@@ -98,7 +113,8 @@ def write_columns(result: Solution | Run, folder: str | PathLike) -> list[Path]:
     rows = [
         {"layer": k, "lambda": float(layer.figures.get("lambda", np.nan))}
         | {name: float(getattr(layer.model, name)) for name in PARAMETERS}
-        | printout.scalars(layer)
+        | dict.fromkeys(scalars.listed_names(*layers), np.nan)
+        | scalars.listed_values(layer)
         for k, layer in enumerate(layers)
     ]
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -1,19 +1,18 @@
 """Whether the grid resolves a solution, and the grid that would suit it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
+from keldysh_jax.analysis import correlators, scalars
 from keldysh_jax.analysis.nodes import at_points, dynamic_sigma, on_lattice
+from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.maps import Map
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.anderson import level, reservoirs, width
-
-if TYPE_CHECKING:
-    from keldysh_jax.analysis.solution import Solution
 
 PLAINLY_COARSE = 0.06
 """The estimated interpolation error above which a solver warns."""
@@ -54,7 +53,7 @@ def _axis_error(
     return float(np.abs(_midpoint_errors(x, mesh.order)[cells] @ values).max(initial=0))
 
 
-def interpolation_errors(solution: "Solution") -> dict[str, float]:
+def interpolation_errors(solution: Solved) -> dict[str, float]:
     """The estimated error between the nodes of each axis, relative to max|Σ − Σ(∞)| or max|K₁|."""
     gamma, mesh = solution.gamma, solution.gamma.mesh
     floor = _ROUNDING * abs(float(solution.model.U)) + 1e-300
@@ -82,9 +81,9 @@ def interpolation_errors(solution: "Solution") -> dict[str, float]:
     return {axis: float(error) for axis, error in errors.items()}
 
 
-def resolution_warning(solution: "Solution") -> str | None:
+def resolution_warning(solution: Solved) -> str | None:
     """A message if the grid is plainly too coarse or badly scaled."""
-    if not solution._recipe.physical:
+    if not solution.recipe.physical:
         return None
     axis, error = max(interpolation_errors(solution).items(), key=lambda item: item[1])
     if not error > PLAINLY_COARSE:
@@ -96,26 +95,26 @@ def resolution_warning(solution: "Solution") -> str | None:
     )
 
 
-def _half_width(solution: "Solution") -> float:
+def _half_width(solution: Solved) -> float:
     """The frequency at which |χ| of the softer of spin and charge has fallen to half its peak."""
     mesh = solution.gamma.mesh
     omega = float(width(solution.model)) * np.append(0, np.geomspace(1e-4, 1e3, 400))
     if on_lattice(mesh):
         omega = np.round(omega / float(mesh.unit)) * float(mesh.unit)
     kind = "magnetic" if solution.model.U >= 0 else "density"
-    chi = np.abs(np.asarray(solution.susceptibility(kind, omega)))
+    chi = np.abs(np.asarray(correlators.susceptibility(solution, kind, omega)))
     last = np.flatnonzero(chi >= chi.max() / 2)[-1]
     return float(omega[min(last + 1, len(omega) - 1)])
 
 
-def fitted_grid(solution: "Solution", **keywords: Any) -> Grid:
+def fitted_grid(solution: Solved, **keywords: Any) -> Grid:
     """Scales from the width of χ, the width ZΔ of the resonance, and the Hubbard bands."""
     if unknown := set(keywords) - set(Grid.__dataclass_fields__):
         raise InputError(f"{', '.join(sorted(unknown))} is no argument of kj.Grid")
     model = solution.model
     w, thermal = float(width(model)), np.pi * float(model.T)
     window = max(abs(float(mu)) for _, mu, _ in reservoirs(model))
-    Z = float(np.clip(solution.Z, 0.01, 1))
+    Z = float(np.clip(scalars.quasiparticle_weight(solution), 0.01, 1))
     static = np.asarray(solution.sigma.values)[:, 0, 0, solution.sigma.formalism.retarded].real
     resonance = Z * np.abs(float(level(model)) + float(model.field) * np.array([1, -1]) + static)
     bands = abs(float(level(model))) + abs(float(model.field)) + abs(float(model.U)) / 2

@@ -1,7 +1,7 @@
 """What takes one more bubble: χ from the full vertex, and the Bethe–Salpeter eigenvalues."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,15 +9,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.analysis.observables import Green, on_omega_axis
+from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.algebra import workspace
 from keldysh_jax.diagrams.matrices import pack
 from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.mesh import Mesh, build_mesh
 from keldysh_jax.models.resolution import PRESETS
-
-if TYPE_CHECKING:
-    from keldysh_jax.analysis.solution import Solution
 
 CHANNELS = {
     "SU(2)": ("magnetic", "density", "pairing"),
@@ -70,28 +68,27 @@ def _ladders(g: Green, gamma: Vertex) -> _Ladders:
     )
 
 
-def _of(solution: "Solution") -> _Ladders:
+def _of(solution: Solved) -> _Ladders:
     return _ladders(solution.g, solution.gamma)
 
 
 _interpolated = eqx.filter_jit(on_omega_axis)
 
 
-def susceptibility(
-    solution: "Solution", kind: str, omega: Float[Array, "*n"]
-) -> Complex[Array, "*n"]:
+def susceptibility(solution: Solved, kind: str, omega: Float[Array, "*n"]) -> Complex[Array, "*n"]:
+    """χ = Π + ΠΓΠ, the full vertex closed with two bubbles (paper, Sec. II E)."""
     found = _of(solution)
     return _interpolated(found.mesh, found.contracted[kind], jnp.asarray(omega))
 
 
-def k1_mismatch(solution: "Solution") -> tuple[np.ndarray, np.ndarray]:
+def k1_mismatch(solution: Solved) -> tuple[np.ndarray, np.ndarray]:
     """K₁ − U²χ with the contracted χ, and K₁ itself, for all kinds on the ω nodes."""
     found = _of(solution)
     k1, chi = (np.array([x[kind] for kind in RESPONSES]) for x in (found.k1, found.contracted))
     return k1 - float(solution.model.U) ** 2 * chi, k1
 
 
-def eigenvalues(solution: "Solution") -> dict[str, float]:
+def eigenvalues(solution: Solved) -> dict[str, float]:
     """The largest real part among the eigenvalues of IΠ at ω = 0, for each block."""
     names = CHANNELS[solution.gamma.packing.spin.name]
     return {

@@ -11,7 +11,7 @@ from keldysh_jax.diagrams.bubble import BubbleRule
 from keldysh_jax.diagrams.loop import density
 from keldysh_jax.diagrams.matrices import bare_components, pack, unpack
 from keldysh_jax.diagrams.packing import Blocks, Packing
-from keldysh_jax.diagrams.propagator import propagator
+from keldysh_jax.diagrams.propagator import propagator, static_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex, response
 from keldysh_jax.grids.devices import Devices
@@ -54,8 +54,19 @@ def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, ""]:
 
 @eqx.filter_jit
 def occupation(g: Green) -> Float[Array, "2"]:
+    """[n↑, n↓], from n = ½ + ∫dν Gᴷ/4πi, or ½ + TΣ_ν G(iν)."""
     n = density(g.sigma.formalism, line_rule(g.model, g.sigma.mesh), g)
     return jnp.broadcast_to(n + 0.5, 2)
+
+
+@eqx.filter_jit
+def double_occupancy(g: Green) -> Float[Array, ""]:
+    """Galitskii and Migdal: ⟨n↑n↓⟩ = n↑n↓ + ∫(Σ − Σ(∞))G/U, where Keldysh takes ½(ΣG)ᴷ."""
+    formalism, U = g.sigma.formalism, g.model.U
+    nu, weights = line_rule(g.model, g.sigma.mesh)
+    product = (g.sigma(nu) - static_part(g.sigma.values)) @ g(nu)
+    integral = formalism.measure * product[:, :, 0, -1].mean(0) @ weights / formalism.dimension
+    return occupation(g).prod() + integral.real / jnp.where(U == 0, 1.0, U)
 
 
 def _weak_coupling_k1(g: Green, packing: Packing, U: Scalar) -> Blocks:

@@ -22,6 +22,11 @@ class Currents(NamedTuple):
     heat: Float[Array, "2"]
 
 
+class LinearResponse(NamedTuple):
+    conductance: Float[Array, ""]
+    thermopower: Float[Array, ""]
+
+
 def _integrand(g: Green) -> tuple[Array, Array, Array, Array]:
     """ν, the weights times −ImΔᴿ(ν), and A and A·F summed over spin."""
     nu, weights = line_rule(g.model, g.sigma.mesh)
@@ -61,10 +66,10 @@ def through_currents(g: Green) -> Currents:
 
 
 @eqx.filter_jit
-def linear_response(g: Green) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def linear_response(g: Green) -> LinearResponse:
     """The conductance L₀ and the thermopower −L₁/(T L₀), from the moments of −∂f/∂ν."""
     nu, weights, spectrum, _ = _integrand(g)
     (left, *_), (right, *_) = reservoirs(g.model)
     T = jnp.hypot(g.model.T, COLDEST * width(g.model))
     flux = 2 * left * right * weights * spectrum * (1 - jnp.tanh(nu / (2 * T)) ** 2) / (4 * T)
-    return flux.sum(), -(flux @ nu) / (T * flux.sum())
+    return LinearResponse(flux.sum(), -(flux @ nu) / (T * flux.sum()))

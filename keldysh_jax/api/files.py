@@ -5,22 +5,24 @@ import warnings
 from pathlib import Path
 
 from keldysh_jax import validation
-from keldysh_jax.analysis.solution import Run, Solution
-from keldysh_jax.api import flow, static
+from keldysh_jax.analysis.solved import SolvedRun, layers_of
+from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.storage.figures import layer_figures
-from keldysh_jax.storage.result_file import layers_of, read_result, write_result
+from keldysh_jax.storage.result_file import read_result, write_result
 from keldysh_jax.storage.summary import RESULT, read_summary, write_summary
-
-_REPEATS = {"flow": flow.repeat} | dict.fromkeys(("hartree", "pt2", "parquet"), static.repeat)
 
 
 def save(result: Solution | Run, path: str | os.PathLike, *, save_vertex: str = "all") -> None:
     """Write a solution or a run. An earlier file is replaced only once the new one is whole.
 
     Args:
+        result: a solution or a run.
         path: a file that ends in .h5, or a folder, which gets `result.h5` and `summary.json`.
         save_vertex: "last" leaves out K₃ of all layers but the last.
+
+    Example:
+        >>> kj.save(kj.pt2(kj.Anderson(U=1.0, T=0.1)), "pt2.h5")
     """
     path = Path(path).expanduser()
     save_vertex = validation.choice("save_vertex", save_vertex, ("all", "last"))
@@ -39,6 +41,12 @@ def load(path: str | os.PathLike, layer: int | None = None) -> Solution | Run:
     Args:
         path: an output folder, or a result file.
         layer: read only this layer, as a `Solution`. −1 is the last.
+
+    Raises:
+        InputError: if the file is missing, damaged, or of a newer format.
+
+    Example:
+        >>> Z = kj.load("out/flow", layer=-1).Z
     """
     path = Path(path).expanduser()
     file = path / RESULT if path.is_dir() else path
@@ -53,4 +61,5 @@ def load(path: str | os.PathLike, layer: int | None = None) -> Solution | Run:
             "these are the layers that it reached",
             stacklevel=2,
         )
-    return read_result(file, layer, _REPEATS)
+    result = read_result(file, layer)
+    return Run.of(result) if isinstance(result, SolvedRun) else Solution.of(result)

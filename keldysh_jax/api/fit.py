@@ -11,9 +11,9 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from keldysh_jax import validation
-from keldysh_jax.analysis.solution import Solution
 from keldysh_jax.api.progress import watching
-from keldysh_jax.api.static import parquet, pt2
+from keldysh_jax.api.public import parquet, pt2
+from keldysh_jax.api.solution import Solution
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.models.anderson import PARAMETERS, Anderson, width

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from keldysh_jax import validation
-from keldysh_jax.analysis.solution import Recipe, Run, Solution
+from keldysh_jax.analysis.solved import Recipe, Solved, SolvedRun
 from keldysh_jax.api.plan import Plan, make_plan
 from keldysh_jax.api.progress import watching
 from keldysh_jax.api.stages import (
@@ -44,11 +44,6 @@ from keldysh_jax.solvers.problem import Problem, State, moved
 from keldysh_jax.solvers.schemes import APPROXIMATIONS
 
 
-def repeat(solution: Solution, model: Anderson) -> Solution:
-    """Flow to another model in the way in which a solution was made."""
-    return flow(model, solution.regulator, **dict(solution._recipe.options)).final
-
-
 def _checked_stops(
     model: Anderson, regulator: Regulator, formalism: str, save_at: Any
 ) -> list[float]:
@@ -72,7 +67,7 @@ def _kept(equations: FlowEquations, problem: Problem, state: State) -> tuple[Sel
 
 def _start(
     course: Course,
-    initial: Solution | GivenState | None,
+    initial: Solved | GivenState | None,
     irreducible: Any,
     monitor: Monitor,
     stage: str,
@@ -104,7 +99,7 @@ def _start(
 
 def _reached(
     course: Course,
-    initial: Solution | GivenState | None,
+    initial: Solved | GivenState | None,
     irreducible: Any,
     monitor: Monitor,
     prefix: str,
@@ -138,12 +133,12 @@ def flow(
     tolerance: float | None = None,
     max_steps: int = 200,
     irreducible: GivenVertex | Callable | None = None,
-    initial: Solution | GivenState | None = None,
+    initial: Solved | GivenState | None = None,
     symmetries: bool = True,
     error_estimate: bool = False,
     devices: int | None = None,
     progress: bool | Monitor | None = None,
-) -> Run:
+) -> SolvedRun:
     """Integrate the multiloop fRG equations, from the parquet solution at the regulator's start.
 
     Args:
@@ -223,12 +218,12 @@ def flow(
         float(step if self_energy_rtol is None else self_energy_rtol),
         float(self_energy_atol),
     )
-    recipe = Recipe("flow", tuple((shared | options).items()), repeat=repeat if own_start else None)
+    recipe = Recipe("flow", tuple((shared | options).items()), repeatable=own_start)
     on_the_way = recipe
     if not regulator.physical_layers:
-        on_the_way = replace(recipe, physical=False, repeat=None)
+        on_the_way = replace(recipe, physical=False, repeatable=False)
 
-    def layers(plan: Plan, monitor: Monitor, prefix: str) -> Iterator[Solution]:
+    def layers(plan: Plan, monitor: Monitor, prefix: str) -> Iterator[Solved]:
         inputs = model, regulator, np.array(stops), plan.scales, tolerances, float(max_steps)
         arguments: tuple = (*as_arrays(inputs), plan.setup, equations)
         course = Course(*arguments)
@@ -238,7 +233,7 @@ def flow(
                 layer, good, recipe if final else on_the_way, model if final else None, regulator
             )
 
-    done: list[Solution] = []
+    done: list[Solved] = []
     with watching(progress) as monitor:
         try:
             for solution in layers(plan, monitor, ""):
@@ -249,4 +244,4 @@ def flow(
         except ConvergenceError as error:
             message = coarse_failure(error) if len(done) > len(stops) else str(error)
             raise ConvergenceError(message, tuple(done)) from None
-    return Run(tuple(finished(a, b, step) for a, b in zip(done, coarse, strict=True)))
+    return SolvedRun(tuple(finished(a, b, step) for a, b in zip(done, coarse, strict=True)))

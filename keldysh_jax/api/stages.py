@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from keldysh_jax.analysis.error_bars import error_bars
+from keldysh_jax.analysis.comparison import error_bars
 from keldysh_jax.analysis.grid_advice import resolution_warning
-from keldysh_jax.analysis.solution import Recipe, Solution
+from keldysh_jax.analysis.solved import Recipe, Solved
 from keldysh_jax.diagrams.given import GivenVertex, irreducible_rest
 from keldysh_jax.errors import ConvergenceError, InputError, ResolutionWarning
 from keldysh_jax.grids.devices import local
@@ -23,8 +23,8 @@ from keldysh_jax.solvers.parquet import ParquetEquations
 from keldysh_jax.solvers.problem import Problem, State
 
 
-def checked_initial(initial: Solution, formalism: str) -> Solution:
-    if not isinstance(initial, Solution):
+def checked_initial(initial: Solved, formalism: str) -> Solved:
+    if not isinstance(initial, Solved):
         raise InputError(
             f"initial must be a solution, such as run.final, not {type(initial).__name__}"
         )
@@ -75,13 +75,13 @@ def as_solution(
     recipe: Recipe,
     model: Anderson | None = None,
     regulator: Regulator | None = None,
-) -> Solution:
+) -> Solved:
     """Wrap a layer that is good. `model` is the user's own object, where the layer is at it."""
     if is_traced(layer):
         layer = poisoned(layer, jnp.asarray(converged), recipe.physical)
     else:
         layer = vetted(local(layer), recipe.physical)
-    return Solution(
+    return Solved(
         layer.model if model is None else model,
         layer.sigma,
         layer.gamma,
@@ -92,10 +92,10 @@ def as_solution(
     )
 
 
-def finished(solution: Solution, coarse: Solution | None, unconverged: ArrayLike = 0.0) -> Solution:
+def finished(solution: Solved, coarse: Solved | None, unconverged: ArrayLike = 0.0) -> Solved:
     """Add the error bars, and warn if the grid does not resolve the solution."""
     if not is_traced(solution) and (message := resolution_warning(solution)):
-        warnings.warn(message, ResolutionWarning, stacklevel=3)
+        warnings.warn(message, ResolutionWarning, stacklevel=4)
     return (
         solution
         if coarse is None

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from keldysh_jax import validation
-from keldysh_jax.analysis.solution import Recipe, Solution
+from keldysh_jax.analysis.solved import Recipe, Solved
 from keldysh_jax.api.plan import Plan, make_plan
 from keldysh_jax.api.progress import watching
 from keldysh_jax.api.stages import (
@@ -32,15 +32,7 @@ from keldysh_jax.solvers.schemes import APPROXIMATIONS
 
 
 def _recipe(solver: str, options: dict[str, Any], repeatable: bool = True) -> Recipe:
-    return Recipe(solver, tuple(options.items()), repeat=repeat if repeatable else None)
-
-
-def repeat(solution: Solution, model: Anderson) -> Solution:
-    """Solve another model in the way in which a solution was made."""
-    recipe = solution._recipe
-    if recipe.solver == "parquet":
-        return parquet(model, initial=solution, **dict(recipe.options))
-    return (pt2 if recipe.solver == "pt2" else hartree)(model, **dict(recipe.options))
+    return Recipe(solver, tuple(options.items()), repeatable=repeatable)
 
 
 def shared_options(formalism: str, accuracy: str, grid: Grid | None) -> dict[str, Any]:
@@ -62,8 +54,8 @@ def hartree(
     accuracy: str = "standard",
     grid: Grid | None = None,
     self_consistent: bool = True,
-    initial: Solution | None = None,
-) -> Solution:
+    initial: Solved | None = None,
+) -> Solved:
     """The Hartree approximation, Σ_σ = U n_σ̄.
 
     Args:
@@ -107,7 +99,7 @@ def pt2(
     symmetries: bool = True,
     error_estimate: bool = False,
     devices: int | None = None,
-) -> Solution:
+) -> Solved:
     """Second order in U around self-consistent Hartree: K₁ = Γ₀ΠΓ₀, and its loop for Σ.
 
     The arguments are those of `parquet`.
@@ -116,7 +108,7 @@ def pt2(
     plan = make_plan(model, **options, devices=devices, fermionic=False)
     require_memory(plan.setup, "pt2")
 
-    def solve(plan: Plan) -> Solution:
+    def solve(plan: Plan) -> Solved:
         problem = prepare(as_arrays(model), plan.setup, plan.scales)
         return as_solution(
             as_layer(problem, second_order(problem), {}), True, _recipe("pt2", options), model
@@ -134,14 +126,14 @@ def parquet(
     approximation: str = "full",
     sde: str = "average",
     irreducible: GivenVertex | Callable | None = None,
-    initial: Solution | None = None,
+    initial: Solved | None = None,
     tolerance: float | None = None,
     max_iterations: int = 400,
     symmetries: bool = True,
     error_estimate: bool = False,
     devices: int | None = None,
     progress: bool | Monitor | None = None,
-) -> Solution:
+) -> Solved:
     """Solve the parquet equations: γ_r = I_r Π_r Γ in each channel, and Schwinger–Dyson for Σ.
 
     Args:
@@ -191,7 +183,7 @@ def parquet(
     }
     recipe = _recipe("parquet", options, irreducible is None)
 
-    def solve(plan: Plan, start: Solution | None, monitor: Monitor, stage: str) -> Solution:
+    def solve(plan: Plan, start: Solved | None, monitor: Monitor, stage: str) -> Solved:
         problem = with_irreducible(prepare(as_arrays(model), plan.setup, plan.scales), irreducible)
         guess = None if start is None else moved(problem, start.sigma, start.gamma)[0]
         search, converged = converge(equations, problem, guess, limits, monitor, stage)

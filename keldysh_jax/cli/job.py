@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import keldysh_jax as kj
-from keldysh_jax.analysis.solution import Run, Solution
 from keldysh_jax.api.plan import make_plan
+from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.cli.config import Config, sweep_models
 from keldysh_jax.cli.data_tables import read_table
 from keldysh_jax.cli.monitors import Prefixed

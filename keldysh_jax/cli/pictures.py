@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 import keldysh_jax as kj
-from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.storage.atomic import replacing
 

@@ -14,14 +14,20 @@ def _with_error(value: Any, error: Any) -> str:
     return text if error is None else f"{text} ± {float(error):.1e}"
 
 
-def _observables(layer: Layer) -> dict[str, str]:
-    def flat(figures: Layer) -> Layer:
-        up, down = figures.get("occupation", (None, None))
-        return figures | {"n_up": up, "n_down": down}
+def _numbers(figures: Layer) -> Layer:
+    """The observables among a layer's figures, which are all its plain numbers but Λ."""
+    numbers = {}
+    for name, value in figures.items():
+        if name == "occupation":
+            numbers["n_up"], numbers["n_down"] = value
+        elif name != "lambda" and (value is None or isinstance(value, float)):
+            numbers[name] = value
+    return numbers
 
-    values, errors = flat(layer), flat(layer.get("errors", {}))
-    names = ("Z", "n_up", "n_down", "chi_m", "chi_d", "current")
-    return {name: _with_error(values[name], errors.get(name)) for name in names if name in values}
+
+def _observables(layer: Layer) -> dict[str, str]:
+    errors = _numbers(layer.get("errors", {}))
+    return {name: _with_error(value, errors.get(name)) for name, value in _numbers(layer).items()}
 
 
 def results_table(layers: Sequence[Layer]) -> str:

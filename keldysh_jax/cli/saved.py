@@ -3,6 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
+from keldysh_jax.analysis.solved import layers_of
 from keldysh_jax.api.files import load
 from keldysh_jax.cli import pictures
 from keldysh_jax.cli.folder import OVERVIEW
@@ -11,7 +12,6 @@ from keldysh_jax.cli.runtime import say
 from keldysh_jax.storage.atomic import write_failure
 from keldysh_jax.storage.figures import layer_figures
 from keldysh_jax.storage.packed import VertexWithoutK3
-from keldysh_jax.storage.result_file import layers_of
 
 
 def _target(arguments: Namespace, name: str) -> Path:

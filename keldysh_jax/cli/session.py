@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 
-from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.analysis.solved import layers_of
+from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.cli import pictures, runtime
 from keldysh_jax.cli.config import Config
 from keldysh_jax.cli.folder import CHECKPOINTS, FIT_PLOT, OVERVIEW, OutputFolder
@@ -17,7 +18,7 @@ from keldysh_jax.grids.devices import Devices
 from keldysh_jax.solvers.memory import estimate, gigabytes, require_memory
 from keldysh_jax.storage.checkpoints import Checkpoints
 from keldysh_jax.storage.figures import layer_figures
-from keldysh_jax.storage.result_file import layers_of, write_result
+from keldysh_jax.storage.result_file import write_result
 from keldysh_jax.storage.summary import RESULT
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
-from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.api.solution import Run, Solution
 
 Result = Solution | Run | Sequence[Solution]
 

@@ -13,7 +13,8 @@ from matplotlib.lines import Line2D
 from keldysh_jax import validation
 from keldysh_jax.analysis import axes, printout
 from keldysh_jax.analysis.nodes import on_lattice
-from keldysh_jax.analysis.solution import Solution
+from keldysh_jax.analysis.solved import layers_of
+from keldysh_jax.api.solution import Solution
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.plot.canvas import (
     DOTS,
@@ -62,7 +63,7 @@ def _draw(
 
     Each function has a colour. Of a complex one the real part is dashed if both are drawn.
     """
-    layers = axes.layers_of(result)
+    layers = layers_of(result)
     part = part and validation.choice("part", part, ("real", "imag", "both"))
     ax, unit, style = given_or_new(ax), energy_unit(layers[-1]), normalize_kwargs(style, Line2D)
     own_label, end = style.pop("label", ""), axes.reach(layers[-1])
@@ -115,7 +116,7 @@ def spectral_function(
 
         return {label: partial(weight, spin=s) for s, label in _spins(layer, spin).items()}
 
-    real = axes.layers_of(result)[-1].formalism == "keldysh"
+    real = layers_of(result)[-1].formalism == "keldysh"
     symbol = "A" if real else r"(-1/\pi)\,\mathrm{Im}\,G"
     return _draw(ax, result, functions, symbol, power=-1, part=None, points=nu, style=style)
 
@@ -145,7 +146,7 @@ def self_energy(
 
         return {label: partial(dynamic, spin=s) for s, label in _spins(layer, spin).items()}
 
-    real = axes.layers_of(result)[-1].formalism == "keldysh"
+    real = layers_of(result)[-1].formalism == "keldysh"
     symbol = rf"\Sigma^{component}" if real else r"\Sigma"
     symbol = symbol if component == "K" else rf"[{symbol} - \Sigma_\mathrm{{H}}]"
     return _draw(ax, result, functions, symbol, power=1, part=part, points=nu, style=style)
@@ -167,7 +168,7 @@ def susceptibility(
     the magnetic one. `part` is "real", "imag" or "both"; Matsubara shows the real part unless it
     is given. The other arguments are those of `spectral_function`.
     """
-    layers = axes.layers_of(result)
+    layers = layers_of(result)
     kinds = ["magnetic", "density"][: 2 if len(layers) == 1 else 1]
     kinds = kinds if kind is None else [validation.choice("kind", kind, tuple(RESPONSES))]
 

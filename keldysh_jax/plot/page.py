@@ -2,7 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from keldysh_jax.analysis import axes, printout
+from keldysh_jax.analysis import printout
+from keldysh_jax.analysis.solved import layers_of
 from keldysh_jax.plot.canvas import Result
 from keldysh_jax.plot.curves import self_energy, spectral_function, susceptibility
 from keldysh_jax.plot.slices import vertex
@@ -15,7 +16,7 @@ def overview(result: Result, *, figure: Figure | None = None) -> Figure:
         figure: an empty figure to draw in. Unless given it is a new one that pyplot does not
             know, so it needs no display: save it with `savefig`.
     """
-    last = axes.layers_of(result)[-1]
+    last = layers_of(result)[-1]
     figure = Figure(figsize=(10, 7.5), layout="constrained") if figure is None else figure
     panels = figure.subplots(2, 2).ravel()
     spectral_function(result, ax=panels[0])

@@ -9,36 +9,24 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from keldysh_jax import validation
-from keldysh_jax.analysis import axes, printout
-from keldysh_jax.analysis.solution import Solution
+from keldysh_jax.analysis import printout, scalars
+from keldysh_jax.analysis.solved import layers_of
+from keldysh_jax.api.solution import Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import PARAMETERS
 from keldysh_jax.plot.canvas import DOTS, SYMBOLS, Result, energy_unit, given_or_new, legend
 
 Quantity = str | Callable[[Solution], ArrayLike]
 
-_QUANTITIES = {
-    "Z": ("Z", 0),
-    "n_up": (r"n_\uparrow", 0),
-    "n_down": (r"n_\downarrow", 0),
-    "chi_m": (r"\chi_\mathrm{m}", -1),
-    "chi_d": (r"\chi_\mathrm{d}", -1),
-    "magnetisation": (r"n_\uparrow - n_\downarrow", 0),
-    "double_occupancy": (r"\langle n_\uparrow n_\downarrow\rangle", 0),
-    "wilson_ratio": (r"R_\mathrm{W}", 0),
-    "current": ("I", 1),
-    "conductance": (r"G\,\hbar/e^2", 0),
-}
-"""The symbol of each, and the power of energy in its dimension."""
-
 _COUNTS = {"n_omega": r"$n_\omega$", "n_nu": r"$n_\nu$", "loops": "loop order"}
 
 
-def _named(layer: Solution, name: str) -> float:
-    if name in printout.SCALARS:
-        return printout.scalars(layer)[name]
-    value = getattr(layer, name)
-    return float(value() if callable(value) else value)
+def _in_units(symbol: str, dimension: int, unit: str) -> str:
+    """The label of a quantity that is made dimensionless with the unit of energy."""
+    power = unit if abs(dimension) == 1 else f"{unit}^{{{abs(dimension)}}}"
+    if dimension > 0:
+        return f"${symbol}/{power}$"
+    return rf"${power}\,{symbol}$" if dimension < 0 else f"${symbol}$"
 
 
 def _ordinate(
@@ -51,12 +39,13 @@ def _ordinate(
             raise InputError("quantity must return one real number for each solution")
         name = getattr(quantity, "__name__", "<lambda>")
         return values, None, "value" if name == "<lambda>" else name.replace("_", " ")
-    name = validation.choice("quantity", quantity, tuple(_QUANTITIES))
-    (symbol, power), unit = _QUANTITIES[name], energy_unit(layers[-1])
-    values = np.array([_named(layer, name) for layer in layers]) / unit.value**power
-    errors = np.array([printout.scalar_errors(layer).get(name, np.nan) for layer in layers])
-    label = {0: symbol, 1: f"{symbol}/{unit.symbol}", -1: rf"{unit.symbol}\,{symbol}"}[power]
-    return values, None if np.isnan(errors).any() else errors / unit.value**power, f"${label}$"
+    name = validation.choice("quantity", quantity, tuple(scalars.SCALARS))
+    observable, unit = scalars.SCALARS[name], energy_unit(layers[-1])
+    scale = unit.value**observable.dimension
+    values = np.array([float(observable.function(layer)) for layer in layers])
+    errors = np.array([scalars.error_values(layer).get(name, np.nan) for layer in layers])
+    label = _in_units(observable.symbol, observable.dimension, unit.symbol)
+    return values / scale, None if np.isnan(errors).any() else errors / scale, label
 
 
 def _given(values: ArrayLike, count: int) -> Float[np.ndarray, " n"]:
@@ -99,14 +88,14 @@ def along(
 
     Args:
         result: a run or a list of solutions.
-        quantity: "Z", "n_up", "n_down", "chi_m", "chi_d", "magnetisation", "double_occupancy",
-            "wilson_ratio", "current", "conductance", or a function of a solution.
+        quantity: the name of a scalar observable, such as "Z", "n_up", "chi_m" or "current", or a
+            function of a solution.
         against: "lambda", a model parameter, "U/delta", or one number for each layer. Unless
             given it is Λ, or the parameter that varies.
         ax: where to draw; a new pyplot figure unless given.
         style: keywords for `Axes.errorbar`.
     """
-    layers = axes.layers_of(result)
+    layers = layers_of(result)
     if against is None or isinstance(against, str):
         x, xlabel = _parameter(layers, against)
     else:
@@ -124,7 +113,7 @@ def _counts(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray, s
     counts = {
         "n_omega": [x.sigma.mesh.sizes.omega for x in layers],
         "n_nu": [x.sigma.mesh.n_nu for x in layers],
-        "loops": [dict(x._recipe.options).get("loops", np.inf) for x in layers],
+        "loops": [x.recipe.option("loops", np.inf) for x in layers],
     }
     name = name or next((k for k, values in counts.items() if len(set(values)) > 1), None)
     if name is None:
@@ -153,7 +142,7 @@ def convergence(
 
     The other arguments are those of `along`.
     """
-    layers = axes.layers_of(solutions)
+    layers = layers_of(solutions)
     if reference is None and len(layers) < 2:
         raise InputError("convergence needs at least two solutions, or a reference")
     if against is None or isinstance(against, str):

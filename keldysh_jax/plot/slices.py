@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 
 from keldysh_jax import validation
 from keldysh_jax.analysis import axes
-from keldysh_jax.analysis.solution import _mixture
+from keldysh_jax.analysis.correlators import spin_component
+from keldysh_jax.analysis.solved import layers_of
 from keldysh_jax.diagrams.spin import bare_amplitude
 from keldysh_jax.errors import InputError
 from keldysh_jax.plot.canvas import Result, energy_unit
@@ -73,7 +74,7 @@ def vertex(
     Returns:
         The axes, or an array of them for several components.
     """
-    solution = axes.layers_of(result)[-1]
+    solution = layers_of(result)[-1]
     part = validation.choice("part", part, tuple(_SYMBOLS))
     panels = None if ax is None else np.ravel(np.asarray(ax, object))
     real = solution.formalism == "keldysh"
@@ -87,7 +88,7 @@ def vertex(
     x, y, values = axes.distinct(partial(function, omega), points, points)
     if part in ("full", "irreducible"):
         bare = np.asarray(solution.gamma.packing.formalism.bare_vertex).squeeze()
-        values = values - bare_amplitude(_mixture(spin)) * float(solution.gamma.U) * bare
+        values = values - bare_amplitude(spin_component(spin)) * float(solution.gamma.U) * bare
     unit = energy_unit(solution)
     values = (values.imag if imag else values.real) / unit.value
     slices = [values[(..., *map(int, k))] for k in components]

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from keldysh_jax.analysis.solution import Solution
-from keldysh_jax.models.anderson import in_equilibrium
+from keldysh_jax.analysis import scalars
+from keldysh_jax.analysis.checks import checks
+from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.storage.parts import describe_model
-
-OBSERVABLES = ("Z", "occupation", "chi_m", "chi_d")
 
 
 def _without_tables(bath: dict[str, Any]) -> dict[str, Any]:
@@ -14,23 +13,24 @@ def _without_tables(bath: dict[str, Any]) -> dict[str, Any]:
     return kept | ({"bath": _without_tables(bath["bath"])} if "bath" in bath else {})
 
 
-def layer_figures(solution: Solution) -> dict[str, Any]:
-    model, errors = describe_model(solution.model), solution.errors
+def _with_occupation(values: dict[str, float]) -> dict[str, Any]:
+    """The summary's format also has the two occupations as a pair."""
+    return values | {"occupation": [values["n_up"], values["n_down"]]}
+
+
+def layer_figures(solved: Solved) -> dict[str, Any]:
+    """One entry of the summary's `layers`; docs/output.md lists its keys."""
+    model = describe_model(solved.model)
     figures = {
-        "lambda": solution.figures.get("lambda"),
+        "lambda": solved.figures.get("lambda"),
         "model": model | {"bath": _without_tables(model["bath"])},
-        "physical": solution._recipe.physical,
-        "Z": solution.Z,
-        "occupation": solution.occupation,
-        "chi_m": solution.susceptibility("magnetic").real,
-        "chi_d": solution.susceptibility("density").real,
+        "physical": solved.recipe.physical,
+        **_with_occupation(scalars.listed_values(solved)),
     }
-    if not in_equilibrium(solution.model):
-        figures["current"] = solution.current()
-    if errors is not None:
-        figures["errors"] = {name: getattr(errors, name) for name in OBSERVABLES}
+    if solved.errors is not None:
+        figures["errors"] = _with_occupation(scalars.error_values(solved))
     figures["checks"] = {
         name: {"value": check.value, "threshold": check.threshold, "passed": check.passed}
-        for name, check in solution.checks.items()
+        for name, check in checks(solved).items()
     }
-    return figures | {"solver": solution.figures}
+    return figures | {"solver": solved.figures}

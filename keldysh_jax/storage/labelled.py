@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
-from keldysh_jax.analysis.solution import Solution
+from keldysh_jax.analysis.correlators import susceptibility
+from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.vertex import RESPONSES
 
@@ -59,7 +60,7 @@ def _edges(packing: Packing, gamma: Blocks) -> dict[str, list[Complex[Array, "sl
     }
 
 
-def _write_self_energy(group: h5py.Group, solution: Solution, nu: np.ndarray) -> None:
+def _write_self_energy(group: h5py.Group, solution: Solved, nu: np.ndarray) -> None:
     _coordinates(group, "nu", nu)
     _coordinates(group, "spin", ["up", "down"])
     identity = solution.sigma.formalism.identity
@@ -80,7 +81,7 @@ def _write_self_energy(group: h5py.Group, solution: Solution, nu: np.ndarray) ->
         _dataset(group, name, values, ("spin", "nu"))
 
 
-def _write_classes(group: h5py.Group, solution: Solution, omega: np.ndarray) -> None:
+def _write_classes(group: h5py.Group, solution: Solved, omega: np.ndarray) -> None:
     vertex = solution.gamma
     nu = np.asarray(vertex.mesh.nu)[:, 1:-1] * float(vertex.mesh.unit)
     _coordinates(group, "omega", omega)
@@ -96,7 +97,7 @@ def _write_classes(group: h5py.Group, solution: Solution, omega: np.ndarray) -> 
             _dataset(group, f"{channel}/{name}", k2, ("spin", "omega", "node", "keldysh"))
 
 
-def write_labelled(group: h5py.Group, solution: Solution) -> None:
+def write_labelled(group: h5py.Group, solution: Solved) -> None:
     """Σ, G, A, χ, K₁, K₂ and K₂′ at the finite nodes of the solution's grid."""
     mesh = solution.sigma.mesh
     nu, omega = (np.asarray(x) * float(mesh.unit) for x in (mesh.sigma, mesh.omega))
@@ -104,5 +105,5 @@ def write_labelled(group: h5py.Group, solution: Solution) -> None:
     _write_self_energy(group, solution, nu[1:-1])
     _coordinates(group, "omega", omega)
     for kind in RESPONSES:
-        _dataset(group, f"chi_{kind}", solution.susceptibility(kind, omega), ("omega",))
+        _dataset(group, f"chi_{kind}", susceptibility(solution, kind, omega), ("omega",))
     _write_classes(group.create_group("vertex"), solution, omega)

@@ -1,7 +1,7 @@
 """The small parts of a solution, to and from HDF5: model, regulator, mesh and recipe."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -9,7 +9,7 @@ import h5py
 import jax
 import numpy as np
 
-from keldysh_jax.analysis.solution import Recipe
+from keldysh_jax.analysis.solved import Recipe
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.maps import SHAPES, Map
@@ -91,7 +91,8 @@ def read_model(group: h5py.Group) -> Anderson:
 
     stored = read_tree(group)
     leads = [Lead(**stored["leads"][side]) for side in _SIDES] if "leads" in stored else None
-    parameters = {name: stored[name] for name in PARAMETERS}
+    # A parameter that is younger than the file takes its default.
+    parameters = {name: stored[name] for name in PARAMETERS if name in stored}
     return Anderson(**parameters, bath=bath(**stored["bath"]), leads=leads)
 
 
@@ -143,15 +144,15 @@ def describe_recipe(recipe: Recipe) -> dict[str, Any]:
         "solver": recipe.solver,
         "options": json.dumps(dict(recipe.options), default=plain),
         "physical": recipe.physical,
-        "repeatable": recipe.repeat is not None,
+        "repeatable": recipe.repeatable,
     }
 
 
-def read_recipe(group: h5py.Group, repeats: Mapping[str, Callable]) -> Recipe:
-    """`repeats` holds, for each solver, the function that makes a solution again."""
+def read_recipe(group: h5py.Group) -> Recipe:
     stored = read_tree(group)
     options = json.loads(stored["options"])
     if options.get("grid") is not None:
         options["grid"] = Grid(**options["grid"])
-    repeat = repeats.get(stored["solver"]) if stored["repeatable"] else None
-    return Recipe(stored["solver"], tuple(options.items()), stored["physical"], repeat)
+    return Recipe(
+        stored["solver"], tuple(options.items()), stored["physical"], stored["repeatable"]
+    )

@@ -2,8 +2,7 @@
 
 import io
 import operator
-from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -12,8 +11,9 @@ import jax
 import numpy as np
 
 from keldysh_jax import __version__
+from keldysh_jax.analysis import observables
 from keldysh_jax.analysis.error_bars import ErrorBars
-from keldysh_jax.analysis.solution import Run, Solution
+from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.formalisms import FORMALISMS
@@ -27,50 +27,49 @@ FORMAT = 1
 _CREATOR = "keldysh-jax"
 
 
-def layers_of(result: Solution | Run) -> tuple[Solution, ...]:
-    return result.layers if isinstance(result, Run) else (result,)
-
-
-def _write_layer(group: h5py.Group, solution: Solution, with_k3: bool) -> None:
+def _write_layer(group: h5py.Group, solution: Solved, with_k3: bool) -> None:
     errors, regulator = solution.errors, solution.regulator
     described = {
         "formalism": solution.formalism,
         "model": parts.describe_model(solution.model),
         "regulator": None if regulator is None else parts.describe_regulator(regulator),
-        "recipe": parts.describe_recipe(solution._recipe),
+        "recipe": parts.describe_recipe(solution.recipe),
         "figures": solution.figures,
         "errors": errors and {field.name: getattr(errors, field.name) for field in fields(errors)},
         "state": {"mesh": parts.describe_mesh(solution.sigma.mesh), "sigma": solution.sigma.values},
     }
     parts.write_tree(group, described)
-    parts.write_tree(group, {"Z": solution.Z, "occupation": solution.occupation})
+    Z, n = observables.quasiparticle_weight(solution.sigma), observables.occupation(solution.g)
+    parts.write_tree(group, {"Z": Z, "occupation": n})
     write_vertex(group.create_group("state/vertex"), solution.gamma, with_k3)
     write_labelled(group, solution)
 
 
-def _read_layer(group: h5py.Group, repeats: Mapping[str, Callable]) -> Solution:
+def _read_layer(group: h5py.Group) -> Solved:
     def arrays(name: str) -> dict[str, jax.Array]:
         return jax.device_put({k: np.asarray(x) for k, x in parts.read_tree(group[name]).items()})
 
     formalism, mesh = FORMALISMS[group.attrs["formalism"]], parts.read_mesh(group["state/mesh"])
     regulator = parts.read_regulator(group["regulator"]) if "regulator" in group else None
-    own_regulator = "regulator" in group and regulator is None
-    return Solution(
+    recipe = parts.read_recipe(group["recipe"])
+    if "regulator" in group and regulator is None:  # the user's own, which is code
+        recipe = replace(recipe, repeatable=False)
+    return Solved(
         parts.read_model(group["model"]),
         SelfEnergy(parts.read_array(group["state/sigma"]), mesh, formalism),
         read_vertex(group["state/vertex"], mesh, formalism),
         arrays("figures"),
         regulator,
         ErrorBars(**arrays("errors")) if "errors" in group else None,
-        parts.read_recipe(group["recipe"], {} if own_regulator else repeats),
+        recipe,
     )
 
 
-def write_result(result: Solution | Run, path: Path, save_vertex: str = "all") -> None:
+def write_result(result: Solved | SolvedRun, path: Path, save_vertex: str = "all") -> None:
     """Write the file whole or not at all. With `save_vertex` "last", only that layer has K₃."""
-    layers = layers_of(result)
-    if not layers or not all(isinstance(layer, Solution) for layer in layers):
+    if not isinstance(result, Solved | SolvedRun):
         raise InputError(f"only a solution or a run with layers can be saved, not {type(result)}")
+    layers = layers_of(result)
     if is_traced(result) or any(layer.sigma.values.ndim != 4 for layer in layers):
         raise InputError("save one solution at a time, outside of jax.jit, jax.grad and jax.vmap")
     # HDF5 crashes the process if the disk fills up under it, so it only ever writes to memory.
@@ -79,7 +78,7 @@ def write_result(result: Solution | Run, path: Path, save_vertex: str = "all") -
         file.attrs.update(
             creator=_CREATOR,
             format=FORMAT,
-            kind="run" if isinstance(result, Run) else "solution",
+            kind="run" if isinstance(result, SolvedRun) else "solution",
             layers=len(layers),
             conventions=CONVENTIONS,
             version=__version__,
@@ -98,8 +97,8 @@ def _checked_index(layer: int, count: int) -> int:
     return operator.index(layer) % count
 
 
-def read_result(path: Path, layer: int | None, repeats: Mapping[str, Callable]) -> Solution | Run:
-    """What was saved, or one layer of it. `repeats` is that of `parts.read_recipe`."""
+def read_result(path: Path, layer: int | None) -> Solved | SolvedRun:
+    """What was saved, or one layer of it."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             if file.attrs.get("creator") != _CREATOR:
@@ -112,8 +111,8 @@ def read_result(path: Path, layer: int | None, repeats: Mapping[str, Callable]) 
             count = int(file.attrs["layers"])
             if layer is not None or file.attrs["kind"] == "solution":
                 index = _checked_index(0 if layer is None else layer, count)
-                return _read_layer(file[f"layers/{index}"], repeats)
-            return Run(tuple(_read_layer(file[f"layers/{k}"], repeats) for k in range(count)))
+                return _read_layer(file[f"layers/{index}"])
+            return SolvedRun(tuple(_read_layer(file[f"layers/{k}"]) for k in range(count)))
     except InputError:
         raise
     except PermissionError:

@@ -33,9 +33,9 @@ def with_gamma(solution, change):
 
 
 def with_recipe(solution, solver, physical=True, **options):
-    options = tuple((dict(solution._recipe.options) | options).items())
+    options = tuple((dict(solution.recipe.options) | options).items())
     changes = {"solver": solver, "options": options, "physical": physical}
-    return replaced(solution, _recipe=dataclasses.replace(solution._recipe, **changes))
+    return replaced(solution, recipe=dataclasses.replace(solution.recipe, **changes))
 
 
 def failed(checks):

@@ -6,7 +6,7 @@ import pytest
 from IPython.lib.pretty import pretty
 
 import keldysh_jax as kj
-from keldysh_jax.analysis.error_bars import error_bars
+from keldysh_jax.analysis.comparison import error_bars
 from keldysh_jax.analysis.export import write_columns
 from keldysh_jax.models.parameters import replaced
 

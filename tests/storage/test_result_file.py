@@ -13,7 +13,6 @@ import pytest
 
 import keldysh_jax as kj
 from keldysh_jax.analysis.error_bars import ErrorBars
-from keldysh_jax.api import flow, static
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.spin import U1
 from keldysh_jax.models.baths import Broadened, WideBand
@@ -50,8 +49,8 @@ def test_format_1_still_loads(run):
     assert [float(layer.Z) for layer in run.layers] == pytest.approx([0.9868, 0.951053], abs=1e-6)
     assert float(run.final.susceptibility("magnetic").real) == pytest.approx(0.425265, abs=1e-6)
     assert complex(run.final.vertex(0.7, 0.3, -1.0, "p")) == pytest.approx(-1.0371236517, abs=1e-9)
-    assert run.final.regulator == kj.DeltaFlow() and run.final._recipe.repeat is flow.repeat
-    assert dict(run.final._recipe.options)["grid"] == kj.Grid(11, 7, 11, "cubic")
+    assert run.final.regulator == kj.DeltaFlow() and run.final.recipe.repeatable
+    assert run.final.recipe.option("grid") == kj.Grid(11, 7, 11, "cubic")
 
 
 def test_a_run_comes_back_with_its_errors(run, tmp_path):
@@ -67,7 +66,7 @@ def test_keldysh_comes_back_and_is_readable_with_h5py_alone(detuned, tmp_path):
     kj.save(detuned, tmp_path / "a.h5")
     loaded = kj.load(tmp_path / "a.h5")
     assert_equal(loaded, detuned)
-    assert loaded._recipe.repeat is static.repeat
+    assert loaded.recipe.repeatable
     with h5py.File(tmp_path / "a.h5") as file:
         layer = file["layers/0"]
         assert [axis.label for axis in layer["self_energy"].dims] == ["spin", "nu"]
@@ -136,7 +135,7 @@ def test_code_is_never_passed_off_as_something_else(run, tmp_path):
     path, final = tmp_path / "a.h5", run.final
     kj.save(replaced(final, regulator=Mine()), path)
     loaded = kj.load(path)
-    assert loaded.regulator is None and loaded._recipe.repeat is None and loaded.Z == final.Z
+    assert loaded.regulator is None and not loaded.recipe.repeatable and loaded.Z == final.Z
     with pytest.raises(kj.InputError, match="MyBath is code"):
         kj.save(replaced(final, model=replaced(final.model, bath=MyBath())), path)
     mesh = replaced(final.sigma.mesh, nu_map=replace(final.sigma.mesh.nu_map, shape=np.tanh))

@@ -1,0 +1,133 @@
+"""The observables that are one real number. Each is declared here, and nowhere else.
+
+The printed tables, `summary.json`, the exported columns, xarray and `kj.plot.along` all follow
+`SCALARS`. To add an observable, write its function and give it an entry there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from jaxtyping import Array, Float
+
+from keldysh_jax.analysis import correlators, observables, transport
+from keldysh_jax.analysis.error_bars import ErrorBars
+from keldysh_jax.analysis.solved import Solved, require_real_axis, require_real_equilibrium
+from keldysh_jax.models.anderson import in_equilibrium
+
+Number = Float[Array, ""]
+
+
+def quasiparticle_weight(solved: Solved) -> Number:
+    return observables.quasiparticle_weight(solved.sigma)
+
+
+def n_up(solved: Solved) -> Number:
+    return observables.occupation(solved.g)[0]
+
+
+def n_down(solved: Solved) -> Number:
+    return observables.occupation(solved.g)[1]
+
+
+def magnetisation(solved: Solved) -> Number:
+    """n↑ − n↓."""
+    return n_up(solved) - n_down(solved)
+
+
+def chi_m(solved: Solved) -> Number:
+    """The static magnetic susceptibility χ↑↑ − χ↑↓."""
+    return correlators.susceptibility(solved, "magnetic").real
+
+
+def chi_d(solved: Solved) -> Number:
+    """The static density susceptibility χ↑↑ + χ↑↓."""
+    return correlators.susceptibility(solved, "density").real
+
+
+def wilson_ratio(solved: Solved) -> Number:
+    """R_W = 2χ_m/(χ_m + χ_d)."""
+    magnetic, density = chi_m(solved), chi_d(solved)
+    return 2 * magnetic / (magnetic + density)
+
+
+def double_occupancy(solved: Solved) -> Number:
+    return observables.double_occupancy(solved.g)
+
+
+def current(solved: Solved) -> Number:
+    """The current from the left lead to the right one."""
+    require_real_axis(solved, "the current")
+    return transport.through_currents(solved.g).charge[0]
+
+
+def conductance(solved: Solved) -> Number:
+    """dI/dV at V = 0."""
+    require_real_equilibrium(solved, "the linear conductance")
+    return transport.linear_response(solved.g).conductance
+
+
+def thermopower(solved: Solved) -> Number:
+    """The Seebeck coefficient."""
+    require_real_equilibrium(solved, "the thermopower")
+    return transport.linear_response(solved.g).thermopower
+
+
+def _always(solved: Solved) -> bool:
+    return True
+
+
+def _out_of_equilibrium(solved: Solved) -> bool:
+    return not in_equilibrium(solved.model)
+
+
+def _on_request(solved: Solved) -> bool:
+    return False
+
+
+@dataclass(frozen=True)
+class Observable:
+    """One real number of a solution."""
+
+    function: Callable[[Solved], Number]
+    symbol: str  # in LaTeX, for plots
+    dimension: int = 0  # the power of energy in its unit
+    listed: Callable[[Solved], bool] = _always  # when tables and files hold it
+    error: Callable[[ErrorBars], Number] | None = None  # where its error bar is, if it has one
+
+
+SCALARS = {
+    "Z": Observable(quasiparticle_weight, "Z", error=lambda bars: bars.Z),
+    "n_up": Observable(n_up, r"n_\uparrow", error=lambda bars: bars.occupation[0]),
+    "n_down": Observable(n_down, r"n_\downarrow", error=lambda bars: bars.occupation[1]),
+    "chi_m": Observable(chi_m, r"\chi_\mathrm{m}", dimension=-1, error=lambda bars: bars.chi_m),
+    "chi_d": Observable(chi_d, r"\chi_\mathrm{d}", dimension=-1, error=lambda bars: bars.chi_d),
+    "current": Observable(current, "I", dimension=1, listed=_out_of_equilibrium),
+    "magnetisation": Observable(magnetisation, r"n_\uparrow - n_\downarrow", listed=_on_request),
+    "double_occupancy": Observable(
+        double_occupancy, r"\langle n_\uparrow n_\downarrow\rangle", listed=_on_request
+    ),
+    "wilson_ratio": Observable(wilson_ratio, r"R_\mathrm{W}", listed=_on_request),
+    "conductance": Observable(conductance, r"G\,\hbar/e^2", listed=_on_request),
+    "thermopower": Observable(thermopower, r"S\,e/k_\mathrm{B}", listed=_on_request),
+}
+
+
+def listed_names(*layers: Solved) -> list[str]:
+    """The observables that are listed for at least one of the layers."""
+    return [name for name, scalar in SCALARS.items() if any(map(scalar.listed, layers))]
+
+
+def listed_values(solved: Solved) -> dict[str, float]:
+    """The values of those that are listed for this solution."""
+    return {name: float(SCALARS[name].function(solved)) for name in listed_names(solved)}
+
+
+def error_values(solved: Solved) -> dict[str, float]:
+    """The error bars of those that have one; none if the solution has no `errors`."""
+    if solved.errors is None:
+        return {}
+    return {
+        name: float(scalar.error(solved.errors))
+        for name, scalar in SCALARS.items()
+        if scalar.error is not None
+    }

@@ -1,0 +1,42 @@
+"""Derivatives of a solution with respect to its model, by solving again under `jax.jvp`."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.api.flow import flow
+from keldysh_jax.api.static import hartree, parquet, pt2
+from keldysh_jax.errors import InputError
+from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.parameters import replaced
+
+
+def solve_again(solved: Solved, model: Anderson) -> Solved:
+    """Solve another model in the way in which `solved` was made."""
+    recipe, options = solved.recipe, dict(solved.recipe.options)
+    if not recipe.repeatable:
+        raise InputError(
+            "this solution cannot be made again from what it holds: "
+            "apply jax.grad to the call that made it"
+        )
+    if recipe.solver == "flow":
+        return flow(model, solved.regulator, **options).layers[-1]
+    if recipe.solver == "parquet":
+        return parquet(model, initial=solved, **options)
+    return pt2(model, **options) if recipe.solver == "pt2" else hartree(model, **options)
+
+
+def derivative(
+    solved: Solved, observable: Callable[[Solved], Float[Array, ""]], parameter: str
+) -> Float[Array, ""]:
+    """d(observable)/d(parameter), for the name of one of the model's parameters."""
+
+    def value(x: Float[Array, ""]) -> Float[Array, ""]:
+        return observable(solve_again(solved, replaced(solved.model, **{parameter: x})))
+
+    here = jnp.asarray(getattr(solved.model, parameter))
+    _, slope = jax.jvp(value, (here,), (jnp.ones(()),))
+    return slope

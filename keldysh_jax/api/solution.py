@@ -1,0 +1,363 @@
+"""What users get from the solvers: the solved state, with its observables as members.
+
+Nothing is computed here. Each member names a function of `analysis/`, and documents it.
+"""
+
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from keldysh_jax import validation
+from keldysh_jax.analysis import (
+    checks,
+    correlators,
+    datasets,
+    exchange,
+    grid_advice,
+    ladders,
+    observables,
+    printout,
+    scalars,
+    transport,
+)
+from keldysh_jax.analysis.exchange import BosonExchange
+from keldysh_jax.analysis.solved import Solved, SolvedRun, require_real_axis
+from keldysh_jax.analysis.verdicts import Check, Checks
+from keldysh_jax.api.derivatives import derivative
+from keldysh_jax.diagrams.linear import frequencies
+from keldysh_jax.grids.grid import Grid
+
+if TYPE_CHECKING:
+    import xarray
+
+_LEADS = ("left", "right")
+
+
+class Solution(Solved):
+    """The self-energy and the vertex of one model. It is a pytree.
+
+    Frequencies are scalars or arrays, in the user's units, and a result has their shape. A
+    Matsubara solution takes ν for iν.
+
+    Attributes:
+        model: the model that it solves.
+        sigma, gamma: Σ and Γ as objects, a `kj.SelfEnergy` and a `kj.Vertex`.
+        figures: what the solver reports, such as "iterations", "residual" or "lambda".
+        regulator: that of the flow which made it, or None.
+        errors: the numerical errors `Z`, `occupation`, `chi_m`, `chi_d` and `self_energy(nu)`,
+            or None if they were not estimated.
+        recipe: the solver's name and its options.
+
+    Example:
+        >>> sol = kj.parquet(kj.Anderson(U=1.5, T=0.05), accuracy="draft")
+        >>> nu = np.linspace(-5, 5, 101)
+        >>> Z, A, chi = sol.Z, sol.spectral_function(nu), sol.susceptibility("magnetic", nu)
+    """
+
+    @classmethod
+    def of(cls, solved: Solved) -> "Solution":
+        """The same data, with the members of this class."""
+        return cls(**{field.name: getattr(solved, field.name) for field in fields(Solved)})
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """True, except under jit, vmap or grad, where a failed solve is NaN throughout."""
+        return jnp.isfinite(self.sigma.norm())
+
+    @property
+    def Z(self) -> Float[Array, ""]:
+        """The quasiparticle weight, averaged over spin. Matsubara at T > 0 takes it from Σ(iπT)."""
+        return scalars.quasiparticle_weight(self)
+
+    @property
+    def occupation(self) -> Float[Array, "2"]:
+        """[n↑, n↓]."""
+        return observables.occupation(self.g)
+
+    @property
+    def magnetisation(self) -> Float[Array, ""]:
+        """n↑ − n↓."""
+        return scalars.magnetisation(self)
+
+    @property
+    def double_occupancy(self) -> Float[Array, ""]:
+        """⟨n↑n↓⟩, from Σ and G by the Galitskii–Migdal formula."""
+        return scalars.double_occupancy(self)
+
+    @property
+    def wilson_ratio(self) -> Float[Array, ""]:
+        """2χ_m/(χ_m + χ_d), which at T = 0 goes from 1 at U = 0 to 2 in the Kondo limit."""
+        return scalars.wilson_ratio(self)
+
+    def self_energy(
+        self,
+        nu: ArrayLike,
+        component: str = "R",
+        spin: str = "up",
+        *,
+        basis: str = "keldysh",
+        imaginary: bool = False,
+    ) -> Complex[Array, "..."]:
+        """Σ(ν), with the Hartree term.
+
+        Args:
+            nu: the frequencies; ±inf is valid.
+            component: "R", "A", "K", or "all" for the matrix [[Σᴷ, Σᴿ], [Σᴬ, 0]].
+            spin: "up" or "down".
+            basis: "contour" gives the 2 × 2 matrix in that basis.
+            imaginary: Σ(iν) instead, from the spectral integral of a Keldysh solution.
+
+        Returns:
+            An array with the shape of `nu`, and two more axes for a matrix.
+
+        Example:
+            >>> scattering_rate = -sol.self_energy(0.0).imag
+        """
+        return correlators.self_energy(self, nu, component, spin, basis, imaginary)
+
+    def propagator(
+        self,
+        nu: ArrayLike,
+        component: str = "R",
+        spin: str = "up",
+        *,
+        basis: str = "keldysh",
+        imaginary: bool = False,
+    ) -> Complex[Array, "..."]:
+        """G(ν), with the arguments and shapes of `self_energy`. Its matrix is [[0, Gᴬ], [Gᴿ, Gᴷ]].
+
+        Example:
+            >>> keldysh = sol.propagator(np.linspace(-5, 5, 101), "K", "down")
+        """
+        return correlators.propagator(self, nu, component, spin, basis, imaginary)
+
+    def spectral_function(self, nu: ArrayLike, spin: str = "up") -> Float[Array, "..."]:
+        """A(ν) = −ImGᴿ(ν)/π of the spin "up" or "down", with the shape of `nu`.
+
+        Example:
+            >>> height = np.pi * sol.model.delta * sol.spectral_function(0.0)
+        """
+        return correlators.spectral_function(self, nu, spin)
+
+    def distribution(self, nu: ArrayLike, spin: str = "up") -> Float[Array, "..."]:
+        """The dot's occupation function f(ν), from Gᴷ = 2i(1 − 2f) ImGᴿ, with the shape of `nu`.
+
+        Example:
+            >>> f = sol.distribution([-1.0, 0.0, 1.0])  # in equilibrium, the Fermi function
+        """
+        return correlators.distribution(self, nu, spin)
+
+    def susceptibility(
+        self, kind: str, omega: ArrayLike = 0.0, *, method: str = "K1", imaginary: bool = False
+    ) -> Complex[Array, "..."]:
+        """The retarded χ(ω).
+
+        Args:
+            kind: "magnetic" (longitudinal), "density", "pairing" or "transverse".
+            omega: the frequencies.
+            method: "K1" is K₁/U², which for Hartree and PT2 is the bubble of the Hartree G.
+                "vertex" is Π + ΠΓΠ. They agree for parquet, and differ for a truncated flow.
+            imaginary: χ(iω) instead, from the spectral integral of a Keldysh solution.
+
+        Returns:
+            An array with the shape of `omega`. At U = T = 0 and half filling χ(0) is 1/πΔ.
+
+        Example:
+            >>> static = sol.susceptibility("magnetic").real
+        """
+        return correlators.susceptibility(self, kind, omega, method, imaginary)
+
+    def vertex(
+        self,
+        omega: ArrayLike,
+        nu: ArrayLike,
+        nu_prime: ArrayLike,
+        channel: str = "a",
+        spin: str = "udud",
+        *,
+        part: str = "full",
+        basis: str = "keldysh",
+    ) -> Complex[Array, "..."]:
+        """The vertex Γ(1′2′|12), or a part of it.
+
+        Args:
+            omega, nu, nu_prime: broadcast together, in the frequencies of `channel`; ±inf is valid.
+            channel: "a", "p" or "t".
+            spin: the spins of the legs (1′, 2′, 1, 2), such as "udud", "uddu" or "uuuu".
+            part: "full"; the channel's "reducible" γ or "irreducible" I; or one class of that γ,
+                "K1", "K2", "K2'" or "K3".
+            basis: "keldysh" or "contour".
+
+        Returns:
+            An array with four last axes for the Keldysh indices, which Matsubara lacks.
+
+        Example:
+            >>> K3 = sol.vertex(0.0, nu[:, None], nu, "t", part="K3")  # [101, 101, 2, 2, 2, 2]
+        """
+        return correlators.vertex(self, omega, nu, nu_prime, channel, spin, part, basis)
+
+    def vertex_norms(self, spin: str = "udud") -> dict[str, dict[str, Float[Array, ""]]]:
+        """The largest absolute value of each class of each channel, for the spins of `vertex`.
+
+        Example:
+            >>> largest_K2 = sol.vertex_norms()["a"]["K2"]
+        """
+        return exchange.class_norms(self.gamma, correlators.spin_component(spin))
+
+    def boson_exchange(
+        self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, channel: str = "magnetic"
+    ) -> BosonExchange:
+        """The parts of a channel's reducible vertex γ = λ̄wλ − Γ₀ + M.
+
+        Args:
+            omega, nu, nu_prime: as for `vertex`: those of "p" for pairing, and else those of "a".
+            channel: "magnetic", "density" or "pairing". In a field the first two give way to
+                "transverse" and "longitudinal".
+
+        Returns:
+            `w`, `lambda_bar`, `lambda_` and `M`, each a matrix in two last axes unless it is 1 × 1.
+
+        Example:
+            >>> w, lambda_bar, lambda_, M = sol.boson_exchange(0.0, 0.5, -1.0, "density")
+        """
+        names = ladders.CHANNELS[self.gamma.packing.spin.name][:3]
+        block = names.index(validation.choice("channel", channel, names))
+        where = [frequencies(x) for x in (omega, nu, nu_prime)]
+        return exchange.boson_exchange(self.gamma, block, where)
+
+    def bethe_salpeter_eigenvalues(self) -> dict[str, float]:
+        """The leading eigenvalue of IΠ at ω = 0 in each channel. At 1 its χ would diverge.
+
+        Example:
+            >>> assert sol.bethe_salpeter_eigenvalues()["magnetic"] < 1
+        """
+        return ladders.eigenvalues(self)
+
+    def current(self, lead: str | None = None) -> Float[Array, ""]:
+        """The current from left to right, with e = ħ = 1.
+
+        Args:
+            lead: "left" or "right" measures it at that contact. The two agree as far as the
+                solution conserves charge.
+
+        Example:
+            >>> current = kj.pt2(kj.Anderson(U=1.0, T=0.05, bias=2.0)).current()
+        """
+        if lead is None:
+            return scalars.current(self)
+        require_real_axis(self, "the current")
+        from_left, from_right = transport.currents(self.g).charge
+        return from_left if validation.choice("lead", lead, _LEADS) == "left" else -from_right
+
+    def heat_current(self, lead: str = "left") -> Float[Array, ""]:
+        """The heat that leaves the "left" or the "right" lead in unit time.
+
+        Example:
+            >>> joule_heat = -(sol.heat_current("left") + sol.heat_current("right"))
+        """
+        require_real_axis(self, "the heat current")
+        side = _LEADS.index(validation.choice("lead", lead, _LEADS))
+        return transport.through_currents(self.g).heat[side]
+
+    def conductance(self) -> Float[Array, ""]:
+        """The linear conductance, in equilibrium. Its quantum 2e²/h is 1/π.
+
+        Example:
+            >>> in_quanta = np.pi * sol.conductance()
+        """
+        return scalars.conductance(self)
+
+    def thermopower(self) -> Float[Array, ""]:
+        """The Seebeck coefficient in k_B/e, for electrons of charge −e, in equilibrium."""
+        return scalars.thermopower(self)
+
+    def differential_conductance(self) -> Float[Array, ""]:
+        """dI/dV, by differentiating through the solver. Its quantum 2e²/h is 1/π.
+
+        Example:
+            >>> slope = kj.pt2(kj.Anderson(U=1.0, T=0.05, bias=2.0)).differential_conductance()
+        """
+        require_real_axis(self, "the differential conductance")
+        return derivative(self, scalars.current, "bias")
+
+    @property
+    def checks(self) -> Checks:
+        """The exact relations of Σ, G and K₁ that apply here, by name, and how well they hold.
+
+        Example:
+            >>> assert sol.checks["causality"].passed
+        """
+        return checks.checks(self)
+
+    def vertex_checks(self) -> Checks:
+        """The same for the whole vertex. They cost about one sweep of the parquet equations."""
+        return checks.vertex_checks(self)
+
+    def ward_check(self) -> Check:
+        """−∂n_σ/∂ε_d, by differentiating through the solver, against χ_d."""
+        return checks.ward_check(self, derivative)
+
+    def fitted_grid(self, **keywords: Any) -> Grid:
+        """A grid whose scales suit this solution. The keywords are those of `kj.Grid`.
+
+        Example:
+            >>> better = kj.parquet(sol.model, grid=sol.fitted_grid(n_omega=41), initial=sol)
+        """
+        return grid_advice.fitted_grid(self, **keywords)
+
+    def to_xarray(
+        self,
+        nu: ArrayLike | None = None,
+        omega: ArrayLike | None = None,
+        *,
+        vertex: str | None = None,
+    ) -> "xarray.Dataset":
+        """Σ, G, A, χ and the scalar observables as labelled arrays.
+
+        Args:
+            nu, omega: the fermionic and the bosonic frequencies; the nodes unless given.
+            vertex: a channel "a", "p" or "t", to add the full Γ↑↓ in its frequencies.
+
+        Example:
+            >>> sol.to_xarray().spectral_function.sel(spin="up").plot()
+        """
+        return datasets.of_solution(self, nu, omega, vertex)
+
+    def __repr__(self) -> str:
+        return printout.solution_table(self)
+
+
+class Run(SolvedRun):
+    """The `layers` of a flow, in its order, or of a sweep. The last is at the model itself.
+
+    Example:
+        >>> run = kj.flow(kj.Anderson(U=1.5, T=0.05), save_at=[4, 2], accuracy="draft")
+        >>> weights = [layer.Z for layer in run.layers]
+    """
+
+    layers: tuple[Solution, ...]
+
+    @classmethod
+    def of(cls, run: SolvedRun) -> "Run":
+        """The same data, with the members of this class and of `Solution`."""
+        return cls(tuple(map(Solution.of, run.layers)))
+
+    @property
+    def final(self) -> Solution:
+        """The last layer."""
+        return self.layers[-1]
+
+    def to_xarray(
+        self,
+        nu: ArrayLike | None = None,
+        omega: ArrayLike | None = None,
+        *,
+        vertex: str | None = None,
+    ) -> "xarray.Dataset":
+        """`Solution.to_xarray` along a first axis "layer", by default on the last layer's nodes."""
+        return datasets.of_layers(self.layers, nu, omega, vertex)
+
+    def __repr__(self) -> str:
+        return printout.run_table(self.layers)
