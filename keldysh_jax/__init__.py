@@ -1,12 +1,15 @@
 """Real-frequency parquet and multiloop fRG for the Anderson impurity model.
 
-Importing the package turns on JAX's 64-bit floats. The names below load on first use, so that
-the commands can answer `--help` and refuse bad input without waiting for JAX.
+Importing the package turns on JAX's 64-bit floats. The public names are listed in `__init__.pyi`.
+They load on first use, so that the commands can answer `--help` and refuse bad input without
+waiting for JAX.
 """
 
+import ast
 import importlib
 import os
 import sys
+from importlib.resources import files
 from typing import Any
 
 __version__ = "0.1.0"
@@ -16,38 +19,25 @@ if "jax" in sys.modules:
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
-_MODULES = {
-    "models.anderson": ("Anderson", "Lead"),
-    "models.baths": ("FlatBand", "Lorentzian", "Semicircle", "TabulatedBath"),
-    "models.regulators": (
-        "DeltaFlow",
-        "FrequencyFlow",
-        "InteractionFlow",
-        "Regulator",
-        "TemperatureFlow",
-    ),
-    "grids.grid": ("Grid",),
-    "api.public": ("flow", "hartree", "parquet", "pt2"),
-    "api.fit": ("fit",),
-    "api.files": ("load", "save"),
-    "api.solution": ("Run", "Solution"),
-    "diagrams.algebra": ("bubble", "loop"),
-    "diagrams.given": ("GivenState", "GivenVertex"),
-    "diagrams.self_energy": ("SelfEnergy",),
-    "diagrams.vertex": ("Vertex",),
-    "errors": ("ConvergenceError", "InputError", "ResolutionWarning"),
-}
-_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
-__all__ = [*sorted(_HOMES), "plot"]
+def _homes() -> dict[str, str]:
+    """The module from which the stub imports each public name."""
+    stub = ast.parse((files(__name__) / "__init__.pyi").read_text(encoding="utf-8"))
+    imports = [line for line in stub.body if isinstance(line, ast.ImportFrom)]
+    return {alias.name: str(line.module) for line in imports for alias in line.names}
+
+
+_HOMES = _homes()
+
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plot":
-        return importlib.import_module("keldysh_jax.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'keldysh_jax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"keldysh_jax.{_HOMES[name]}"), name)
+    if _HOMES[name] == __name__:  # a subpackage
+        return importlib.import_module(f"{__name__}.{name}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

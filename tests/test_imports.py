@@ -7,6 +7,7 @@ ORDER = [
     "errors",
     "text",
     "validation",
+    "options",
     "grids",
     "models",
     "diagrams",

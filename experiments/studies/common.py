@@ -37,7 +37,8 @@ def near(what: str, value: Any, target: float, margin: float) -> Row:
 
 
 def benchmark_model(**changes: Any) -> kj.Anderson:
-    return kj.Anderson(**{"U": np.pi / 2, "T": np.pi / 200} | changes)
+    parameters: dict[str, Any] = {"U": np.pi / 2, "T": np.pi / 200} | changes
+    return kj.Anderson(**parameters)
 
 
 def chi(solution: kj.Solution, kind: str = "magnetic") -> float:

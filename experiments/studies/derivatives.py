@@ -66,7 +66,8 @@ def ward_identity() -> Study:
 
 def fit() -> Study:
     """A fit at `draft`, from 30% off, of a `standard` spectrum with 1% noise."""
-    truth, nu = {"U": 1.5, "delta": 1.0, "eps_d": -0.4}, np.linspace(-5, 5, 201)
+    truth: dict = {"U": 1.5, "delta": 1.0, "eps_d": -0.4}
+    nu = np.linspace(-5, 5, 201)
     clean = np.asarray(kj.parquet(kj.Anderson(T=0.1, **truth)).spectral_function(nu))
     noisy = clean * (1 + 0.01 * np.random.default_rng(1).normal(size=nu.size))
     start = time.perf_counter()

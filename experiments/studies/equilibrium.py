@@ -57,7 +57,7 @@ def disagreement(real: kj.Solution, imaginary: kj.Solution) -> float:
     T = float(real.model.T)
     nu = np.pi * T * (2 * np.geomspace(1, 300, 24).round() - 1) if T else np.geomspace(0.03, 30, 24)
     ours, theirs = real.self_energy(nu, imaginary=True), imaginary.self_energy(nu)
-    gaps = [abs(ours - theirs).max() / abs(theirs - imaginary.self_energy(np.inf)).max()]
+    gaps: list = [abs(ours - theirs).max() / abs(theirs - imaginary.self_energy(np.inf)).max()]
     gaps += [abs(real.occupation / imaginary.occupation - 1).max()]
     gaps += [abs(chi(real, kind) / chi(imaginary, kind) - 1) for kind in ("magnetic", "density")]
     return float(max(gaps))

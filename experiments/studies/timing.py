@@ -24,6 +24,7 @@ from experiments.studies.common import benchmark_model
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.cli.runtime import configure
 from keldysh_jax.models.parameters import as_arrays
+from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.solvers import fixed_point
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
@@ -105,9 +106,7 @@ def _problem(
     accuracy: str, regulator: kj.Regulator | None = None, grid: kj.Grid | None = None
 ) -> Any:
     model = benchmark_model()
-    plan = make_plan(
-        model, formalism="keldysh", accuracy=accuracy, grid=grid, symmetries=True, devices=None
-    )
+    plan = make_plan(model, CommonOptions(accuracy=accuracy, grid=grid))
     return prepare(as_arrays(model), plan.setup, None, as_arrays(regulator), as_arrays(1.0))
 
 

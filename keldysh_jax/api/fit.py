@@ -10,14 +10,14 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from keldysh_jax import validation
 from keldysh_jax.api.progress import watching
 from keldysh_jax.api.public import parquet, pt2
 from keldysh_jax.api.solution import Solution
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.grids.grid import Grid
-from keldysh_jax.models.anderson import PARAMETERS, Anderson, width
+from keldysh_jax.models.anderson import Anderson, width
 from keldysh_jax.models.parameters import replaced
+from keldysh_jax.options.solvers import FitOptions
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.text import table
 
@@ -84,9 +84,9 @@ def fit(
     values: ArrayLike,
     errors: ArrayLike | None = None,
     *,
-    parameters: Sequence[str] = ("U", "delta", "eps_d"),
-    method: str = "parquet",
-    max_steps: int = 40,
+    parameters: Sequence[str] = FitOptions.parameters,
+    method: str = FitOptions.method,
+    max_steps: int = FitOptions.max_steps,
     accuracy: str = "draft",
     grid: Grid | None = None,
     progress: bool | Monitor | None = None,
@@ -101,22 +101,17 @@ def fit(
         errors: standard deviations. Without them, the scatter about the fit sets the uncertainties.
         parameters: any of "U", "delta", "T", "eps_d", "field" and "bias".
         method: "parquet" or "pt2".
+        max_steps: the most steps of the optimiser.
 
     Raises:
         ConvergenceError: if the fit does not settle, or the data do not determine a parameter.
     """
-    names = [
-        validation.choice("a fitted parameter", x, PARAMETERS)
-        for x in np.atleast_1d(parameters).tolist()
-    ]
-    if not names or len(set(names)) < len(names):
-        raise InputError("parameters must name at least one parameter, and none twice")
+    given = FitOptions.among(locals())
+    names, method, max_steps = given.parameters, given.method, given.max_steps
     for name in names:
         # The spin average of A is even in the field, and in the bias between equal leads.
         if name != "eps_d" and getattr(model, name) == 0 and not (name == "bias" and model.leads):
             raise InputError(f"a fit of {name} cannot start from 0: give the model a first guess")
-    validation.integer("max_steps", max_steps, minimum=1)
-    method = validation.choice("method", method, ("parquet", "pt2"))
     nu, values, sigma = _checked_data(nu, values, errors, len(names))
     unit = float(width(model))
 

@@ -1,16 +1,15 @@
 """From a model and the options that all solvers share to a static setup."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from keldysh_jax import validation
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.spin import SU2, U1
 from keldysh_jax.diagrams.workspace import Setup
-from keldysh_jax.errors import InputError
+from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.mesh import Sizes
@@ -18,14 +17,20 @@ from keldysh_jax.models.anderson import Anderson, in_equilibrium, is_particle_ho
 from keldysh_jax.models.formalisms import FORMALISMS
 from keldysh_jax.models.parameters import known
 from keldysh_jax.models.resolution import PRESETS, Features, Preset, Resolution, Scales
+from keldysh_jax.options.frequency_grid import STENCIL_NODES
+from keldysh_jax.options.model import check_formalism
+from keldysh_jax.options.solvers import CommonOptions
 
 
 class Plan(NamedTuple):
+    """What is settled before a solve: the shapes, the user's own scales, and the tolerances."""
+
     setup: Setup
     scales: Scales | None
     preset: Preset
 
     def coarser(self) -> "Plan":
+        """The plan of the error estimate."""
         resolution = self.setup.resolution.coarser()
         if resolution.sizes.omega == self.setup.resolution.sizes.omega:
             raise InputError("the grid is too small for an error estimate: raise n_omega")
@@ -33,8 +38,12 @@ class Plan(NamedTuple):
         return self._replace(setup=replace(self.setup, packing=packing, resolution=resolution))
 
 
+def coarse_failure(error: ConvergenceError) -> str:
+    """What to say if a solve fails on `Plan.coarser` alone."""
+    return f"on the coarser grid of the error estimate, {error}; or turn error_estimate off"
+
+
 def _devices(count: int | None) -> Devices:
-    validation.integer("devices", count, minimum=1)
     available = jax.devices()
     if count is not None and count > len(available):
         raise InputError(f"devices is {count}, but JAX sees only {len(available)}")
@@ -54,7 +63,7 @@ def _resolution(preset: Resolution, grid: Grid, fermionic: bool) -> Resolution:
         grid.n_omega or omega,
         (grid.n_nu or nu) if fermionic else 2,
         grid.n_sigma or sigma,
-        validation.STENCIL_NODES[grid.order] if grid.order else order,
+        STENCIL_NODES[grid.order] if grid.order else order,
     )
     return Resolution(sizes, preset.panels, grid.shape)
 
@@ -67,43 +76,63 @@ def _could_be_in_equilibrium(model: Anderson) -> bool:
     return not any(map(known, values))
 
 
-def make_plan(
-    model: Anderson,
-    *,
-    formalism: str,
-    accuracy: str,
-    grid: Grid | None,
-    symmetries: bool,
-    devices: int | None,
-    fermionic: bool = True,
-    particle_hole: bool = True,
-    regulated: bool = False,
-) -> Plan:
-    """`particle_hole` is False if anything but the model may break that symmetry."""
+def _check(model: Anderson, options: CommonOptions) -> None:
     if not isinstance(model, Anderson):
         raise InputError(f"the model must be a kj.Anderson, not {type(model).__name__}")
-    if not isinstance(grid, Grid | None):
+    if not isinstance(options.grid, Grid | None):
         raise InputError(
-            f"grid must be a kj.Grid, such as kj.Grid(n_nu=31), not {type(grid).__name__}"
+            f"grid must be a kj.Grid, such as kj.Grid(n_nu=31), not {type(options.grid).__name__}"
         )
-    grid = grid or Grid()
-    name = validation.choice("formalism", formalism, validation.FORMALISMS)
-    preset = PRESETS[validation.choice("accuracy", accuracy, validation.ACCURACIES)]
-    validation.check_formalism(
-        formalism=name,
+    check_formalism(
+        formalism=options.formalism,
         delta=known(model.delta),
         T=known(model.T),
         equilibrium=_could_be_in_equilibrium(model),
     )
-    resolution = _resolution(getattr(preset, name), grid, fermionic)
-    symmetric = is_particle_hole_symmetric(model)
-    names = (*FORMALISMS[name].symmetries, *["particle_hole"] * (symmetric and particle_hole))
+
+
+def _packing(model: Anderson, options: CommonOptions, sizes: Sizes, particle_hole: bool) -> Packing:
+    """Which parts of the vertex are stored, given the symmetries that may be used."""
+    formalism = FORMALISMS[options.formalism]
+    symmetries = tuple(formalism.symmetries)
+    if particle_hole and is_particle_hole_symmetric(model):
+        symmetries += ("particle_hole",)
     spin = SU2() if known(model.field) == 0 else U1()
-    packing = Packing(FORMALISMS[name], spin, names if symmetries else (), resolution.sizes.nu - 1)
-    real = name == "keldysh"
-    features = Features(
-        real and not in_equilibrium(model), real and not symmetric, real and regulated
-    )
+    return Packing(formalism, spin, symmetries if options.symmetries else (), sizes.nu - 1)
+
+
+def _features(model: Anderson, formalism: str, regulated: bool) -> Features:
+    if formalism == "matsubara":  # nothing is sharp on the imaginary axis
+        return Features(biased=False, detuned=False, regulated=False)
+    detuned = not is_particle_hole_symmetric(model)
+    return Features(biased=not in_equilibrium(model), detuned=detuned, regulated=regulated)
+
+
+def _scales(grid: Grid) -> Scales | None:
+    """The user's scales. If those of one axis are given, they serve both."""
     omega, nu = grid.omega_scales or grid.nu_scales, grid.nu_scales or grid.omega_scales
-    scales: Any = None if omega is None else (np.array(omega), np.array(nu))
-    return Plan(Setup(packing, resolution, features, _devices(devices)), scales, preset)
+    return None if omega is None else (np.array(omega), np.array(nu))  # type: ignore[return-value]
+
+
+def make_plan(
+    model: Anderson,
+    options: CommonOptions,
+    *,
+    fermionic: bool = True,
+    particle_hole: bool = True,
+    regulated: bool = False,
+) -> Plan:
+    """Check that the model suits the options, and choose the shapes of the calculation.
+
+    Args:
+        fermionic: whether the vertex depends on its fermionic frequencies.
+        particle_hole: False if anything but the model may break that symmetry.
+        regulated: whether a regulator gives G₀ structure at ν = 0 that is finer than T.
+    """
+    _check(model, options)
+    grid, preset = options.grid or Grid(), PRESETS[options.accuracy]
+    resolution = _resolution(getattr(preset, options.formalism), grid, fermionic)
+    packing = _packing(model, options, resolution.sizes, particle_hole)
+    features = _features(model, options.formalism, regulated)
+    setup = Setup(packing, resolution, features, _devices(options.devices))
+    return Plan(setup, _scales(grid), preset)

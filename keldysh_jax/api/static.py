@@ -1,13 +1,11 @@
-"""The solvers at one point: `hartree`, `pt2` and `parquet`."""
+"""The solvers at one point: `hartree`, `pt2` and `parquet`. Validate, plan, solve, wrap."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 
-from keldysh_jax import validation
 from keldysh_jax.analysis.solved import Recipe, Solved
-from keldysh_jax.api.plan import Plan, make_plan
+from keldysh_jax.api.plan import Plan, coarse_failure, make_plan
 from keldysh_jax.api.progress import watching
 from keldysh_jax.api.stages import (
     as_solution,
@@ -21,37 +19,26 @@ from keldysh_jax.errors import ConvergenceError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.parameters import as_arrays
+from keldysh_jax.options.solvers import CommonOptions, ParquetOptions
 from keldysh_jax.solvers.fixed_point import Limits
 from keldysh_jax.solvers.layers import as_layer
 from keldysh_jax.solvers.memory import require_memory
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.solvers.parquet import ParquetEquations
 from keldysh_jax.solvers.perturbation import first_order, second_order
-from keldysh_jax.solvers.problem import moved, prepare
+from keldysh_jax.solvers.problem import Problem, moved, prepare
 from keldysh_jax.solvers.schemes import APPROXIMATIONS
 
 
-def _recipe(solver: str, options: dict[str, Any], repeatable: bool = True) -> Recipe:
-    return Recipe(solver, tuple(options.items()), repeatable=repeatable)
-
-
-def shared_options(formalism: str, accuracy: str, grid: Grid | None) -> dict[str, Any]:
-    return {
-        "formalism": validation.choice("formalism", formalism, validation.FORMALISMS),
-        "accuracy": validation.choice("accuracy", accuracy, validation.ACCURACIES),
-        "grid": grid,
-    }
-
-
-def coarse_failure(error: ConvergenceError) -> str:
-    return f"on the coarser grid of the error estimate, {error}; or turn error_estimate off"
+def _problem(model: Anderson, plan: Plan) -> Problem:
+    return prepare(as_arrays(model), plan.setup, plan.scales)
 
 
 def hartree(
     model: Anderson,
     *,
-    formalism: str = "keldysh",
-    accuracy: str = "standard",
+    formalism: str = CommonOptions.formalism,
+    accuracy: str = CommonOptions.accuracy,
     grid: Grid | None = None,
     self_consistent: bool = True,
     initial: Solved | None = None,
@@ -59,78 +46,82 @@ def hartree(
     """The Hartree approximation, Σ_σ = U n_σ̄.
 
     Args:
+        model, formalism, accuracy, grid: as for `parquet`.
         self_consistent: if False, n is taken once, from G with the Σ of `initial`, or with
             Σ = U/2 if there is none.
 
-    The other arguments are those of `parquet`.
+    Returns:
+        A `Solution` with a constant Σ and the bare vertex.
+
+    Example:
+        >>> n_up, n_down = kj.hartree(kj.Anderson(U=1.5, eps_d=0.0)).occupation
     """
-    options = shared_options(formalism, accuracy, grid)
-    one_shot_from = (
-        None
-        if self_consistent or initial is None
-        else checked_initial(initial, options["formalism"])
-    )
-    plan = make_plan(
-        model,
-        **options,
-        symmetries=True,
-        devices=None,
-        fermionic=False,
-        particle_hole=one_shot_from is None,
-    )
-    problem, given = prepare(as_arrays(model), plan.setup, plan.scales), None
-    packing = plan.setup.packing
-    if one_shot_from is not None:
-        given = one_shot_from.sigma.on(problem.space.mesh, packing.spin.spins)
-    elif not self_consistent:
-        given = jnp.zeros((packing.spin.spins, 1, *packing.formalism.identity.shape), complex)
-    recipe = _recipe(
-        "hartree", options | {"self_consistent": self_consistent}, one_shot_from is None
-    )
-    return as_solution(as_layer(problem, first_order(problem, given), {}), True, recipe, model)
+    common = CommonOptions.among(locals())
+    start = None
+    if initial is not None and not self_consistent:
+        start = checked_initial(initial, common.formalism)
+    plan = make_plan(model, common, fermionic=False, particle_hole=start is None)
+    keywords = common.recorded() | {"self_consistent": self_consistent}
+    del keywords["symmetries"]  # not an argument here
+    recipe = Recipe("hartree", tuple(keywords.items()), repeatable=start is None)
+
+    problem, packing = _problem(model, plan), plan.setup.packing
+    if self_consistent:
+        sigma = None
+    elif start is None:
+        sigma = jnp.zeros((packing.spin.spins, 1, *packing.formalism.identity.shape), complex)
+    else:
+        sigma = start.sigma.on(problem.space.mesh, packing.spin.spins)
+    return as_solution(as_layer(problem, first_order(problem, sigma), {}), True, recipe, model)
 
 
 def pt2(
     model: Anderson,
     *,
-    formalism: str = "keldysh",
-    accuracy: str = "standard",
+    formalism: str = CommonOptions.formalism,
+    accuracy: str = CommonOptions.accuracy,
     grid: Grid | None = None,
-    symmetries: bool = True,
-    error_estimate: bool = False,
+    symmetries: bool = CommonOptions.symmetries,
+    error_estimate: bool = CommonOptions.error_estimate,
     devices: int | None = None,
 ) -> Solved:
     """Second order in U around self-consistent Hartree: K₁ = Γ₀ΠΓ₀, and its loop for Σ.
 
-    The arguments are those of `parquet`.
+    Args:
+        model, formalism, accuracy, grid, symmetries, error_estimate, devices: as for `parquet`.
+
+    Returns:
+        A `Solution` whose vertex has K₁ alone.
+
+    Example:
+        >>> kj.pt2(kj.Anderson(U=1.5, T=0.05)).self_energy([0.0, 0.5])
     """
-    options: dict[str, Any] = shared_options(formalism, accuracy, grid) | {"symmetries": symmetries}
-    plan = make_plan(model, **options, devices=devices, fermionic=False)
+    common = CommonOptions.among(locals())
+    plan = make_plan(model, common, fermionic=False)
     require_memory(plan.setup, "pt2")
+    recipe = Recipe("pt2", tuple(common.recorded().items()))
 
     def solve(plan: Plan) -> Solved:
-        problem = prepare(as_arrays(model), plan.setup, plan.scales)
-        return as_solution(
-            as_layer(problem, second_order(problem), {}), True, _recipe("pt2", options), model
-        )
+        problem = _problem(model, plan)
+        return as_solution(as_layer(problem, second_order(problem), {}), True, recipe, model)
 
-    return finished(solve(plan), solve(plan.coarser()) if error_estimate else None)
+    return finished(solve(plan), solve(plan.coarser()) if common.error_estimate else None)
 
 
 def parquet(
     model: Anderson,
     *,
-    formalism: str = "keldysh",
-    accuracy: str = "standard",
+    formalism: str = CommonOptions.formalism,
+    accuracy: str = CommonOptions.accuracy,
     grid: Grid | None = None,
-    approximation: str = "full",
-    sde: str = "average",
+    approximation: str = ParquetOptions.approximation,
+    sde: str = ParquetOptions.sde,
     irreducible: GivenVertex | Callable | None = None,
     initial: Solved | None = None,
     tolerance: float | None = None,
-    max_iterations: int = 400,
-    symmetries: bool = True,
-    error_estimate: bool = False,
+    max_iterations: int = ParquetOptions.max_iterations,
+    symmetries: bool = CommonOptions.symmetries,
+    error_estimate: bool = CommonOptions.error_estimate,
     devices: int | None = None,
     progress: bool | Monitor | None = None,
 ) -> Solved:
@@ -152,39 +143,36 @@ def parquet(
         devices: how many of JAX's devices to use; all unless given.
         progress: whether to show a progress bar; by default, in a terminal or a notebook.
 
+    Returns:
+        The `Solution`, with Σ, Γ and all that follows from them.
+
     Raises:
         ConvergenceError: if there is no converged, causal solution. Under jit, vmap and grad
             the solution is NaN instead.
+
+    Example:
+        >>> sol = kj.parquet(kj.Anderson(U=1.5, T=0.015), accuracy="draft")
+        >>> sol.Z, sol.spectral_function(0.0)
     """
-    validation.check_parquet(
-        approximation=approximation, tolerance=tolerance, max_iterations=max_iterations
-    )
-    approximation = validation.choice("approximation", approximation, validation.APPROXIMATIONS)
-    equations = ParquetEquations(
-        APPROXIMATIONS[approximation], validation.choice("sde", sde, validation.SDE_FORMS)
-    )
-    options: dict[str, Any] = shared_options(formalism, accuracy, grid) | {"symmetries": symmetries}
+    common, options = CommonOptions.among(locals()), ParquetOptions.among(locals())
+    start = None if initial is None else checked_initial(initial, common.formalism)
+
+    equations = ParquetEquations(APPROXIMATIONS[options.approximation], options.sde)
     plan = make_plan(
         model,
-        **options,
-        devices=devices,
+        common,
         fermionic=equations.approximation.fermionic,
         particle_hole=irreducible is None,
     )
-    coarse_plan = plan.coarser() if error_estimate else None
+    coarse_plan = plan.coarser() if common.error_estimate else None
     require_memory(plan.setup, "parquet")
-    start = None if initial is None else checked_initial(initial, options["formalism"])
-    limits = as_arrays(Limits(float(tolerance or plan.preset.tolerance), float(max_iterations)))
-    options |= {
-        "approximation": approximation,
-        "sde": equations.sde,
-        "tolerance": tolerance,
-        "max_iterations": max_iterations,
-    }
-    recipe = _recipe("parquet", options, irreducible is None)
+    tolerance = float(options.tolerance or plan.preset.tolerance)
+    limits = as_arrays(Limits(tolerance, float(options.max_iterations)))
+    keywords = common.recorded() | options.recorded()
+    recipe = Recipe("parquet", tuple(keywords.items()), repeatable=irreducible is None)
 
     def solve(plan: Plan, start: Solved | None, monitor: Monitor, stage: str) -> Solved:
-        problem = with_irreducible(prepare(as_arrays(model), plan.setup, plan.scales), irreducible)
+        problem = with_irreducible(_problem(model, plan), irreducible)
         guess = None if start is None else moved(problem, start.sigma, start.gamma)[0]
         search, converged = converge(equations, problem, guess, limits, monitor, stage)
         figures = {"iterations": search.iteration, "residual": search.residual}

@@ -1,6 +1,5 @@
 """Load, check, write and compare configs. `docs/configuration.md` lists the keys."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,17 +8,28 @@ from typing import Any
 import yaml
 
 from keldysh_jax import validation
-from keldysh_jax.cli.schema import CONFIG, MODEL_PARAMETERS
+from keldysh_jax.cli.schema import BATH_SHAPES, CONFIG
 from keldysh_jax.cli.text_files import read_text
 from keldysh_jax.cli.yaml_tree import MAX_DEPTH, Node, fold, parse
 from keldysh_jax.errors import InputError
+from keldysh_jax.options.commands import DistributedOptions, FitFileOptions, OutputOptions
+from keldysh_jax.options.declaration import REQUIRED
+from keldysh_jax.options.frequency_grid import GridOptions
+from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions, check_formalism
+from keldysh_jax.options.regulators import (
+    REGULATORS,
+    RegulatorOptions,
+    check_regulator,
+    check_span,
+    flow_span,
+)
+from keldysh_jax.options.solvers import FitOptions, FlowOptions, ParquetOptions
 
 Config = dict[str, Any]
 
 COMMANDS = ("flow", "parquet", "pt2", "fit")
 MAX_BYTES = 100_000
 
-_STARTS = {"delta": 10.0, "interaction": 0.1, "temperature": 2.0, "frequency": 10.0}
 _NO_SWEEP = {
     "flow": "a flow already has a layer for each save_at",
     "fit": "a fit starts from one model",
@@ -62,10 +72,14 @@ def differences(a: Config, b: Config) -> list[str]:
     return keys
 
 
+def swept_parameters(model: Config) -> list[str]:
+    return [name for name in PARAMETERS if isinstance(model[name], list)]
+
+
 def sweep_models(config: Config) -> list[Config]:
     """The `model` section for each value of the sweep, in the order given; one without a sweep."""
     model = config["model"]
-    for name in _swept(model):
+    for name in swept_parameters(model):
         return [model | {name: value} for value in model[name]]
     return [model]
 
@@ -118,20 +132,15 @@ def _fill_in(config: Config, command: str) -> None:
     """The defaults that depend on other keys."""
     flow = config["flow"]
     if flow["start"] is None:
-        flow["start"] = _STARTS[flow["regulator"]]
+        flow["start"] = REGULATORS[flow["regulator"]].start
     if flow["loops"] is None:
-        one_loop = config["approximation"] in validation.ONE_LOOP_APPROXIMATIONS
-        flow["loops"] = 1 if one_loop or not flow["katanin"] else 3
+        flow["loops"] = FlowOptions.default_loops(config["approximation"], flow["katanin"])
     if config["output"] is None:
         config["output"] = f"results/{command}"
 
 
-def _swept(model: Config) -> list[str]:
-    return [name for name in MODEL_PARAMETERS if isinstance(model[name], list)]
-
-
 def _check(config: Config, command: str) -> None:
-    swept = _swept(config["model"])
+    swept = swept_parameters(config["model"])
     if len(swept) > 1:
         raise InputError(f"only one parameter can be swept: {' and '.join(swept)} are lists")
     if swept and command in _NO_SWEEP:
@@ -142,107 +151,56 @@ def _check(config: Config, command: str) -> None:
     for model in sweep_models(config):
         _check_model(model, config["formalism"])
     if config["model"]["bath"]:
-        _check_bath(**config["model"]["bath"])
+        _check_bath(config["model"]["bath"])
     if config["grid"]:
-        validation.check_grid(**{k: v for k, v in config["grid"].items() if k != "map"})
-    validation.number("checkpoint_interval", config["checkpoint_interval"], minimum=0)
+        GridOptions.among(config["grid"])
+    OutputOptions.among(config)
     if config["distributed"]:
-        _check_distributed(config["distributed"])
+        DistributedOptions.among(config["distributed"])
     if command == "flow":
         _check_flow(config)
     if command == "fit":
         _check_fit(config)
     if command == "parquet" or (command == "fit" and config["fit"]["method"] == "parquet"):
-        validation.check_parquet(
-            approximation=config["approximation"],
-            tolerance=config["parquet"]["tolerance"],
-            max_iterations=config["parquet"]["max_iterations"],
-        )
+        ParquetOptions.among(config | config["parquet"])
 
 
 def _check_model(model: Config, formalism: str) -> None:
-    validation.check_model(**{name: model[name] for name in MODEL_PARAMETERS})
-    leads = model["leads"] or []
-    for lead in leads:
-        validation.check_lead(**lead)
-    if leads and model["bias"] != 0:
-        raise InputError("bias and leads both set the chemical potentials: remove one of them")
+    AndersonOptions.among(model)
+    leads = [LeadOptions.among(lead) for lead in model["leads"] or []]
     equilibrium = model["bias"] == 0 and all(
-        lead["mu"] == 0 and lead["T"] in (None, model["T"]) for lead in leads
+        lead.mu == 0 and lead.T in (None, model["T"]) for lead in leads
     )
-    validation.check_formalism(
+    check_formalism(
         formalism=formalism, delta=model["delta"], T=model["T"], equilibrium=equilibrium
     )
 
 
-def _check_bath(shape: str, half_width: float | None, file: str | None) -> None:
-    needed = {"wide": None, "table": "file"}.get(shape, "half_width")
-    for name, value in {"half_width": half_width, "file": file}.items():
-        if name == needed and value is None:
+def _check_bath(bath: Config) -> None:
+    shape = bath["shape"]
+    own = BATH_SHAPES[shape].declared()
+    for name, value in bath.items():
+        if name in own and value is None and own[name].default is REQUIRED:
             raise InputError(f"a {shape} bath needs a {name}: set model.bath.{name}")
-        if name != needed and value is not None:
+        if name not in (*own, "shape") and value is not None:
             raise InputError(f"a {shape} bath has no {name}: remove model.bath.{name}")
-    validation.number("half_width", half_width, above=0)
-    if file is not None:
-        _check_file("model.bath.file", file)
-
-
-def _check_file(name: str, path: str) -> None:
-    if not os.path.isfile(path):
-        raise InputError(
-            f"{name}: there is no file {path}: check the path, which counts from the config's "
-            "folder, or from the working directory in an override"
-        )
-
-
-def _check_distributed(settings: Config) -> None:
-    missing = [name for name, value in settings.items() if value is None]
-    if settings["launcher"] == "manual" and missing:
-        raise InputError(
-            f"distributed with launcher manual needs {' and '.join(missing)}: "
-            "add what is missing, or use launcher slurm or openmpi"
-        )
-    processes, process_id = settings["processes"], settings["process_id"]
-    validation.integer("processes", processes, minimum=1)
-    validation.integer("process_id", process_id, minimum=0)
-    if processes is not None and process_id is not None and process_id >= processes:
-        raise InputError(f"process_id counts from 0: use 0 to {processes - 1}, not {process_id}")
+    BATH_SHAPES[shape].among(bath)
 
 
 def _check_flow(config: Config) -> None:
-    options, model, formalism = dict(config["flow"]), config["model"], config["formalism"]
-    regulator, start, fixed, shape, save_at = (
-        options.pop(name) for name in ("regulator", "start", "fixed", "shape", "save_at")
-    )
-    if fixed != "T/U" and regulator != "delta":
-        raise InputError(f"fixed is for the delta regulator: remove it from the {regulator} flow")
-    if fixed == "T/delta" and model["delta"] == 0:
-        raise InputError("T/delta cannot be held fixed down to delta = 0: set fixed to T/U")
-    if shape != "linear" and regulator != "frequency":
-        raise InputError(
-            f"shape is for the frequency regulator: remove it from the {regulator} flow"
-        )
-    validation.check_flow(formalism=formalism, approximation=config["approximation"], **options)
-    validation.check_regulator(
-        regulator=regulator, formalism=formalism, start=start, shape=shape, T=model["T"]
-    )
-    first, last = validation.flow_span(
-        regulator=regulator, start=start, U=model["U"], delta=model["delta"], T=model["T"]
-    )
-    validation.check_span(
-        first=first, last=last, save_at=save_at, descending=regulator != "interaction", start=start
+    model = config["model"]
+    given = RegulatorOptions.among(config["flow"])
+    options = FlowOptions.among(config | config["flow"])
+    check_regulator(given, formalism=config["formalism"], delta=model["delta"], T=model["T"])
+    first, last = flow_span(given, U=model["U"], delta=model["delta"], T=model["T"])
+    descending = REGULATORS[given.regulator].descends
+    check_span(
+        first=first, last=last, save_at=options.save_at, descending=descending, start=given.start
     )
 
 
 def _check_fit(config: Config) -> None:
-    fit, parameters = config["fit"], config["fit"]["parameters"]
     if config["formalism"] != "keldysh":
         raise InputError("a fit needs the spectrum on the real axis: use formalism keldysh")
-    if not parameters or len(set(parameters)) < len(parameters):
-        raise InputError("fit.parameters must name each parameter to adjust once, as in [U, delta]")
-    if "bias" in parameters and config["model"]["leads"]:
-        raise InputError("bias cannot be fitted when leads set the chemical potentials: remove one")
-    validation.integer("max_steps", fit["max_steps"], minimum=1)
-    if fit["data"] is None:
-        raise InputError("a fit needs data: set fit.data to a table of frequencies and A")
-    _check_file("fit.data", fit["data"])
+    FitOptions.among(config["fit"])
+    FitFileOptions.among(config["fit"])

@@ -8,20 +8,19 @@ import numpy as np
 import keldysh_jax as kj
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.api.solution import Run, Solution
-from keldysh_jax.cli.config import Config, sweep_models
+from keldysh_jax.cli.config import Config, sweep_models, swept_parameters
 from keldysh_jax.cli.data_tables import read_table
 from keldysh_jax.cli.monitors import Prefixed
-from keldysh_jax.cli.schema import MODEL_PARAMETERS
 from keldysh_jax.diagrams.workspace import Setup
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.models.anderson import Anderson, Lead
 from keldysh_jax.models.baths import Bath, TabulatedBath
+from keldysh_jax.models.description import build_bath
 from keldysh_jax.models.regulators import REGULATORS, Regulator
+from keldysh_jax.options.regulators import RegulatorOptions
+from keldysh_jax.options.solvers import CommonOptions, FitOptions, FlowOptions, ParquetOptions
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.solvers.schemes import APPROXIMATIONS
-from keldysh_jax.storage.parts import BATHS
-
-_REGULATOR_KEYS = ("regulator", "start", "fixed", "shape")
 
 
 class Demand(NamedTuple):
@@ -33,9 +32,10 @@ class Demand(NamedTuple):
     layers: int
 
 
-def _bath(shape: str, half_width: float | None, file: str | None) -> Bath:
-    if file is None:
-        return BATHS[shape](*([] if half_width is None else [half_width]))
+def _bath(section: Config) -> Bath:
+    if section["shape"] != "table":
+        return build_bath({key: value for key, value in section.items() if value is not None})
+    file = section["file"]
     table = read_table(file, columns=(2, 2))
     try:
         return TabulatedBath(*table.T)
@@ -45,15 +45,15 @@ def _bath(shape: str, half_width: float | None, file: str | None) -> Bath:
 
 def _models(config: Config) -> list[Anderson]:
     section = config["model"]
-    bath = section["bath"] and _bath(**section["bath"])
+    bath = section["bath"] and _bath(section["bath"])
     leads = section["leads"] and [Lead(**lead) for lead in section["leads"]]
     built: Config = {"bath": bath, "leads": leads}
     return [Anderson(**model | built) for model in sweep_models(config)]
 
 
 def _regulator(flow: Config) -> Regulator:
-    own = {"delta": ["fixed"], "frequency": ["shape"]}.get(flow["regulator"], [])
-    return REGULATORS[flow["regulator"]](**{key: flow[key] for key in ("start", *own)})
+    given = RegulatorOptions.among(flow)
+    return REGULATORS[given.regulator](**given.arguments())
 
 
 class Job:
@@ -61,11 +61,9 @@ class Job:
 
     def __init__(self, command: str, config: Config) -> None:
         self.command, self.config, self.models = command, config, _models(config)
-        swept = [name for name in MODEL_PARAMETERS if isinstance(config["model"][name], list)]
-        self.swept = swept[0] if swept else None
-        self._shared = {key: config[key] for key in ("formalism", "accuracy", "symmetries")}
-        self._shared |= {"grid": config["grid"] and kj.Grid(**config["grid"])}
-        self._shared |= {"devices": config["devices"]}
+        self.swept = next(iter(swept_parameters(config["model"])), None)
+        grid = config["grid"] and kj.Grid(**config["grid"])
+        self._common = CommonOptions.among(config | {"grid": grid})
         self.spectrum: np.ndarray | None = None
         if command == "fit":
             self.spectrum = read_table(config["fit"]["data"], columns=(2, 3))
@@ -85,21 +83,20 @@ class Job:
         loops, layers = 1, len(self.models)
         if solver == "flow":
             loops, layers = flow["loops"], len(flow["save_at"]) + _regulator(flow).segments
-        plans = [make_plan(model, **self._shared, **options) for model in self.models]
+        plans = [make_plan(model, self._common, **options) for model in self.models]
         if config["error_estimate"]:
             plans[0].coarser()  # refuses a grid that is too small
         return [Demand(plan.setup, solver, loops, layers) for plan in plans]
 
     def _solve_one(self, model: Anderson, initial: Solution | None, monitor: Monitor) -> Any:
-        config = self.config
-        options = self._shared | {"error_estimate": config["error_estimate"]}
+        config, common = self.config, vars(self._common)
         if self.command == "pt2":
-            return kj.pt2(model, **options)
-        options |= {"approximation": config["approximation"], "progress": monitor}
+            return kj.pt2(model, **common)
         if self.command == "parquet":
-            return kj.parquet(model, initial=initial, **options, **config["parquet"])
-        own = {key: x for key, x in config["flow"].items() if key not in _REGULATOR_KEYS}
-        return kj.flow(model, _regulator(config["flow"]), **options, **own)
+            own = vars(ParquetOptions.among(config | config["parquet"]))
+            return kj.parquet(model, initial=initial, progress=monitor, **common, **own)
+        own = vars(FlowOptions.among(config | config["flow"]))
+        return kj.flow(model, _regulator(config["flow"]), progress=monitor, **common, **own)
 
     def solve(self, monitor: Monitor) -> Solution | Run:
         """Each point of a sweep starts from the one before."""
@@ -118,6 +115,6 @@ class Job:
 
     def fit(self, monitor: Monitor) -> Any:
         assert self.spectrum is not None
-        options = {key: x for key, x in self.config["fit"].items() if key != "data"}
-        options |= {key: self._shared[key] for key in ("accuracy", "grid")}
+        options = vars(FitOptions.among(self.config["fit"]))
+        options |= {"accuracy": self._common.accuracy, "grid": self._common.grid}
         return kj.fit(self.models[0], *self.spectrum.T, **options, progress=monitor)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from keldysh_jax.cli.schema import MODEL_PARAMETERS
+from keldysh_jax.options.model import PARAMETERS
 from keldysh_jax.text import cell, table
 
 Layer = dict[str, Any]
@@ -32,7 +32,7 @@ def _observables(layer: Layer) -> dict[str, str]:
 
 def results_table(layers: Sequence[Layer]) -> str:
     """A row for each layer, led by Λ and by the parameters that tell the layers apart."""
-    varied = [p for p in MODEL_PARAMETERS if len({float(x["model"][p]) for x in layers}) > 1]
+    varied = [p for p in PARAMETERS if len({float(x["model"][p]) for x in layers}) > 1]
     rows = []
     for k, layer in enumerate(layers):
         row = {"layer": k} | ({} if layer["lambda"] is None else {"lambda": layer["lambda"]})

@@ -1,24 +1,44 @@
-"""The keys of a config: their types and defaults, and how typed text becomes a value."""
+"""The sections of a config, and how typed text becomes a value of each kind of option.
+
+The keys, their kinds and their defaults are those of `options/`. Ranges are checked afterwards,
+by the classes that check them for Python callers.
+"""
 
 import math
 import os
 import re
-from collections.abc import Callable, Iterator
-from copy import deepcopy
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from keldysh_jax import validation
 from keldysh_jax.cli.text_files import parse_number
 from keldysh_jax.cli.yaml_tree import Node, decimal_comma, fold, key_hint
 from keldysh_jax.errors import InputError
+from keldysh_jax.models.bands import BANDS
+from keldysh_jax.options import kinds
+from keldysh_jax.options.commands import (
+    BathFileOptions,
+    DistributedOptions,
+    FitFileOptions,
+    OutputOptions,
+)
+from keldysh_jax.options.declaration import REQUIRED, Option, Options
+from keldysh_jax.options.frequency_grid import GridOptions
+from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions
+from keldysh_jax.options.regulators import RegulatorOptions
+from keldysh_jax.options.solvers import (
+    CommonOptions,
+    FitOptions,
+    FlowOptions,
+    ParquetOptions,
+    VertexOptions,
+)
 from keldysh_jax.validation import nearest, shown
-
-MODEL_PARAMETERS = ("U", "delta", "T", "eps_d", "field", "bias")
 
 Reader = Callable[[str, Node], Any]  # takes the key's name, for messages
 
-_REQUIRED = object()
 _SWITCHES = {
     **dict.fromkeys(("true", "yes", "y", "on", "1"), True),
     **dict.fromkeys(("false", "no", "n", "off", "0"), False),
@@ -116,8 +136,8 @@ def _address(name: str, node: Node) -> str:
     return text
 
 
-def _one_of(*options: str) -> Reader:
-    return lambda name, node: _at(node, validation.choice, name, _text(name, node), options)
+def _word(choice: kinds.Choice, name: str, node: Node) -> str:
+    return _at(node, choice.checked, name, _text(name, node))
 
 
 def _list_of(read: Reader) -> Reader:
@@ -137,148 +157,150 @@ def _devices(name: str, node: Node) -> int | None:
     return None if _text(name, node).casefold() == "all" else _integer(name, node, minimum=1)
 
 
-@dataclass(frozen=True)
-class Key:
-    read: Reader
-    default: Any = None
+_READERS: dict[type[kinds.Kind], Reader] = {
+    kinds.Number: _number,
+    kinds.Integer: _integer,
+    kinds.DeviceCount: _devices,
+    kinds.LoopOrder: _loops,
+    kinds.Switch: _switch,
+    kinds.InputFile: _input_path,
+    kinds.OutputFolder: _path,
+    kinds.Address: _address,
+}
+
+
+def _reader(kind: kinds.Kind) -> Reader:
+    if isinstance(kind, kinds.Choice):
+        return partial(_word, kind)
+    if isinstance(kind, kinds.ListOf):
+        return _list_of(_reader(kind.item))
+    return _READERS[type(kind)]
 
 
 class Section:
-    """Reads a mapping: refuses unknown keys and fills in the defaults."""
+    """Reads a mapping: refuses unknown keys and fills in the defaults.
 
-    def __init__(self, **keys: "Key | Section") -> None:
-        # A bare section is always present in the result; Key(section) is null unless given.
-        self.keys = {
-            name: key if isinstance(key, Key) else Key(key, key.defaults())
-            for name, key in keys.items()
+    Args:
+        options: the keys.
+        readers: those that do not follow from a key's kind, such as an inner `Section`.
+    """
+
+    def __init__(self, options: Mapping[str, Option], **readers: Reader) -> None:
+        self.options = options
+        self.readers = {
+            name: readers.get(name) or _reader(option.kind) for name, option in options.items()
         }
 
-    def defaults(self) -> dict[str, Any]:
-        return {name: key.default for name, key in self.keys.items()}
+    def default(self, name: str) -> Any:
+        """A fresh default. An inner section whose default is {} has those of its own keys."""
+        default, reader = self.options[name].default, self.readers[name]
+        if default == {} and isinstance(reader, Section):
+            return {key: reader.default(key) for key in reader.options}
+        return list(default) if isinstance(default, tuple) else default
 
-    def paths(self) -> Iterator[str]:
-        for name, key in self.keys.items():
-            yield name
-            if isinstance(key.read, Section):
-                yield from (f"{name}.{path}" for path in key.read.paths())
+    def sections(self) -> Iterator[tuple[str, "Section"]]:
+        """The inner sections at any depth, by their dotted keys."""
+        for name, reader in self.readers.items():
+            if isinstance(reader, Section):
+                yield name, reader
+                yield from ((f"{name}.{path}", inner) for path, inner in reader.sections())
 
     def __call__(self, section: str, node: Node) -> dict[str, Any]:
         if not isinstance(node.value, dict):
             hint = key_hint(node.value) if isinstance(node.value, str) else None
-            fix = hint or f"write them as in '{next(iter(self.keys))}: ...'"
+            fix = hint or f"write them as in '{next(iter(self.options))}: ...'"
             raise node.error(f"{section} must hold keys, not a single value or a list: {fix}")
-        known = {fold(name) for name in self.keys}
+        known = {fold(name) for name in self.options}
         for folded, child in node.value.items():
             if folded not in known:
                 hint = self.suggestion(child.key)
                 raise child.error(f"unknown key {shown(child.key)} in {section}: {hint}")
         values = {}
-        for name, key in self.keys.items():
+        for name, option in self.options.items():
             given = node.value.get(fold(name))
             if given is not None and not given.is_null:
-                values[name] = key.read(name, given)
-            elif key.default is _REQUIRED:
+                values[name] = self.readers[name](name, given)
+            elif option.default is REQUIRED:
                 example = "{U: 1.5}" if name == "model" else "..."
                 raise node.error(f"{section} needs the key {name}: add '{name}: {example}'")
-            elif given and given.value == "" and isinstance(key.default, int | float | str):
+            elif given and given.value == "" and isinstance(option.default, int | float | str):
                 raise given.error(f"{name} has no value: give one, or remove the key")
             else:
-                values[name] = deepcopy(key.default)
+                values[name] = self.default(name)
         return values
 
     def suggestion(self, typed: str) -> str:
         if hint := key_hint(typed):
             return hint
         word = _SYNONYMS.get(fold(typed), typed)
-        if word in self.keys:
+        if word in self.options:
             return f"did you mean {word!r}?"
-        paths = [path for path in CONFIG.paths() if f".{fold(path)}".endswith(f".{fold(word)}")]
-        if paths:
-            homes = (path.rpartition(".") for path in paths)
-            places = (f"{name} under {home or 'the top level'}" for home, _, name in homes)
+        places = [
+            f"{name} under {home}"
+            for home, section in (("the top level", CONFIG), *CONFIG.sections())
+            for name in section.options
+            if fold(name) == fold(word)
+        ]
+        if places:
             return f"check the indentation, and put {' or '.join(places)}"
-        if guess := nearest(typed, self.keys, cutoff=0.5):
+        if guess := nearest(typed, self.options, cutoff=0.5):
             return f"did you mean {guess!r}?"
-        return f"the nearest is {nearest(typed, self.keys)!r}, of {', '.join(self.keys)}"
+        return f"the nearest is {nearest(typed, self.options)!r}, of {', '.join(self.options)}"
 
 
-_LEAD = Section(coupling=Key(_number, 1.0), mu=Key(_number, 0.0), T=Key(_number))
+LEAD = Section(LeadOptions.declared())
 
 
 def _leads(name: str, node: Node) -> list[dict[str, Any]]:
     if not isinstance(node.value, list) or len(node.value) != 2:
         raise node.error(f"{name} must be a list of two, such as [{{mu: 0.5}}, {{mu: -0.5}}]")
-    return [_LEAD("a lead", replace(n, value={}) if n.is_null else n) for n in node.value]
+    return [LEAD("a lead", replace(n, value={}) if n.is_null else n) for n in node.value]
 
 
-_BATH = Section(
-    shape=Key(_one_of("wide", "flat", "semicircle", "lorentzian", "table"), _REQUIRED),
-    half_width=Key(_number),
-    file=Key(_input_path),
-)
+BATH_SHAPES: dict[str, type[Options]] = {
+    "wide": Options,
+    **{name: shape.options for name, shape in BANDS.items()},
+    "table": BathFileOptions,
+}
+
+
+def _bath_keys() -> dict[str, Option]:
+    """The keys of all shapes. Which are needed, and their defaults, depends on the shape."""
+    keys = {"shape": Option(kinds.Choice(*BATH_SHAPES), "One of the shapes below", REQUIRED)}
+    for options in BATH_SHAPES.values():
+        keys |= {name: key._replace(default=None) for name, key in options.declared().items()}
+    return keys
+
+
+def _own_keys(options: type[VertexOptions]) -> dict[str, Option]:
+    """A solver's keys without those that stand at the top level."""
+    shared = VertexOptions.declared()
+    return {name: key for name, key in options.declared().items() if name not in shared}
+
+
+def _section_key(name: str, meaning: str, default: Any) -> dict[str, Option]:
+    return {name: Option(kinds.Part(f"[keys](#{name})"), meaning, default)}
+
+
 _MODEL = Section(
-    U=Key(_sweepable, _REQUIRED),
-    delta=Key(_sweepable, 1.0),
-    T=Key(_sweepable, 0.0),
-    eps_d=Key(_sweepable),
-    field=Key(_sweepable, 0.0),
-    bias=Key(_sweepable, 0.0),
-    bath=Key(_BATH),
-    leads=Key(_leads),
-)
-_GRID = Section(
-    n_omega=Key(_integer),
-    n_nu=Key(_integer),
-    n_sigma=Key(_integer),
-    order=Key(_one_of(*validation.ORDERS)),
-    omega_scales=Key(_list_of(_number)),
-    nu_scales=Key(_list_of(_number)),
-    map=Key(_one_of(*validation.MAPS), "atan"),
-)
-_DISTRIBUTED = Section(
-    launcher=Key(_one_of("manual", "slurm", "openmpi"), "manual"),
-    coordinator=Key(_address),
-    processes=Key(_integer),
-    process_id=Key(_integer),
+    AndersonOptions.declared(),
+    **dict.fromkeys(PARAMETERS, _sweepable),
+    bath=Section(_bath_keys()),
+    leads=_leads,
 )
 CONFIG = Section(
-    model=Key(_MODEL, _REQUIRED),
-    formalism=Key(_one_of(*validation.FORMALISMS), "keldysh"),
-    accuracy=Key(_one_of(*validation.ACCURACIES), "standard"),
-    grid=Key(_GRID),
-    approximation=Key(_one_of(*validation.APPROXIMATIONS), "full"),
-    symmetries=Key(_switch, True),
-    error_estimate=Key(_switch, False),
-    parquet=Section(
-        tolerance=Key(_number),
-        max_iterations=Key(_integer, 400),
-        sde=Key(_one_of(*validation.SDE_FORMS), "average"),
-    ),
-    flow=Section(
-        regulator=Key(_one_of(*validation.REGULATORS), "delta"),
-        start=Key(_number),
-        fixed=Key(_one_of("T/U", "T/delta"), "T/U"),
-        shape=Key(_one_of(*validation.REGULATOR_SHAPES), "linear"),
-        loops=Key(_loops),
-        save_at=Key(_list_of(_number), []),
-        katanin=Key(_switch, True),
-        self_energy_corrections=Key(_switch, True),
-        self_energy_iterations=Key(_integer, 10),
-        self_energy_rtol=Key(_number),
-        self_energy_atol=Key(_number, 1e-9),
-        loop_tolerance=Key(_number),
-        tolerance=Key(_number),
-        max_steps=Key(_integer, 200),
-    ),
-    fit=Section(
-        data=Key(_input_path),
-        parameters=Key(_list_of(_one_of(*MODEL_PARAMETERS)), ["U", "delta", "eps_d"]),
-        method=Key(_one_of("parquet", "pt2"), "parquet"),
-        max_steps=Key(_integer, 40),
-    ),
-    output=Key(_path),
-    save_vertex=Key(_one_of("all", "last"), "all"),
-    checkpoint_interval=Key(_number, 300.0),
-    devices=Key(_devices),
-    distributed=Key(_DISTRIBUTED),
+    _section_key("model", "The impurity and its bath", REQUIRED)
+    | CommonOptions.declared()
+    | VertexOptions.declared()
+    | _section_key("parquet", "The parquet iteration", {})
+    | _section_key("flow", "The regulator and the integrator", {})
+    | _section_key("fit", "The data and what to adjust", {})
+    | OutputOptions.declared()
+    | _section_key("distributed", "Several processes", None),
+    model=_MODEL,
+    grid=Section(GridOptions.declared()),
+    parquet=Section(_own_keys(ParquetOptions)),
+    flow=Section(RegulatorOptions.declared() | _own_keys(FlowOptions)),
+    fit=Section(FitFileOptions.declared() | FitOptions.declared()),
+    distributed=Section(DistributedOptions.declared()),
 )

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from keldysh_jax import validation
 from keldysh_jax.grids.maps import SHAPES, Shape
+from keldysh_jax.options.frequency_grid import GridOptions
 
 
 @dataclass(frozen=True)
@@ -29,16 +29,12 @@ class Grid:
     map: str | Shape = "atan"
 
     def __post_init__(self) -> None:
-        if self.order is not None:
-            object.__setattr__(
-                self, "order", validation.choice("order", self.order, validation.ORDERS)
-            )
-        if not callable(self.map):
-            object.__setattr__(self, "map", validation.choice("map", self.map, validation.MAPS))
-        validation.check_grid(**{key: value for key, value in vars(self).items() if key != "map"})
-        for name in ("omega_scales", "nu_scales"):
-            if (scales := getattr(self, name)) is not None:
-                object.__setattr__(self, name, tuple(sorted(map(float, scales))))
+        given = dict(vars(self))
+        if callable(self.map):
+            del given["map"]
+        checked = GridOptions.among(given)
+        for name in given:
+            object.__setattr__(self, name, getattr(checked, name))
 
     @property
     def shape(self) -> Shape:

@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from keldysh_jax import validation
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.baths import Bath, WideBand
+from keldysh_jax.models.baths import Band, Bath, WideBand
 from keldysh_jax.models.parameters import Scalar, known, parameter
+from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions
 from keldysh_jax.text import table
-
-PARAMETERS = ("U", "delta", "T", "eps_d", "field", "bias")
 
 COLDEST = 1e-7
 """T = 0 is a Fermi step this wide, in units of Δ, so that it has a derivative in the bias."""
@@ -26,14 +24,23 @@ class Lead(eqx.Module):
         coupling: the lead's weight. The leads share the model's Δ in the ratio of their weights.
         mu: the chemical potential, to which the model's `bias` adds ±V/2.
         T: the temperature, if it is not the model's.
+
+    Example:
+        >>> hot, cold = kj.Lead(coupling=3, T=0.2), kj.Lead(coupling=1, T=0.1)
+        >>> model = kj.Anderson(U=1.5, bias=0.5, leads=(hot, cold))
     """
 
     coupling: Scalar
     mu: Scalar
     T: Scalar | None
 
-    def __init__(self, coupling: float = 1.0, mu: float = 0.0, T: float | None = None) -> None:
-        validation.check_lead(coupling=known(coupling), mu=known(mu), T=known(T))
+    def __init__(
+        self,
+        coupling: Scalar = LeadOptions.coupling,
+        mu: Scalar = LeadOptions.mu,
+        T: Scalar | None = None,
+    ) -> None:
+        LeadOptions(coupling=known(coupling), mu=known(mu), T=known(T))
         self.coupling, self.mu = parameter(coupling), parameter(mu)
         self.T = None if T is None else parameter(T)
 
@@ -47,9 +54,12 @@ class Anderson(eqx.Module):
         T: the temperature.
         eps_d: the level; −U/2, which is half filling, unless given.
         field: h, which raises ↑ and lowers ↓.
-        bias: V, which puts the left lead at +V/2 and the right one at −V/2.
+        bias: V, which raises the left lead by V/2, and lowers the right one.
         bath: the shape of the hybridisation; a wide band unless given.
         leads: the left and the right `Lead`; two equal ones unless given.
+
+    Example:
+        >>> model = kj.Anderson(U=1.5, T=0.05, eps_d=-0.3, bath=kj.Semicircle(5.0))
     """
 
     U: Scalar
@@ -63,17 +73,18 @@ class Anderson(eqx.Module):
 
     def __init__(
         self,
-        U: float,
-        delta: float = 1.0,
-        T: float = 0.0,
-        eps_d: float | None = None,
-        field: float = 0.0,
-        bias: float = 0.0,
+        U: Scalar,
+        delta: Scalar = AndersonOptions.delta,
+        T: Scalar = AndersonOptions.T,
+        eps_d: Scalar | None = None,
+        field: Scalar = AndersonOptions.field,
+        bias: Scalar = AndersonOptions.bias,
         bath: Bath | None = None,
         leads: Sequence[Lead] | None = None,
     ) -> None:
-        given = dict(zip(PARAMETERS, (U, delta, T, eps_d, field, bias), strict=True))
-        validation.check_model(**{name: known(value) for name, value in given.items()})
+        arguments = locals()
+        given = {name: arguments[name] for name in PARAMETERS}
+        AndersonOptions(**{name: known(value) for name, value in given.items()})
         if eps_d is None:
             given["eps_d"] = -U / 2
         for name, value in given.items():
@@ -82,7 +93,7 @@ class Anderson(eqx.Module):
             setattr(self, name, parameter(value))
         if not isinstance(bath, Bath | None):
             raise InputError(
-                "bath must be a FlatBand, Semicircle, Lorentzian or TabulatedBath; "
+                "bath must be a Bath, such as a FlatBand, Semicircle, Lorentzian or TabulatedBath; "
                 "for a function use TabulatedBath.from_function(function, lowest, highest)"
             )
         if leads is not None and [type(lead) for lead in leads] != [Lead, Lead]:
@@ -92,7 +103,9 @@ class Anderson(eqx.Module):
 
     def __repr__(self) -> str:
         rows = [(name, getattr(self, name)) for name in PARAMETERS]
-        rows.append(("bath", type(self.bath).__name__))
+        rows.append(
+            ("bath", self.bath.name if type(self.bath) is Band else type(self.bath).__name__)
+        )
         for side, lead in zip(("left", "right"), self.leads or (), strict=False):
             rows.append((f"{side} lead", f"coupling {lead.coupling}, mu {lead.mu}, T {lead.T}"))
         return table("Anderson model", rows)

@@ -13,13 +13,26 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from keldysh_jax import validation
 from keldysh_jax.errors import InputError
+from keldysh_jax.models.bands import BANDS
 from keldysh_jax.models.parameters import Scalar, is_traced, known, parameter
 
 
 class Bath(eqx.Module):
-    """A hybridisation function in units of Δ."""
+    """A hybridisation function in units of Δ. A subclass gives `shape`, and `features` if any.
+
+    A result file cannot hold a subclass of your own; it can hold a `TabulatedBath`.
+
+    Example:
+        >>> class Resonance(kj.Bath):
+        ...     centre: float
+        ...     symmetric = False
+        ...     def shape(self, z):
+        ...         return 1 / (z - self.centre + 1j)
+        >>> model = kj.Anderson(U=1.0, bath=Resonance(0.5))
+    """
 
     symmetric: ClassVar[bool] = True
+    """Whether −Im shape is even in ν, which particle–hole symmetry needs."""
 
     @abc.abstractmethod
     def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
@@ -45,44 +58,81 @@ class WideBand(Bath):
         return jnp.full(z.shape, -1j)
 
 
-class _Band(Bath):
+class Band(Bath):
+    """A band with a formula, by the name that a config gives it.
+
+    Args:
+        shape: "flat", "semicircle", "lorentzian", or any other entry of `models/bands.py`.
+        half_width: D.
+        others: the shape's further parameters, if it has any.
+
+    Example:
+        >>> model = kj.Anderson(U=1.0, bath=kj.Band("semicircle", half_width=5.0))
+    """
+
     half_width: Scalar
+    _others: tuple[Scalar, ...]
+    name: str = eqx.field(static=True)
 
-    def __init__(self, half_width: float) -> None:
-        validation.number("half_width", known(half_width), above=0)
-        self.half_width = parameter(half_width)
+    def __init__(self, shape: str, half_width: Scalar, **others: Scalar) -> None:
+        self.name = validation.choice("shape", shape, tuple(BANDS))
+        options = BANDS[self.name].options
+        given = {"half_width": half_width} | others
+        checked = options(**{name: known(value) for name, value in given.items()})
+        numbers = {name: parameter(value) for name, value in (vars(checked) | given).items()}
+        self.half_width = numbers.pop("half_width")
+        self._others = tuple(numbers.values())
 
-    def _reduced(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
-        return z / self.half_width + 1e-14j  # just above the cut, and off its ends
+    @property
+    def parameters(self) -> dict[str, Scalar]:
+        """The half-width and any further parameters, by name."""
+        names = BANDS[self.name].options.declared()
+        return dict(zip(names, (self.half_width, *self._others), strict=True))
+
+    @property
+    def symmetric(self) -> bool:  # type: ignore[override]
+        return BANDS[self.name].symmetric
+
+    def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
+        others = self.parameters
+        x = z / others.pop("half_width") + 1e-14j  # just above the cut, and off its ends
+        return BANDS[self.name].formula(x, jnp, **others)
 
     def features(self) -> list[Scalar]:
-        return [self.half_width]
+        return [self.half_width] if BANDS[self.name].has_edges else []
 
 
-class FlatBand(_Band):
-    """−ImΔᴿ(ν) = Δ for |ν| < D, with D = `half_width`."""
+class FlatBand(Band):
+    """−ImΔᴿ(ν) = Δ for |ν| < D, with D = `half_width`.
 
-    def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
-        x = self._reduced(z)
-        return (jnp.log(x + 1) - jnp.log(x - 1)) / np.pi
+    Example:
+        >>> model = kj.Anderson(U=1.0, bath=kj.FlatBand(10.0))
+    """
 
-
-class Semicircle(_Band):
-    """−ImΔᴿ(ν) = Δ√(1 − ν²/D²), with D = `half_width`."""
-
-    def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
-        x = self._reduced(z)
-        return 1 / (x + jnp.sqrt(x - 1) * jnp.sqrt(x + 1))
+    def __init__(self, half_width: Scalar) -> None:
+        super().__init__("flat", half_width)
 
 
-class Lorentzian(_Band):
-    """−ImΔᴿ(ν) = Δ/(1 + ν²/D²), with D = `half_width`."""
+class Semicircle(Band):
+    """−ImΔᴿ(ν) = Δ√(1 − ν²/D²), with D = `half_width`.
 
-    def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
-        return 1 / (self._reduced(z) + 1j)
+    Example:
+        >>> model = kj.Anderson(U=1.0, bath=kj.Semicircle(4.0))
+    """
 
-    def features(self) -> list[Scalar]:
-        return []
+    def __init__(self, half_width: Scalar) -> None:
+        super().__init__("semicircle", half_width)
+
+
+class Lorentzian(Band):
+    """−ImΔᴿ(ν) = Δ/(1 + ν²/D²), with D = `half_width`.
+
+    Example:
+        >>> model = kj.Anderson(U=1.0, bath=kj.Lorentzian(4.0))
+    """
+
+    def __init__(self, half_width: Scalar) -> None:
+        super().__init__("lorentzian", half_width)
 
 
 class Broadened(Bath):

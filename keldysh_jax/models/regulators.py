@@ -7,11 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from keldysh_jax import validation
-from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson, level
 from keldysh_jax.models.baths import Broadened, WideBand
 from keldysh_jax.models.parameters import Scalar, known, parameter, replaced
+from keldysh_jax.options.regulators import RegulatorOptions, check_regulator, check_span
 
 
 class Regulator(eqx.Module):
@@ -89,16 +88,19 @@ class Regulator(eqx.Module):
 
 
 def _start(value: float, regulator: str) -> Scalar:
-    validation.check_regulator(
-        regulator=regulator, formalism="matsubara", start=known(value), shape="linear", T=None
-    )
+    RegulatorOptions(regulator=regulator, start=known(value))
     return parameter(value)
+
+
+def _check_suits(model: Anderson, formalism: str, **options: Any) -> None:
+    given = RegulatorOptions(**options)
+    check_regulator(given, formalism=formalism, delta=known(model.delta), T=known(model.T))
 
 
 def _check_descent(span: tuple[Scalar, Scalar], start: Scalar) -> None:
     """Refuse a flow from `start`·|U| that does not begin above its end."""
     first, last = map(known, span)
-    validation.check_span(first=first, last=last, save_at=(), descending=True, start=known(start))
+    check_span(first=first, last=last, save_at=(), descending=True, start=known(start))
 
 
 def _with_temperatures(model: Anderson, scale: Scalar, shift: Scalar) -> Anderson:
@@ -130,7 +132,7 @@ class DeltaFlow(Regulator):
 
     def __init__(self, start: float = 10.0, fixed: str = "T/U") -> None:
         self.start = _start(start, "delta")
-        self.fixed = validation.choice("fixed", fixed, ("T/U", "T/delta"))
+        self.fixed = RegulatorOptions(regulator="delta", fixed=fixed).fixed
 
     def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
         return self.start * jnp.abs(model.U), model.delta
@@ -143,8 +145,7 @@ class DeltaFlow(Regulator):
         return replaced(model, delta=lam)
 
     def check_model(self, model: Anderson, formalism: str) -> None:
-        if self.fixed == "T/delta" and known(model.delta) == 0:
-            raise InputError("fixed T/delta needs delta > 0: use fixed T/U")
+        _check_suits(model, formalism, regulator="delta", fixed=self.fixed)
         _check_descent(self.span(model), self.start)
 
 
@@ -210,9 +211,7 @@ class TemperatureFlow(Regulator):
         return _with_temperatures(model, 1.0, lam - model.T)
 
     def check_model(self, model: Anderson, formalism: str) -> None:
-        validation.check_regulator(
-            regulator="temperature", formalism=formalism, start=None, shape=None, T=known(model.T)
-        )
+        _check_suits(model, formalism, regulator="temperature")
         _check_descent(self.span(model), self.start)
 
 
@@ -237,7 +236,7 @@ class FrequencyFlow(Regulator):
 
     def __init__(self, start: float = 10.0, shape: str = "linear") -> None:
         self.start = _start(start, "frequency")
-        self.shape = validation.choice("shape", shape, ("linear", "quadratic"))
+        self.shape = RegulatorOptions(regulator="frequency", shape=shape).shape
 
     def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
         return self.start * jnp.abs(model.U), 0.0
@@ -250,9 +249,7 @@ class FrequencyFlow(Regulator):
         return replaced(model, delta=model.delta + lam / 2)
 
     def check_model(self, model: Anderson, formalism: str) -> None:
-        validation.check_regulator(
-            regulator="frequency", formalism=formalism, start=None, shape=self.shape, T=None
-        )
+        _check_suits(model, formalism, regulator="frequency", shape=self.shape)
         _check_descent(self.span(model), self.start)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from keldysh_jax.analysis import scalars
 from keldysh_jax.analysis.checks import checks
 from keldysh_jax.analysis.solved import Solved
-from keldysh_jax.storage.parts import describe_model
+from keldysh_jax.models.description import describe_model
 
 
 def _without_tables(bath: dict[str, Any]) -> dict[str, Any]:

@@ -14,20 +14,11 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.maps import SHAPES, Map
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models import baths
-from keldysh_jax.models.anderson import PARAMETERS, Anderson, Lead
+from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.description import build_model
 from keldysh_jax.models.parameters import known
 from keldysh_jax.models.regulators import REGULATORS, Regulator
 
-BATHS: dict[str, type[baths.Bath]] = {
-    "wide": baths.WideBand,
-    "flat": baths.FlatBand,
-    "semicircle": baths.Semicircle,
-    "lorentzian": baths.Lorentzian,
-    "table": baths.TabulatedBath,
-    "broadened": baths.Broadened,
-}
-_SIDES = ("left", "right")
 _MAPS = ("omega_map", "nu_map", "sigma_map")
 _NODES = ("unit", "spacing", "omega", "nu", "sigma")
 
@@ -43,26 +34,6 @@ def _public_fields(module: Any) -> dict[str, Any]:
 
 def read_array(dataset: h5py.Dataset) -> jax.Array:
     return jax.device_put(dataset[()])
-
-
-def describe_model(model: Anderson) -> dict[str, Any]:
-    """The model as nested dictionaries of numbers, names and the columns of a bath table."""
-
-    def bath(shape: baths.Bath) -> dict[str, Any]:
-        name = _name(type(shape), BATHS)
-        if name is None:
-            raise InputError(
-                f"the bath {type(shape).__name__} is code, which a result file cannot hold: "
-                "solve with a kj.TabulatedBath"
-            )
-        described: dict[str, Any] = {"shape": name} | _public_fields(shape)
-        return described | ({"bath": bath(described["bath"])} if "bath" in described else {})
-
-    described = {name: known(getattr(model, name)) for name in PARAMETERS}
-    described["bath"] = bath(model.bath)
-    if model.leads:
-        described["leads"] = dict(zip(_SIDES, map(_public_fields, model.leads), strict=True))
-    return described
 
 
 def write_tree(group: h5py.Group, tree: Mapping[str, Any]) -> None:
@@ -84,16 +55,7 @@ def read_tree(group: h5py.Group) -> dict[str, Any]:
 
 
 def read_model(group: h5py.Group) -> Anderson:
-    def bath(shape: str, **arguments: Any) -> baths.Bath:
-        if "bath" in arguments:
-            arguments["bath"] = bath(**arguments["bath"])
-        return BATHS[shape](**arguments)
-
-    stored = read_tree(group)
-    leads = [Lead(**stored["leads"][side]) for side in _SIDES] if "leads" in stored else None
-    # A parameter that is younger than the file takes its default.
-    parameters = {name: stored[name] for name in PARAMETERS if name in stored}
-    return Anderson(**parameters, bath=bath(**stored["bath"]), leads=leads)
+    return build_model(read_tree(group))
 
 
 def describe_regulator(regulator: Regulator) -> dict[str, Any]:

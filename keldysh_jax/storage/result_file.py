@@ -16,6 +16,7 @@ from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.errors import InputError
+from keldysh_jax.models.description import describe_model
 from keldysh_jax.models.formalisms import FORMALISMS
 from keldysh_jax.models.parameters import is_traced
 from keldysh_jax.storage import parts
@@ -31,7 +32,7 @@ def _write_layer(group: h5py.Group, solution: Solved, with_k3: bool) -> None:
     errors, regulator = solution.errors, solution.regulator
     described = {
         "formalism": solution.formalism,
-        "model": parts.describe_model(solution.model),
+        "model": describe_model(solution.model),
         "regulator": None if regulator is None else parts.describe_regulator(regulator),
         "recipe": parts.describe_recipe(solution.recipe),
         "figures": solution.figures,

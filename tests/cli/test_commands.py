@@ -169,7 +169,13 @@ def test_the_table_shows_error_bars(commands, parquet_folder):
 
 @pytest.mark.parametrize(
     ("words", "status"),
-    [("--help", 0), ("--version", 0), ("example fit", 0), ("flow CONFIG model.T=-1", 2)],
+    [
+        ("--help", 0),
+        ("--version", 0),
+        ("example fit", 0),
+        ("flow CONFIG model.T=-1", 2),
+        ("flow CONFIG model.bath.shape=flat model.bath.half_width=0", 2),
+    ],
 )
 def test_answers_come_without_jax(commands, words, status):
     words = [str(commands.config) if word == "CONFIG" else word for word in words.split()]

@@ -1,11 +1,13 @@
 import math
 from importlib.resources import files
+from pathlib import Path
 
 import pytest
 
-from keldysh_jax import validation
+from keldysh_jax.cli import reference
 from keldysh_jax.cli.config import differences, dump_config, load_config, sweep_models
 from keldysh_jax.errors import InputError
+from keldysh_jax.options.model import AndersonOptions
 
 MODEL = "model: {U: 1.5}\n"
 ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
@@ -168,7 +170,11 @@ def test_bad_files(load, text, message):
         ("flow", "model.U=[1,2]", "flow cannot sweep over U"),
         ("pt2", "model.U=[1,2] model.T=[1,2]", "only one parameter"),
         ("pt2", "model.T=[1,-2]", "T must be at least 0, not -2"),
-        ("pt2", "model.bias=1 model.leads=[{},{}]", "bias and leads"),
+        ("pt2", "model.leads=[{},{}] model.leads.1.coupling=0", "a lead's coupling must be"),
+        ("pt2", "model.bath.shape=wide model.bath.half_width=1", "has no half_width"),
+        ("pt2", "model.bath.shape=flat model.bath.half_width=0", "greater than 0"),
+        ("pt2", "model.bath.shape=table", "needs a file"),
+        ("pt2", "half_width=1", "put half_width under model.bath"),
         ("pt2", "model.leads=[{}]", "list of two"),
         ("pt2", "formalism=matsubara model.leads=[{},{}] model.leads.0.T=1", "equilibrium"),
         ("pt2", "model.bath.shape=flat", "needs a half_width"),
@@ -184,6 +190,18 @@ def test_bad_settings(load, command, overrides, message):
         load(MODEL, *overrides.split(), command=command)
 
 
+def test_bias_goes_with_leads(load):
+    text = "model: {U: 1, bias: 0.5, leads: [{coupling: 3}, {}]}"
+    config = load(text, "fit.data=" + __file__, "fit.parameters=bias", command="fit")
+    assert (config["model"]["bias"], config["model"]["leads"][0]["coupling"]) == (0.5, 3)
+
+
+def test_the_manual_has_the_current_tables():
+    page = (Path(__file__).parents[2] / "docs/configuration.md").read_text(encoding="utf-8")
+    assert page == reference.updated(page), "run python -m keldysh_jax.cli.reference on the page"
+    assert all(table in page for table in reference.tables().values())
+
+
 def test_other_commands_ignore_the_flow(load):
     assert load(MODEL, "flow.save_at=99", command="parquet")["flow"]["save_at"] == [99]
 
@@ -192,7 +210,7 @@ def test_python_callers_get_the_same_message(load):
     with pytest.raises(InputError) as from_config:
         load(MODEL, "model.T=-1")
     with pytest.raises(InputError) as from_python:
-        validation.check_model(U=1.5, delta=1, T=-1, eps_d=None, field=0, bias=0)
+        AndersonOptions(U=1.5, T=-1)
     assert str(from_config.value) == str(from_python.value)
 
 

@@ -9,6 +9,7 @@ import keldysh_jax as kj
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.models.parameters import as_arrays, replaced
+from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.solvers.fixed_point import Limits, search_stepwise
 from keldysh_jax.solvers.mixing import difference
 from keldysh_jax.solvers.monitor import Monitor
@@ -22,14 +23,7 @@ from keldysh_jax.solvers.schemes import APPROXIMATIONS
 def point():
     """The problem at Δ = 1, its solution, and that solution's central difference in Δ."""
     model = kj.Anderson(U=1.2, T=0.1, eps_d=-0.1)
-    plan = make_plan(
-        model,
-        formalism="keldysh",
-        accuracy="draft",
-        grid=kj.Grid(n_nu=27),
-        symmetries=True,
-        devices=None,
-    )
+    plan = make_plan(model, CommonOptions(accuracy="draft", grid=kj.Grid(n_nu=27)))
     problem = prepare(as_arrays(model), plan.setup, None, as_arrays(kj.DeltaFlow()), np.ones(()))
 
     def solve(delta, start=None):

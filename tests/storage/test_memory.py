@@ -5,12 +5,13 @@ import pytest
 
 import keldysh_jax as kj
 from keldysh_jax.api.plan import make_plan
+from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.solvers import memory
 
 
 def setup_for(grid, formalism="keldysh", **model):
-    options = {"accuracy": "standard", "symmetries": True, "devices": 1}
-    return make_plan(kj.Anderson(U=1.0, **model), formalism=formalism, grid=grid, **options).setup
+    options = CommonOptions(formalism=formalism, grid=grid, devices=1)
+    return make_plan(kj.Anderson(U=1.0, **model), options).setup
 
 
 @pytest.mark.parametrize("formalism", ["keldysh", "matsubara"])

@@ -16,6 +16,7 @@ from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.spin import U1
 from keldysh_jax.models.baths import Broadened, WideBand
+from keldysh_jax.models.description import describe_model
 from keldysh_jax.models.parameters import replaced
 from keldysh_jax.storage import packed, parts
 
@@ -102,7 +103,7 @@ def test_keldysh_comes_back_and_is_readable_with_h5py_alone(detuned, tmp_path):
 def test_baths_and_leads_come_back(bath, group):
     leads = kj.Lead(2.0, 0.3), kj.Lead(1.0, -0.1, 0.2)
     model = kj.Anderson(1.0, 0.5, 0.1, -0.2, 0.3, 0.4, bath(), leads)
-    parts.write_tree(group, parts.describe_model(model))
+    parts.write_tree(group, describe_model(model))
     assert_equal(parts.read_model(group), model)
 
 

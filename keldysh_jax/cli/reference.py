@@ -1,0 +1,85 @@
+"""The reference tables of the manual, from the declarations of the options.
+
+    python -m keldysh_jax.cli.reference docs/configuration.md
+
+rewrites the table below each `<!-- generated: name -->` line of that page.
+"""
+
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from keldysh_jax.cli import schema
+from keldysh_jax.models.bands import BANDS
+from keldysh_jax.options.declaration import REQUIRED, Option
+from keldysh_jax.options.regulators import REGULATORS
+
+_GENERATED = re.compile(r"^<!-- generated: (.+) -->\n(?:\|.*\n)*", re.MULTILINE)
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [" | ".join(cell.replace("|", r"\|") for cell in row) for row in (header, *rows)]
+    head, *body = (f"| {line} |\n" for line in lines)
+    return "".join([head, "|---" * len(header) + "|\n", *body])
+
+
+def _as_typed(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_as_typed, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _default(option: Option) -> str:
+    if option.default is REQUIRED:
+        return "required"
+    return option.unset if option.default in (None, {}) else f"`{_as_typed(option.default)}`"
+
+
+def _keys(section: schema.Section) -> str:
+    rows = [
+        (f"`{name}`", option.kind.described(), _default(option), option.meaning)
+        for name, option in section.options.items()
+    ]
+    return _table(("key", "takes", "default", "meaning"), rows)
+
+
+def _regulators() -> str:
+    rows = []
+    for name, built_in in REGULATORS.items():
+        first = "`start` · |U|" if built_in.descends else "`start`"
+        numbers = (f"`{_as_typed(value)}`" for value in (built_in.end, built_in.start))
+        rows.append((f"`{name}`", first, *numbers, built_in.needs))
+    return _table(("`regulator`", "Λ runs from", "to", "default `start`", "needs"), rows)
+
+
+def _bath_shapes() -> str:
+    meanings = {"wide": "−ImΔᴿ(ν) = Δ", "table": "Any hybridisation, from a file"}
+    meanings |= {name: str(shape.formula.__doc__).splitlines()[0] for name, shape in BANDS.items()}
+    rows = [
+        (f"`{name}`", ", ".join(f"`{key}`" for key in options.declared()), meanings[name])
+        for name, options in schema.BATH_SHAPES.items()
+    ]
+    return _table(("`shape`", "its keys", "is"), rows)
+
+
+def tables() -> dict[str, str]:
+    """Each table by its name: a section's dotted key, or a word."""
+    sections = {"top level": schema.CONFIG, "model.leads": schema.LEAD}
+    sections |= dict(schema.CONFIG.sections())
+    keys = {name: _keys(section) for name, section in sections.items()}
+    return keys | {"regulators": _regulators(), "bath shapes": _bath_shapes()}
+
+
+def updated(page: str) -> str:
+    """The page with current tables."""
+    current = tables()
+    return _GENERATED.sub(lambda old: f"<!-- generated: {old[1]} -->\n{current[old[1]]}", page)
+
+
+if __name__ == "__main__":
+    path = Path(sys.argv[1])
+    path.write_text(updated(path.read_text(encoding="utf-8")), encoding="utf-8")
