@@ -120,7 +120,7 @@ def distribution(solved: Solved, nu: ArrayLike, spin: str = "up") -> Float[Array
 def susceptibility(
     solved: Solved, kind: str, omega: ArrayLike = 0.0, method: str = "K1", imaginary: bool = False
 ) -> Complex[Array, "..."]:
-    """χᴿ(ω) = K₁ᴿ/U², or Π + ΠΓΠ with `method` "vertex" (paper, Sec. II E)."""
+    """χᴿ(ω) = K₁ᴿ/U², or Π + ΠΓΠ with `method` "vertex" (paper, Sec. II E 5)."""
     kind = validation.choice("kind", kind, tuple(RESPONSES))
     method = validation.choice("method", method, ("K1", "vertex"))
     if imaginary:

@@ -45,6 +45,7 @@ def _with_fermionic_axis(gamma: Vertex) -> Vertex:
 
 @eqx.filter_jit
 def _ladders(g: Green, gamma: Vertex) -> _Ladders:
+    """With I = R + the crossed γ and Γ = I + γ: U²χ = Γ₀(Π + ΠΓΠ)Γ₀ at U = 1, and IΠ."""
     gamma = _with_fermionic_axis(gamma)
     space, packing, slabs = (
         workspace(g.model, gamma, gamma.packing),
@@ -76,7 +77,7 @@ _interpolated = eqx.filter_jit(on_omega_axis)
 
 
 def susceptibility(solution: Solved, kind: str, omega: Float[Array, "*n"]) -> Complex[Array, "*n"]:
-    """χ = Π + ΠΓΠ, the full vertex closed with two bubbles (paper, Sec. II E)."""
+    """χ = Π + ΠΓΠ, the full vertex closed with two bubbles (paper, Sec. II E 5)."""
     found = _of(solution)
     return _interpolated(found.mesh, found.contracted[kind], jnp.asarray(omega))
 

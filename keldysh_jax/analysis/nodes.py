@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from keldysh_jax.diagrams.packing import Points
+from keldysh_jax.diagrams.propagator import dynamic_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.grids.mesh import Mesh
@@ -20,10 +21,11 @@ def at_points(gamma: Vertex, block: int, points: Points) -> Complex[np.ndarray, 
 def dynamic_sigma(sigma: SelfEnergy) -> Complex[np.ndarray, "spins n_sigma"]:
     """Σᴿ(ν) − Σᴿ(∞), or the same for Σ(iν)."""
     values = np.asarray(sigma.values)[:, :, 0, sigma.formalism.retarded]
-    return values - values[:, :1]
+    return dynamic_part(values)  # type: ignore[arg-type, return-value]
 
 
 def on_lattice(mesh: Mesh) -> bool:
+    """Whether only Matsubara frequencies are allowed, as at T > 0."""
     return float(mesh.spacing) > 0
 
 
@@ -34,6 +36,7 @@ def _finite(mesh: Mesh, nodes: np.ndarray) -> Float[np.ndarray, " n"]:
 
 
 def sigma_nodes(mesh: Mesh) -> Float[np.ndarray, " n"]:
+    """The finite nodes of Σ, in the user's units."""
     return _finite(mesh, np.asarray(mesh.sigma))
 
 
@@ -43,5 +46,6 @@ def nu_nodes(mesh: Mesh) -> Float[np.ndarray, " n"]:
 
 
 def omega_nodes(mesh: Mesh) -> Float[np.ndarray, " n"]:
+    """The finite bosonic nodes of both signs, in the user's units."""
     omega = np.asarray(mesh.omega) * float(mesh.unit)
     return np.concatenate([-omega[:0:-1], omega])

@@ -116,7 +116,7 @@ _WEAK = 1e-5
 def susceptibility(
     g: Green, gamma: Vertex, kind: str, omega: Float[Array, "*n"], bubble: bool
 ) -> Complex[Array, "*n"]:
-    """χ = K₁/U², or the bubble alone for a solution that has no K₁."""
+    """χ = K₁/U², or the bubble alone for a solution that has no K₁ (paper, Sec. II E 5)."""
     ratio = known(jnp.abs(g.model.U) / width(g.model))
     source = "K1" if ratio is not None and ratio >= _WEAK else "either"
     return _susceptibility(g, gamma, kind, omega, "bubble" if bubble else source)

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from keldysh_jax.analysis.nodes import dynamic_sigma
 from keldysh_jax.analysis.observables import Green, on_omega_axis
 from keldysh_jax.diagrams.loop import density
+from keldysh_jax.diagrams.propagator import static_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
 from keldysh_jax.grids.mesh import Mesh
@@ -40,7 +41,7 @@ def _sample(g: Green, gamma: Vertex) -> tuple:
     mesh, packing, formalism = gamma.mesh, gamma.packing, g.sigma.formalism
     line = line_rule(g.model, mesh)
     nu, weights = line
-    values, sigma = g(nu), g.sigma(nu) - g.sigma.values[:, :1]
+    values, sigma = g(nu), g.sigma(nu) - static_part(g.sigma.values)
     tables = [response(packing, gamma.blocks, kind)[: mesh.slabs] for kind in RESPONSES]
 
     # ⟨δn_σ²⟩ is the integral of χ↑↑(iω), or of the Keldysh component of χ↑↑.
@@ -76,18 +77,19 @@ def thermal_factor(model: Anderson, energy: Float[np.ndarray, "*n"]) -> Float[np
 
 
 def relative(deviation: np.ndarray, reference: np.ndarray) -> float:
+    """max|deviation| / max|reference|."""
     return float(np.abs(deviation).max() / (np.abs(reference).max() + TINY))
 
 
 def fdt_sigma(model: Anderson, sigma: SelfEnergy) -> float:
-    """Σᴷ = 2i tanh(ν/2T) ImΣᴿ."""
+    """Σᴷ = 2i tanh(ν/2T) ImΣᴿ, the fluctuation–dissipation relation (paper, Sec. II E 2)."""
     nu = np.asarray(sigma.mesh.sigma) * float(sigma.mesh.unit)
     keldysh, retarded = np.moveaxis(np.asarray(sigma.values)[:, :, 0].imag, -1, 0)
     return relative(keldysh - 2 * thermal_factor(model, nu) * retarded, 2 * retarded)
 
 
 def spectral_sum(samples: Samples) -> float:
-    """∫A = 1."""
+    """∫dν A(ν) = 1 for each spin (paper, Sec. II E 4)."""
     return float(np.abs(-samples.g.imag @ samples.weights / np.pi - 1).max())
 
 
@@ -97,7 +99,7 @@ def _kramers_kronig(
     nodes: Float[np.ndarray, " m"],
     values: Complex[np.ndarray, "k m"],
 ) -> float:
-    """Re f(x) = P∫dy/π Im f(y)/(y − x) at the nodes x.
+    """Re f(x) = P∫dy/π Im f(y)/(y − x) at the nodes x (paper, Sec. II E 3).
 
     Im f(x) times a Lorentzian around x, whose principal value is 0, takes the pole out.
     """
@@ -109,11 +111,13 @@ def _kramers_kronig(
 
 
 def kramers_kronig_sigma(samples: Samples, sigma: SelfEnergy) -> float:
+    """Kramers–Kronig for Σᴿ − Σ(∞), relative to its largest value."""
     nodes = np.asarray(sigma.mesh.sigma)[1:-1] * float(sigma.mesh.unit)
     return _kramers_kronig(samples, samples.sigma, nodes, dynamic_sigma(sigma)[:, 1:-1])
 
 
 def kramers_kronig_k1(samples: Samples, gamma: Vertex) -> float:
+    """Kramers–Kronig for K₁ᴿ of each susceptibility, relative to the largest of them."""
     nodes = np.outer(gamma.mesh.omega, [1, -1]).ravel() * float(gamma.mesh.unit)
     return _kramers_kronig(samples, samples.k1, nodes, samples.k1_nodes.reshape(-1, len(nodes)))
 

@@ -27,12 +27,18 @@ class LinearResponse(NamedTuple):
     thermopower: Float[Array, ""]
 
 
-def _integrand(g: Green) -> tuple[Array, Array, Array, Array]:
-    """ν, the weights times −ImΔᴿ(ν), and A and A·F summed over spin."""
+class _Integrand(NamedTuple):
+    nu: Float[Array, " n"]
+    weights: Float[Array, " n"]  # of the fine rule, times −ImΔᴿ(ν)
+    spectrum: Float[Array, " n"]  # A, summed over spin
+    filled: Float[Array, " n"]  # A·F with the dot's own F = 1 − 2f, summed over spin
+
+
+def _integrand(g: Green) -> _Integrand:
     nu, weights = line_rule(g.model, g.sigma.mesh)
     values = 2 * g(nu).mean(0)
     coupling = -g.model.delta * g.model.bath.shape(nu + 0j).imag
-    return (
+    return _Integrand(
         nu,
         weights * coupling,
         -values[:, 1, 0].imag / jnp.pi,

@@ -7,7 +7,11 @@ from keldysh_jax.text import table
 
 
 class Check(NamedTuple):
-    """How far a relation is violated, how far it may be, and what to change if it is further."""
+    """How far a relation is violated, how far it may be, and what to change if it is further.
+
+    Example:
+        >>> value, threshold, advice = sol.checks["fdt_sigma"]
+    """
 
     value: float
     threshold: float
@@ -15,6 +19,7 @@ class Check(NamedTuple):
 
     @property
     def passed(self) -> bool:
+        """Whether the value is at most the threshold. A NaN fails."""
         return bool(self.value <= self.threshold)
 
 

@@ -87,7 +87,7 @@ def _draw(
     value += f"{symbol}({argument(layers[-1], frequency)})"
     value = f"${value}/{unit.symbol}$" if power == 1 else rf"${unit.symbol}\,{value}$"
     ax.set_xlabel(f"${frequency}/{unit.symbol}$")
-    ax.set_ylabel(value + "  (Im solid, Re dashed)" * (part == "both"))
+    ax.set_ylabel(f"{value}  (Im solid, Re dashed)" if part == "both" else value)
     ax.margins(x=0)
     legend(ax)
     return ax
@@ -104,10 +104,17 @@ def spectral_function(
     """A(ν) of a solution, or of each layer of a run or list. Matsubara shows −ImG(iν)/π instead.
 
     Args:
+        result: a solution, a run or a list of solutions.
         nu: the frequencies, in the user's units; a range that holds all features unless given.
         spin: "up" or "down"; both if they differ, unless given.
         ax: where to draw; a new pyplot figure unless given.
         style: keywords for `Axes.plot`, such as `label` or `color`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> kj.plot.spectral_function(sol, color="black")
     """
 
     def functions(layer: Solution) -> dict[str, Callable[..., ArrayLike]]:
@@ -135,6 +142,9 @@ def self_energy(
 
     `component` is "R", "A" or "K", and `part` is "real", "imag" or "both". The other arguments
     are those of `spectral_function`.
+
+    Example:
+        >>> kj.plot.self_energy(run, part="imag")
     """
     component = validation.choice("component", component, ("R", "A", "K"))
 
@@ -167,6 +177,9 @@ def susceptibility(
     Unless `kind` is given, one solution shows the magnetic and the density χ, and several show
     the magnetic one. `part` is "real", "imag" or "both"; Matsubara shows the real part unless it
     is given. The other arguments are those of `spectral_function`.
+
+    Example:
+        >>> kj.plot.susceptibility(sol, "pairing", part="imag")
     """
     layers = layers_of(result)
     kinds = ["magnetic", "density"][: 2 if len(layers) == 1 else 1]
@@ -174,7 +187,8 @@ def susceptibility(
 
     def functions(layer: Solution) -> dict[str, Callable[..., ArrayLike]]:
         return {
-            k * (len(kinds) > 1): partial(layer.susceptibility, k, method=method) for k in kinds
+            k if len(kinds) > 1 else "": partial(layer.susceptibility, k, method=method)
+            for k in kinds
         }
 
     symbol = r"\chi" if len(kinds) > 1 else rf"\chi_\mathrm{{{kinds[0][0]}}}"

@@ -15,6 +15,12 @@ def overview(result: Result, *, figure: Figure | None = None) -> Figure:
     Args:
         figure: an empty figure to draw in. Unless given it is a new one that pyplot does not
             know, so it needs no display: save it with `savefig`.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> kj.plot.overview(run).savefig("overview.png")
     """
     last = layers_of(result)[-1]
     figure = Figure(figsize=(10, 7.5), layout="constrained") if figure is None else figure

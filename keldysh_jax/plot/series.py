@@ -72,7 +72,7 @@ def _parameter(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray
             return values, r"$\Lambda$"
     else:
         raise InputError("only the layers of a flow have a lambda: name a model parameter")
-    last = r"_\mathrm{last}" * (name == "delta")
+    last = r"_\mathrm{last}" if name == "delta" else ""
     return values / unit.value, f"${SYMBOLS[name]}/{unit.symbol}{last}$"
 
 
@@ -94,6 +94,12 @@ def along(
             given it is Λ, or the parameter that varies.
         ax: where to draw; a new pyplot figure unless given.
         style: keywords for `Axes.errorbar`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> kj.plot.along(run, "chi_m", against="U/delta")
     """
     layers = layers_of(result)
     if against is None or isinstance(against, str):
@@ -141,6 +147,9 @@ def convergence(
             given.
 
     The other arguments are those of `along`.
+
+    Example:
+        >>> kj.plot.convergence([one_loop, two_loops], "Z", reference=parquet_solution)
     """
     layers = layers_of(solutions)
     if reference is None and len(layers) < 2:

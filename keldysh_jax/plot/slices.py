@@ -73,6 +73,9 @@ def vertex(
 
     Returns:
         The axes, or an array of them for several components.
+
+    Example:
+        >>> kj.plot.vertex(sol, channel="a", part="K3", component="0001")
     """
     solution = layers_of(result)[-1]
     part = validation.choice("part", part, tuple(_SYMBOLS))

@@ -202,10 +202,16 @@ def test_the_generalised_fdt_holds_for_the_full_vertex_between_the_nodes(detuned
     assert np.abs(kms_defect(detuned.model, -legs, values)).max() > 0.1
 
 
-def test_the_ward_check_compares_the_solvers_derivative_with_chi():
+def test_the_ward_check_compares_the_solvers_derivative_with_chi(tmp_path):
     """Hartree's −∂n/∂ε_d is χ₀/(1 + Uχ₀), while its χ_d is the bubble χ₀."""
     solution = kj.hartree(kj.Anderson(U=1.0, T=0.0, eps_d=-0.2), accuracy="draft")
     chi = float(solution.spectral_function(0.0))
     check = solution.ward_check()
     assert check.value == pytest.approx(chi / (1 + chi), abs=1e-3)
     assert not check.passed
+
+    kj.save(solution, tmp_path / "hartree.h5")
+    assert kj.load(tmp_path / "hartree.h5").ward_check().value == pytest.approx(check.value)
+    once = replaced(solution, recipe=dataclasses.replace(solution.recipe, repeatable=False))
+    with pytest.raises(kj.InputError, match="cannot be made again"):
+        once.ward_check()

@@ -15,6 +15,7 @@ from keldysh_jax.cli.config import load_config
 from keldysh_jax.cli.folder import identity
 from keldysh_jax.cli.job import Job
 from keldysh_jax.cli.report import results_table
+from keldysh_jax.models.parameters import replaced
 
 ROOT = Path(__file__).parents[2]
 GRID = kj.Grid(n_omega=11, n_nu=7, n_sigma=11, order="cubic")
@@ -132,17 +133,45 @@ def test_a_dry_run_prints_a_config_and_writes_nothing(commands, tmp_path, capsys
     assert load_config(tmp_path / "full.yaml", [], "flow")["flow"]["start"] == 10
 
 
-def test_check_plot_and_export_read_a_folder(commands, flow_folder, tmp_path, capsys):
-    status = commands.main("check", flow_folder, "--layer", "-1")
-    output = capsys.readouterr().out
-    assert "eigenvalue" in output and status == int("FAILED" in output)
+def verdicts(output):
+    """The value and the verdict in each row of the printed checks."""
+    rows = [line.split() for line in output.splitlines() if line.endswith(("passed", "FAILED"))]
+    return {row[0]: (float(row[1]), row[3]) for row in rows if len(row) == 4}
+
+
+def test_check_prints_every_check_and_fails_with_one(commands, detuned_matsubara, tmp_path, capsys):
+    good = detuned_matsubara
+    kj.save(good, tmp_path / "good.h5")
+    assert commands.main("check", tmp_path / "good.h5") == 0
+    expected = {**good.checks, **good.vertex_checks()}
+    assert verdicts(capsys.readouterr().out) == {
+        name: (pytest.approx(check.value, rel=0.01), "passed") for name, check in expected.items()
+    }
+
+    kj.save(kj.Run((good, replaced(good, sigma=-good.sigma))), tmp_path / "spoiled.h5")
+    assert commands.main("check", tmp_path / "spoiled.h5", "--layer", "0") == 0
+    assert commands.main("check", tmp_path / "spoiled.h5") == 1
+    assert verdicts(capsys.readouterr().out)["causality"][1] == "FAILED"
+    assert commands.main("check", tmp_path / "nothing") == 2
+
+
+def test_plot_and_export_read_a_folder(commands, flow_folder, tmp_path, capsys):
     assert commands.main("plot", flow_folder, "-o", tmp_path / "a.pdf") == 0
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
     capsys.readouterr()
     assert commands.main("export", flow_folder, "-o", tmp_path) == 0
-    paths = capsys.readouterr().out.split()
-    assert paths and all(np.isfinite(np.loadtxt(path)).any() for path in paths)
-    assert commands.main("check", tmp_path / "nothing") == 2
+    paths = [Path(path) for path in capsys.readouterr().out.split()]
+    names = {"layers", "propagator", "self_energy", "susceptibility", "vertex"}
+    assert {path.stem for path in paths} == names
+    assert all(np.isfinite(np.loadtxt(path)).all() for path in paths)
+    layers = np.genfromtxt(tmp_path / "layers.dat", names=True, skip_header=1)
+    for name in ("lambda", "Z", "chi_m"):
+        stored = [layer[name] for layer in commands.summary(flow_folder)["layers"]]
+        assert layers[name] == pytest.approx(stored, rel=1e-9)
+    last_block = (tmp_path / "self_energy.dat").read_text().split("\n\n\n")[-1]
+    nu, real, imag, *_ = np.loadtxt(last_block.splitlines()).T
+    sigma = kj.load(flow_folder, layer=-1).self_energy(nu)
+    np.testing.assert_allclose(real + 1j * imag, sigma, atol=1e-8)
 
 
 def test_a_fit_gets_the_table_and_reports_its_figures(commands, detuned, tmp_path, monkeypatch):

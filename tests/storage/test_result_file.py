@@ -172,6 +172,12 @@ def test_a_layer_loads_without_the_others(run, copy):
         kj.load(copy, layer=2)
 
 
+def test_a_parameter_that_is_younger_than_the_file_takes_its_default(run, copy):
+    with h5py.File(copy, "r+") as file:
+        del file["layers/1/model"].attrs["field"], file["layers/1/model"].attrs["bias"]
+    assert_equal(kj.load(copy, layer=1), run.final)
+
+
 def test_a_newer_file_is_refused(copy):
     with h5py.File(copy, "r+") as file:
         file.attrs["format"] = 2
