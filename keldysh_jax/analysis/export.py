@@ -102,7 +102,7 @@ def write_columns(result: Solved | SolvedRun, folder: str | PathLike) -> list[Pa
         The paths of the files.
 
     Example:
-        >>> write_columns(kj.load("out/flow"), "columns")
+        >>> kj.write_columns(kj.load("out/flow"), "columns")
     """
     layers = layers_of(result)
     blocks: dict[str, list[str]] = {}
