@@ -14,6 +14,12 @@ from typing import Any, NamedTuple
 from keldysh_jax.options.declaration import REQUIRED, Options, option
 from keldysh_jax.options.kinds import Number
 
+ABOVE_THE_CUT = 1e-14
+"""The imaginary part that x has on the real axis."""
+
+DIVERGENT = 1e30
+"""ReΔ/Δ exactly where a band ends with a jump. It diverges there, so G vanishes."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class BandOptions(Options):
@@ -47,7 +53,9 @@ def band(
 @band(has_edges=True)
 def flat(x: Any, xp: ModuleType) -> Any:
     """−ImΔᴿ(ν) = Δ for |ν| < D"""
-    return (xp.log(x + 1) - xp.log(x - 1)) / math.pi
+    inside = (xp.log(x + 1) - xp.log(x - 1)) / math.pi
+    on_an_edge = (xp.abs(x.real) == 1) & (x.imag <= ABOVE_THE_CUT)
+    return xp.where(on_an_edge, xp.sign(x.real) * DIVERGENT, inside)
 
 
 @band(has_edges=True)

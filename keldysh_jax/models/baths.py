@@ -1,7 +1,7 @@
 """Baths. The hybridisation function is `model.delta` times a bath's `shape`."""
 
 import abc
-import math
+import warnings
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -13,8 +13,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from keldysh_jax import validation
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.bands import BANDS
-from keldysh_jax.models.parameters import Scalar, is_traced, known, parameter
+from keldysh_jax.models.bands import ABOVE_THE_CUT, BANDS, DIVERGENT
+from keldysh_jax.models.hilbert import Hilbert, hilbert
+from keldysh_jax.models.parameters import Scalar, known, parameter
+from keldysh_jax.models.sharp_rows import sharp_rows
 
 
 class Bath(eqx.Module):
@@ -95,7 +97,10 @@ class Band(Bath):
 
     def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
         others = self.parameters
-        x = z / others.pop("half_width") + 1e-14j  # just above the cut, and off its ends
+        half_width = others.pop("half_width")
+        # XLA may divide by multiplying with the inverse, which would miss the edge by a digit.
+        on_an_edge = (jnp.abs(jnp.real(z)) == half_width) & (jnp.imag(z) == 0)
+        x = jnp.where(on_an_edge, jnp.sign(jnp.real(z)), z / half_width) + 1j * ABOVE_THE_CUT
         return BANDS[self.name].formula(x, jnp, **others)
 
     def features(self) -> list[Scalar]:
@@ -159,30 +164,58 @@ class Broadened(Bath):
 
 
 class TabulatedBath(Bath):
-    """A bath from a table of −ImΔᴿ(ν)/Δ, linear between the rows and zero outside them.
+    """A bath from a table, linear between the rows and zero outside them.
 
-    The real part follows from Kramers–Kronig. Rows may come in any order. With the model's
-    `delta` left at 1, the values are −ImΔᴿ(ν) itself.
+    The real part follows from Kramers–Kronig. With the model's `delta` left at 1, the values are
+    in the units of the frequencies.
+
+    Args:
+        nu: the frequencies, in any order and with any spacing.
+        values: −ImΔᴿ(ν)/Δ, or the complex Δᴿ(ν)/Δ. A constant by which its real part exceeds
+            that of Kramers–Kronig is added to `offset`; any other difference gives a warning.
+        offset: a constant in ReΔᴿ/Δ, which shifts the level.
+
+    Example:
+        >>> gapped = kj.TabulatedBath([-9, -0.5, -0.499, 0.499, 0.5, 9], [1, 1, 0, 0, 1, 1])
+        >>> model = kj.Anderson(U=0.5, T=0.05, bath=gapped)
     """
 
     nu: Float[Array, " n"]
     values: Float[Array, " n"]
-    _real_axis: Float[Array, "2 m"]
-    _imaginary_axis: tuple[Float[Array, " k"], Complex[Array, " k"]]
+    offset: Scalar
+    _transform: Hilbert
+    _features: Float[Array, " 8"]
     symmetric: ClassVar[bool] = False
 
-    def __init__(self, nu: ArrayLike, values: ArrayLike) -> None:
-        if not is_traced((nu, values)):
-            _check_table(np.asarray(nu), np.asarray(values))
-        self.nu, self.values, self._real_axis, self._imaginary_axis = _continued(
-            jnp.asarray(nu, float), jnp.asarray(values, float)
-        )
+    def __init__(self, nu: ArrayLike, values: ArrayLike, *, offset: Scalar = 0.0) -> None:
+        mesh, column = _known_array(nu), _known_array(values)
+        validation.number("offset", known(offset))
+        _check_shapes(jnp.asarray(nu).shape, jnp.asarray(values).shape)
+        if mesh is not None:
+            _check_frequencies(mesh)
+        if mesh is not None and column is not None:
+            _check_values(mesh, column)
+        given = jnp.asarray(values)
+        self.nu, self.values, real_part, self._features = _in_order(jnp.asarray(nu, float), given)
+        self._transform = hilbert(self.nu, self.values, None if mesh is None else np.sort(mesh))
+        self.offset = parameter(offset)
+        if jnp.iscomplexobj(given):
+            self.offset = parameter(offset + _constant_in(real_part, self.nu, self._transform))
 
     @classmethod
     def from_function(
         cls, function: Callable, lowest: float, highest: float, rows: int = 1001
     ) -> "TabulatedBath":
-        """Tabulate a function ν → −ImΔᴿ(ν)/Δ of a band, more densely at the band's edges."""
+        """Tabulate a function ν → −ImΔᴿ(ν)/Δ of a band, more densely at the band's edges.
+
+        Args:
+            function: takes an array of frequencies. It may give the complex Δᴿ(ν)/Δ too.
+            lowest, highest: the ends of the band.
+            rows: the size of the table.
+
+        Example:
+            >>> bath = kj.TabulatedBath.from_function(lambda nu: 1 - (nu / 4) ** 2, -4, 4)
+        """
         validation.number("lowest", known(lowest))
         validation.number("highest", known(highest), above=known(lowest))
         validation.integer("rows", rows, minimum=2)
@@ -190,14 +223,8 @@ class TabulatedBath(Bath):
         return cls(nu, function(nu) + 0 * nu)
 
     def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
-        def on_real_axis() -> Array:
-            weight = jnp.interp(z.real, self.nu, self.values, left=0.0, right=0.0)
-            return jnp.interp(z.real, *self._real_axis) - 1j * weight
-
-        def on_imaginary_axis() -> Array:
-            return jnp.interp(jnp.log(jnp.maximum(z.imag, 1e-100)), *self._imaginary_axis)
-
-        return jax.lax.cond(jnp.any(z.imag > 0), on_imaginary_axis, on_real_axis)
+        """As for any bath, but all of z must lie on one of the two axes."""
+        return self.offset + _table_at(self, jnp.asarray(z, complex))
 
     def height(self) -> Scalar:
         return self.values.max()
@@ -207,57 +234,111 @@ class TabulatedBath(Bath):
         return jnp.sqrt(3 * moments[0] / moments[1])
 
     def features(self) -> list[Scalar]:
-        """The ends of the band, and the four rows where the table bends most."""
-        bend = jnp.abs(jnp.diff(jnp.pad(self.values, 1, mode="edge"), 2))
-        inside = jnp.pad(jnp.ones(len(self.nu) - 2), 1)
-        rows = jnp.argsort(-bend * inside)[:4]
-        return [self.nu[0], self.nu[-1], *self.nu[rows]]
+        """Eight frequencies: the band's two ends, and then its sharpest places.
 
-
-def _check_table(nu: np.ndarray, values: np.ndarray) -> None:
-    if np.iscomplexobj(values) or np.iscomplexobj(nu):
-        raise InputError("a bath table is real: pass -Im Δ(ν); Kramers–Kronig gives the real part")
-    if nu.ndim != 1 or nu.shape != values.shape or len(nu) < 2:
-        raise InputError(
-            "a bath table needs two columns of the same length, at least 2; "
-            f"got shapes {nu.shape} and {values.shape}"
-        )
-    if not (np.isfinite(nu).all() and np.isfinite(values).all()):
-        raise InputError("the bath table holds a NaN or an infinite value")
-    frequencies, counts = np.unique(nu, return_counts=True)
-    if counts.max() > 1:
-        raise InputError(f"the bath table lists ν = {frequencies[counts.argmax()]:g} twice")
-    if values.max() <= 0 or values.min() < -1e-8 * values.max():
-        raise InputError(
-            f"the bath table is {values.min():g} at ν = {nu[values.argmin()]:g}: it holds "
-            "-Im Δ(ν), which is never negative and somewhere positive; "
-            "flip the sign if you gave Im Δ(ν)"
-        )
+        Each gap edge, step or kink comes once. If there are fewer than six, the ends repeat.
+        """
+        return list(self._features)
 
 
 @jax.jit
-def _continued(nu: Array, values: Array) -> tuple[Array, Array, Array, tuple[Array, Array]]:
-    """The sorted table, ReΔᴿ on the real axis, and Δ(iν) against ln ν."""
+def _table_at(bath: TabulatedBath, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
+    def on_real_axis() -> Array:
+        value = bath._transform.on_real_axis(z.real)
+        for end, sign in (0, -1), (-1, 1):
+            jumps = bath.values[end] > 1e-6 * bath.height()
+            value = jnp.where(jumps & (z.real == bath.nu[end]), sign * DIVERGENT, value)
+        return value
+
+    def on_imaginary_axis() -> Array:
+        return bath._transform.on_imaginary_axis(z.imag)
+
+    return jax.lax.cond(jnp.any(z.imag > 0), on_imaginary_axis, on_real_axis)
+
+
+def _known_array(column: ArrayLike) -> np.ndarray | None:
+    """A column as NumPy holds it, or None if JAX is tracing it."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(column)):
+        return None
+    array = np.asarray(column)
+    if array.dtype.kind not in "biufc":
+        raise InputError("a bath table holds numbers alone: remove any text or header")
+    return array if array.dtype.kind == "c" else array.astype(float)
+
+
+def _check_shapes(nu: tuple[int, ...], values: tuple[int, ...]) -> None:
+    if len(nu) != 1 or nu != values or nu[0] < 2:
+        raise InputError(
+            "a bath table needs two columns of the same length, at least 2; "
+            f"got shapes {nu} and {values}"
+        )
+
+
+def _check_frequencies(nu: np.ndarray) -> None:
+    if np.iscomplexobj(nu):
+        raise InputError("a bath table is on the real axis: its frequencies cannot be complex")
+    if not np.isfinite(nu).all():
+        raise InputError("the bath table holds a NaN or an infinite frequency")
+    frequencies, counts = np.unique(nu, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(
+            f"the bath table lists ν = {frequencies[counts.argmax()]:g} twice: "
+            "draw a step with two close frequencies"
+        )
+
+
+def _check_values(nu: np.ndarray, values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise InputError("the bath table holds a NaN or an infinite value")
+    weight = -values.imag if np.iscomplexobj(values) else values
+    if weight.max() > 0 and weight.min() >= -1e-8 * weight.max():
+        return
+    place = f"at ν = {nu[weight.argmin()]:g}"
+    if np.iscomplexobj(values):
+        raise InputError(
+            f"Im Δ is {0 - weight.min():g} {place}, but that of a retarded function is never "
+            "positive and somewhere negative: flip its sign if you gave -Im Δ(ν)"
+        )
+    raise InputError(
+        f"the bath table is {weight.min():g} {place}: it holds -Im Δ(ν), which is never negative "
+        "and somewhere positive; flip the sign if you gave Im Δ(ν)"
+    )
+
+
+@jax.jit
+def _in_order(nu: Array, values: Array) -> tuple[Array, Array, Array, Array]:
+    """The sorted frequencies, −ImΔ and the given ReΔ at them, and the sharpest frequencies."""
     order = jnp.argsort(nu)
-    nu, values = nu[order], jnp.maximum(values[order], 0)
-    span = nu[-1] - nu[0]
-    slope = jnp.diff(values) / jnp.diff(nu)
+    nu, values = nu[order], values[order]
+    weight = -values.imag if jnp.iscomplexobj(values) else values.astype(float)
+    weight = jnp.where(weight < 0, 0.0, weight)  # rounding errors
+    return nu, weight, values.real, nu[sharp_rows(nu, weight)]
 
-    def transform(z: Array) -> Array:
-        """∫dε/π values(ε)/(z − ε), exact for each linear piece."""
-        z = z + 1e-13j * span
-        ratio = jnp.diff(nu) / (z - nu[1:])
-        near = jnp.log(z - nu[:-1]) - jnp.log(z - nu[1:])
-        log = jnp.where(jnp.abs(ratio) < 0.1, jnp.log1p(ratio), near)
-        return ((values[:-1] + slope * (z - nu[:-1])) * log - jnp.diff(values)).sum() / math.pi
 
-    offsets = span * np.geomspace(1e-9, 1e6, 1500)
-    inside = jnp.concatenate(
-        [nu[1:-1], (nu[1:] + nu[:-1]) / 2, jnp.linspace(nu[0], nu[-1], 1002)[1:-1]]
-    )
-    x = jnp.sort(
-        jnp.concatenate([inside, *(end + s * offsets for end in (nu[0], nu[-1]) for s in (1, -1))])
-    )
-    y = span * np.geomspace(1e-9, 1e6, 4000)
-    real, imaginary = (jax.lax.map(transform, z, batch_size=64) for z in (x + 0j, 1j * y))
-    return nu, values, jnp.stack([x, real.real]), (jnp.log(y), imaginary)
+@jax.jit
+def _constant_and_scatter(real_part: Array, nu: Array, transform: Hilbert) -> tuple[Array, Array]:
+    """The constant in a real part beside that of Kramers–Kronig, and the size of what is left.
+
+    A table is coarse next to an edge, so a tenth of the rows, and of the axis, may deviate more.
+    """
+    difference = real_part - transform.on_real_axis(nu).real
+    evenly = jnp.interp(jnp.linspace(nu[0], nu[-1], 201), nu, difference)
+    constant = jnp.median(difference)
+    scatters = [jnp.quantile(jnp.abs(sample - constant), 0.9) for sample in (difference, evenly)]
+    return constant, jnp.maximum(*scatters)
+
+
+def _constant_in(real_part: Array, nu: Array, transform: Hilbert) -> Scalar:
+    """The constant, if it stands out from the scatter. Warns if there is more than a constant."""
+    constant, scatter = _constant_and_scatter(real_part, nu, transform)
+    height = jnp.maximum(transform.segments.left.max(), transform.segments.right.max())
+    agrees = scatter <= 0.02 * height
+    if known(agrees) is False:
+        warnings.warn(
+            f"the table's Re Δ differs from the Kramers–Kronig transform of its Im Δ by "
+            f"{float(scatter):.2g} beside a constant, and is not used: check the columns and their "
+            "signs, and that the table covers the whole band",
+            stacklevel=5,  # past the two frames in which equinox calls __init__
+        )
+    stands_out = jnp.abs(constant) > jnp.maximum(scatter, 1e-6 * height)
+    return jnp.where(agrees & stands_out, constant, 0.0)

@@ -43,7 +43,8 @@ def describe_bath(bath: Bath) -> Description:
     if isinstance(bath, Band):
         return {"shape": bath.name} | {name: known(x) for name, x in bath.parameters.items()}
     if isinstance(bath, TabulatedBath):
-        return {"shape": "table", "nu": bath.nu, "values": bath.values}
+        offset = {"offset": known(bath.offset)} if known(bath.offset) else {}
+        return {"shape": "table", "nu": bath.nu, "values": bath.values} | offset
     if isinstance(bath, Broadened):
         return {"shape": "broadened", "bath": describe_bath(bath.bath), "share": known(bath.share)}
     return {"shape": "wide"}
