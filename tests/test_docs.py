@@ -1,7 +1,11 @@
 import re
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
+
+import keldysh_jax as kj
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,7 +21,15 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "example"}
     exec("\n".join(EXAMPLES[page]), names)
-    assert "kj" in names
+
+    results = [x for x in names.values() if isinstance(x, kj.Solution | kj.Run)]
+    assert results, "every page with code solves something"
+    for result in results:
+        for layer in getattr(result, "layers", [result]):
+            assert np.isfinite(layer.gamma.norm()) and 0 < layer.Z <= 1
+    for name, value in names.items():
+        if isinstance(value, np.ndarray | jax.Array):
+            assert np.isfinite(value).all(), name
 
 
 def test_links_lead_somewhere():

@@ -1,5 +1,10 @@
+"""Imports point one way, between folders and between files."""
+
 import ast
+import graphlib
 from pathlib import Path
+
+import pytest
 
 import keldysh_jax as kj
 
@@ -17,16 +22,65 @@ ORDER = [
     "api",
     "plot",
     "cli",
+    "__main__",
 ]
 
 
-def test_imports_point_one_way():
-    root = Path(kj.__file__).parent
-    for path in root.glob("*/**/*.py"):
-        own = ORDER.index(path.relative_to(root).parts[0])
+def import_graph(root):
+    """For each module of a package, those that it imports, in functions and for types too."""
+    paths = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts): path
+        for path in root.rglob("*.py")
+    }
+    modules = {name.removesuffix(".__init__") for name in paths}
+    graph = {}
+    for name, path in paths.items():
+        found = set()
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("keldysh_jax."):
-                assert ORDER.index(node.module.split(".")[1]) <= own, (path, node.module)
+            if isinstance(node, ast.Import):
+                found |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                parents = name.split(".")[: -node.level] if node.level else []
+                source = ".".join(filter(None, [*parents, node.module]))
+                named = (f"{source}.{alias.name}" for alias in node.names)
+                found |= {module if module in modules else source for module in named}
+        graph[name.removesuffix(".__init__")] = found & modules
+    return graph
+
+
+GRAPH = import_graph(Path(kj.__file__).parent)
+
+
+def test_folders_import_only_from_those_before_them():
+    def rank(module):
+        return ORDER.index(module.split(".")[1])
+
+    for module, imported in GRAPH.items():
+        for other in imported - {"keldysh_jax"}:
+            assert module != "keldysh_jax" and rank(other) <= rank(module), (module, other)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter(GRAPH).prepare()
+    assert "keldysh_jax.solvers.problem" in GRAPH["keldysh_jax.solvers.parquet"]
+
+
+@pytest.mark.parametrize(
+    "way_back",
+    [
+        "if TYPE_CHECKING:\n    from house.room.a import A",
+        "def f():\n    from house.room import a",
+        "import house.room.a",
+        "from . import a",
+    ],
+)
+def test_a_hidden_circle_is_found(way_back, tmp_path):
+    room = tmp_path / "house/room"
+    room.mkdir(parents=True)
+    (room / "a.py").write_text("from house.room.b import B")
+    (room / "b.py").write_text(way_back)
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(import_graph(room.parent)).prepare()
 
 
 def test_every_public_name_exists():

@@ -1,10 +1,10 @@
 import re
-import time
 
 import pytest
 
 import keldysh_jax as kj
 from keldysh_jax.api.plan import make_plan
+from keldysh_jax.diagrams.packing import BlockPacking
 from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.solvers import memory
 
@@ -24,9 +24,15 @@ def test_the_size_of_the_vertex_is_exact(formalism, model):
 
 def test_a_huge_grid_is_refused_at_once_with_one_that_fits(monkeypatch):
     monkeypatch.setattr(memory, "_host_memory", lambda: 8e9)
-    setup, began = setup_for(kj.Grid(n_omega=5001, n_nu=5001)), time.process_time()
+    build = BlockPacking.__init__
+
+    def build_if_tiny(self, packing, block):
+        assert packing.nodes <= 8, "the estimate must not build the tables that it counts"
+        build(self, packing, block)
+
+    monkeypatch.setattr(BlockPacking, "__init__", build_if_tiny)
+    setup = setup_for(kj.Grid(n_omega=5001, n_nu=5001))
     with pytest.raises(kj.InputError, match="there are 8.0 GB") as caught:
         memory.require_memory(setup, "flow", 3, 5)
-    assert time.process_time() - began < 1
     sizes = {name: int(n) for name, n in re.findall(r"(n_\w+)=(\d+)", str(caught.value))}
     assert 4e9 < memory.estimate(setup_for(kj.Grid(**sizes)), "flow", 3, 5) < 8e9
