@@ -1,15 +1,26 @@
-"""Approximations of the vertex. The base class is the complete one."""
+"""Approximations of the vertex. The base class is the complete one.
+
+`Matrices` and `Bubble` hold one matrix in (ν, ν′) and the Keldysh indices for each spin block and
+each ω, so the bubble contraction of Sec. II D is the product `@`. `Blocks` are packed vertices.
+"""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from keldysh_jax.diagrams.matrices import Bubble, Matrices
 from keldysh_jax.diagrams.packing import Blocks
-from keldysh_jax.diagrams.propagator import Sigma
+from keldysh_jax.diagrams.propagator import Sigma, static_part
 from keldysh_jax.diagrams.workspace import Workspace
+
+
+class _Memory(NamedTuple):
+    """What loop order l hands to the next."""
+
+    GammaPi: Matrices  # ΓΠ
+    left: Matrices  # L⁽ˡ⁾
 
 
 @dataclass(frozen=True)
@@ -24,14 +35,15 @@ class Approximation:
         return Approximation()
 
     def product(self, space: Workspace, left: Matrices, right: Matrices) -> Matrices:
+        """The product of two vertices, one of which holds the bubble between them."""
         return left @ right
 
-    def crossed(self, space: Workspace, gamma: Blocks) -> Blocks:
-        """I − R."""
+    def other_channels(self, space: Workspace, gamma: Blocks) -> Blocks:
+        """I_r − R = Σ_{r′ ≠ r} γ_r′ (Sec. I B), in the frequencies of each channel r."""
         return space.crossing(gamma)
 
     def bethe_salpeter(self, space: Workspace, I: Matrices, Pi: Bubble, gamma: Blocks) -> Matrices:  # noqa: E741
-        """γ = IΠΓ with Γ = I + γ, so Γ = (1 − IΠ)⁻¹I."""
+        """γ = IΠΓ with Γ = I + γ, so Γ = (1 − IΠ)⁻¹I (Sec. III B)."""
         return (I @ Pi).resolvent(I, space.setup.devices) - I
 
     def feedback(self, sigma: Sigma) -> Sigma:
@@ -45,16 +57,16 @@ class Approximation:
     def first_loop(
         self, space: Workspace, Gamma: Matrices, Pi: Bubble, dPi: Bubble
     ) -> tuple[Matrices, Any]:
-        """γ̇⁽¹⁾ = ΓΠ̇Γ, and what `next_loop` needs."""
-        return self.product(space, Gamma @ dPi, Gamma), (Gamma @ Pi, 0 * Gamma)
+        """γ̇⁽¹⁾ = ΓΠ̇Γ (Sec. III C), and what `next_loop` needs."""
+        return self.product(space, Gamma @ dPi, Gamma), _Memory(Gamma @ Pi, 0 * Gamma)
 
     def next_loop(
         self, space: Workspace, Gamma: Matrices, Pi: Bubble, dI: Matrices, memory: Any
     ) -> tuple[Matrices, Any]:
-        """γ̇⁽ˡ⁺¹⁾ = L + C + R, from İ = İ(γ̇⁽ˡ⁾): L⁽ˡ⁺¹⁾ = İΠΓ, C = ΓΠL⁽ˡ⁾ and R = ΓΠİ."""
-        GammaPi, previous_left = memory
+        """γ̇⁽ˡ⁺¹⁾ = L + C + R (Sec. III C), with L = İ⁽ˡ⁾ΠΓ, C = ΓΠL⁽ˡ⁾ and R = ΓΠİ⁽ˡ⁾."""
         left = self.product(space, dI @ Pi, Gamma)
-        return left + self.product(space, GammaPi, previous_left + dI), (GammaPi, left)
+        centre_and_right = self.product(space, memory.GammaPi, memory.left + dI)
+        return left + centre_and_right, memory._replace(left=left)
 
 
 class UpToK2(Approximation):
@@ -62,14 +74,17 @@ class UpToK2(Approximation):
 
     @property
     def truncation(self) -> Approximation:
+        """The flow starts without K₃ too."""
         return self
 
     def product(self, space: Workspace, left: Matrices, right: Matrices) -> Matrices:
+        """X(∞, ν′) + X(ν, ∞) − X(∞, ∞) of the product X, which is X without its K₃."""
         n = space.packing.nodes
         row, column = left.first_rows(n) @ right, left @ right.first_columns(n)
         return row.tiled(n, 1) + column.tiled(1, n) - row.first_columns(n).tiled(n, n)
 
     def bethe_salpeter(self, space: Workspace, I: Matrices, Pi: Bubble, gamma: Blocks) -> Matrices:  # noqa: E741
+        """γ = IΠ(I + γ) (Sec. III B), once, with the last sweep's γ on the right."""
         return self.product(space, I @ Pi, I + space.unpack(gamma))
 
 
@@ -85,10 +100,12 @@ class StaticFeedback(OnlyK1):
     Jakobs, Pletyukhov and Schoeller, Phys. Rev. B 81, 195109 (2010).
     """
 
-    def crossed(self, space: Workspace, gamma: Blocks) -> Blocks:
+    def other_channels(self, space: Workspace, gamma: Blocks) -> Blocks:
+        """I_r − R = Σ_{r′ ≠ r} Re K₁_r′(ω = 0), projected on the Keldysh structure of Γ₀."""
         packing = space.packing
         pattern = packing.formalism.bare_vertex.ravel()
-        corner, at_zero = np.zeros(3, int), space.setup.devices.share(tuple(x[:1] for x in gamma))
+        corner = np.zeros(3, int)  # the point ν = ν′ = ∞ of a slab, where γ is K₁
+        at_zero = space.setup.devices.share(tuple(block[:1] for block in gamma))
         blocks = []
         for block, zero in zip(packing.spin.blocks, space.zeros(), strict=True):
             others = [channel for channel in "apt" if channel != block.channel]
@@ -107,7 +124,8 @@ class BareStaticFeedback(StaticFeedback):
     """Static feedback, in which the propagators hold only the static part Σ(∞)."""
 
     def feedback(self, sigma: Sigma) -> Sigma:
-        return sigma[:, :1]
+        """Σ(∞)."""
+        return static_part(sigma)
 
 
 class SecondOrder(OnlyK1):

@@ -1,4 +1,4 @@
-"""The Cash–Karp Runge–Kutta pair, as a diffrax solver."""
+"""The Cash–Karp Runge–Kutta pair, as a diffrax solver (Sec. III C 1)."""
 
 from typing import Any, ClassVar
 
@@ -34,4 +34,5 @@ class CashKarp(diffrax.AbstractERK):
     interpolation_cls: ClassVar[Any] = staticmethod(_linear)
 
     def order(self, terms: Any) -> int:
+        """That of the solution which is kept."""
         return 5

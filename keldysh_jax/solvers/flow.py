@@ -1,4 +1,4 @@
-"""A whole flow: a start, then segments, each on the mesh that suits its end.
+"""A whole flow (Sec. III C): a start, then segments, each on the mesh that suits its end.
 
 All meshes have the same shapes, so following Λ compiles nothing. Every `save_at` ends a segment.
 """
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from keldysh_jax.diagrams.linear import largest
+from keldysh_jax.diagrams.propagator import dynamic_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.diagrams.workspace import Setup
@@ -25,7 +26,7 @@ from keldysh_jax.solvers import integrator
 from keldysh_jax.solvers.integrator import Path, Progress, Segment
 from keldysh_jax.solvers.layers import Layer, as_layer
 from keldysh_jax.solvers.monitor import Monitor
-from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
+from keldysh_jax.solvers.multiloop import FlowEquations, Leftovers, Tolerances
 from keldysh_jax.solvers.problem import Problem, moved, prepare
 
 
@@ -42,17 +43,21 @@ class Course(eqx.Module):
     equations: FlowEquations = eqx.field(static=True)
 
     def problem(self, lam: Scalar) -> Problem:
+        """The flow at Λ, on the mesh that suits it there."""
         return prepare(self.model, self.setup, self.scales, self.regulator, lam)
 
 
 class Itinerary(NamedTuple):
+    """Where the segments meet."""
+
     stops: Float[Array, " segments+1"]  # Λ, from the first to the last
     saved: Int[Array, " layers"]  # the segments that end in a layer
-    offset: Float[Array, ""]
+    offset: Float[Array, ""]  # of every segment's `Path`
 
 
 @eqx.filter_jit
 def itinerary(course: Course) -> Itinerary:
+    """Cut the flow into the regulator's equal segments, and again at each `save_at`."""
     model, count = course.model, course.regulator.segments
     first, last = (jnp.asarray(x, float) for x in course.regulator.span(model))
     low, high = jnp.minimum(first, last), jnp.maximum(first, last)
@@ -60,7 +65,8 @@ def itinerary(course: Course) -> Itinerary:
     between = Path(first, last, offset)(jnp.arange(1, count) / count)
     ends = jnp.concatenate([course.save_at.clip(low, high), between])
     order = jnp.argsort(ends * jnp.sign(last - first))
-    saved = jnp.sort(jnp.argsort(order)[: len(course.save_at)])
+    segment_of_end = jnp.argsort(order)
+    saved = jnp.sort(segment_of_end[: len(course.save_at)])
     stops = jnp.concatenate([first[None], ends[order], last[None]])
     return Itinerary(stops, jnp.append(saved, len(ends)), offset)
 
@@ -70,11 +76,12 @@ class _Handover(NamedTuple):
 
     sigma: SelfEnergy
     gamma: Vertex
-    leftovers: Float[Array, "2"]
+    leftovers: Leftovers
     steps: Int[Array, ""]
 
 
 def _depart(course: Course, path: Path, handover: _Handover) -> tuple[Segment, Progress]:
+    """A segment along `path`, and the handed-over state interpolated onto its mesh."""
     problem = course.problem(path.last)
     state, rest = moved(problem, handover.sigma, handover.gamma)
     segment = Segment(replaced(problem, rest=rest), path, course.tolerances, course.max_steps)
@@ -83,8 +90,8 @@ def _depart(course: Course, path: Path, handover: _Handover) -> tuple[Segment, P
 
 @eqx.filter_jit
 def _arrive(segment: Segment, end: Progress) -> tuple[_Handover, Layer]:
-    sigma = end.state.sigma
-    sizes = jnp.stack([largest(end.state.gamma), largest(sigma - sigma[:, :1])])
+    """The end of a segment, for the next one and as a layer."""
+    sizes = jnp.stack([largest(end.state.gamma), largest(dynamic_part(end.state.sigma))])
     last_loop, unsettled = jax.lax.stop_gradient(end.leftovers / (sizes + 1e-300))
     figures = {
         "lambda": segment.path.last,
@@ -123,8 +130,9 @@ def flow_traced(
     """The layers, and whether each was reached, for jit, vmap, jvp and grad."""
     stops, saved, offset = itinerary(course)
 
-    def cross(carry: tuple[_Handover, Array], ends: tuple[Array, Array]) -> tuple:
-        handover, good = carry
+    def cross(before: tuple[_Handover, Array], ends: tuple[Array, Array]) -> tuple:
+        """One segment. After one that has failed, the others take no step."""
+        handover, good = before
         segment, progress = _depart(course, Path(*ends, offset), handover)
         progress = progress._replace(status=jnp.where(good, progress.status, integrator.DIVERGED))
         end = integrator.integrate_traced(course.equations, segment, progress)

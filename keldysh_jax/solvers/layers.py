@@ -1,5 +1,6 @@
 """What the solvers hand on, and when it counts as good."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from keldysh_jax.diagrams.linear import largest
-from keldysh_jax.diagrams.propagator import stretch
+from keldysh_jax.diagrams.propagator import dynamic_part, stretch
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.errors import ConvergenceError
@@ -30,13 +31,17 @@ class Layer(NamedTuple):
 
 
 def acausality(model: Anderson, sigma: SelfEnergy) -> Float[Array, ""]:
-    """The largest ImΣᴿ(ν), or sign(ν) ImΣ(iν), relative to max|Σ − Σ(∞)|. It should be 0."""
+    """The largest ImΣᴿ(ν), or sign(ν) ImΣ(iν), relative to max|Σ − Σ(∞)|. It should be 0.
+
+    This is the causality check of Sec. II E 1.
+    """
     values = sigma.values[:, :, 0, sigma.formalism.retarded]
     gain = sigma.formalism.gain(sigma.mesh.sigma, values).max()
-    return jnp.maximum(gain, 0) / (largest(values - values[:, :1]) + 1e-9 * width(model))
+    return jnp.maximum(gain, 0) / (largest(dynamic_part(values)) + 1e-9 * width(model))
 
 
 def _rescaled(sigma: SelfEnergy, gamma: Vertex, f: Scalar, r: Scalar) -> tuple[SelfEnergy, Vertex]:
+    """f√r Σ and f²Γ, at frequencies that are r times as large (Sec. III C 2)."""
     mesh = replaced(sigma.mesh, unit=sigma.mesh.unit * r)
     return replaced(f * jnp.sqrt(r) * sigma, mesh=mesh), replaced(f**2 * gamma, mesh=mesh)
 
@@ -69,13 +74,14 @@ def in_flow_units(
 
 
 def _most_acausal(physical: bool) -> float:
+    """A layer that solves no model need not be causal."""
     return MOST_ACAUSAL if physical else jnp.inf
 
 
 def vetted(layer: Layer, physical: bool = True) -> Layer:
     """The layer, or an error if it is not finite or not causal."""
     violation = float(layer.figures["acausality"])
-    if violation != violation:
+    if math.isnan(violation):
         raise ConvergenceError("the result is not finite: check the model, or use a finer grid")
     if violation > _most_acausal(physical):
         raise ConvergenceError(

@@ -59,6 +59,7 @@ def _points(packing: Packing) -> list[float]:
 
 
 def array_sizes(setup: Setup) -> ArraySizes:
+    """The sizes of the large arrays, from the shapes alone."""
     packing, resolution = setup.packing, setup.resolution
     omega, nu, sigma, order = resolution.sizes
     slabs, points = omega // 2, _points(packing)
@@ -82,6 +83,7 @@ def array_sizes(setup: Setup) -> ArraySizes:
 
 
 def _copies(solver: str, loops: int | str) -> Copies:
+    """The measured counts for a solver."""
     return _COPIES["all loops" if loops == "inf" else solver]
 
 
@@ -122,6 +124,7 @@ def capacity(setup: Setup, program: float) -> float:
 
 
 def gigabytes(size: float) -> str:
+    """A number of bytes, for messages."""
     return f"{size / 1e9:,.1f} GB"
 
 
@@ -130,6 +133,7 @@ def _smaller(setup: Setup) -> Setup:
     omega, nu, sigma, order = sizes = setup.resolution.sizes
 
     def fewer(size: int, least: int) -> int:
+        """An odd count."""
         return min(size, max(2 * int(0.9 * (size // 2)) + 1, least))
 
     omega, nu = fewer(omega, 2 * order + 3), fewer(nu, order + 1)

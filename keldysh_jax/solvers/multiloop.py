@@ -1,4 +1,11 @@
-"""The right-hand side of the flow: d(γ, Σ)/dΛ."""
+"""The right-hand side of the multiloop flow, d(γ, Σ)/dΛ (Sec. III C).
+
+    γ̇ = Σₗ γ̇⁽ˡ⁾,  γ̇⁽¹⁾ = ΓΠ̇Γ,  γ̇⁽ˡ⁺¹⁾ = İ⁽ˡ⁾ΠΓ + ΓΠİ⁽ˡ⁻¹⁾ΠΓ + ΓΠİ⁽ˡ⁾
+    Σ̇ = −L(Γ, S) + Σ̇_t̄ + Σ̇_t
+
+İ⁽ˡ⁾ is the γ̇⁽ˡ⁾ of the other two channels, and L closes a loop. Π̇ holds Ġ = S + GΣ̇G, so from
+three loops on the two lines are iterated together. `problem.State` gives the shapes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +19,7 @@ from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.matrices import Bubble, Matrices
 from keldysh_jax.diagrams.packing import Blocks
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
-from keldysh_jax.diagrams.workspace import Workspace, added
+from keldysh_jax.diagrams.workspace import added
 from keldysh_jax.models.parameters import Scalar, replaced
 from keldysh_jax.solvers.approximations import Approximation, SecondOrder
 from keldysh_jax.solvers.fixed_point import tangent
@@ -24,6 +31,8 @@ T = TypeVar("T")
 
 
 class Tolerances(NamedTuple):
+    """The relative errors that a flow may make, but for the absolute `sigma_atol`."""
+
     step: Scalar  # of the integrator
     loop: Scalar  # ends the loop series
     sigma_rtol: Scalar  # these two end the iteration of Σ̇
@@ -34,118 +43,162 @@ Leftovers = Float[Array, "2"]
 """The size of the last loop order, and of the last change of Σ̇ if that did not converge."""
 
 
+class _Ingredients(NamedTuple):
+    """What the diagrams at one Λ are made of."""
+
+    problem: Problem
+    gamma: Blocks  # the parts of γ and Σ that the approximation feeds back
+    sigma: Sigma
+    G: Propagator
+    S: Propagator  # the single-scale propagator, ∂G/∂Λ at fixed Σ
+    Pi: Bubble
+    Gamma: Matrices
+
+    def close(self, line: Propagator) -> Sigma:
+        """−L(Γ, line)."""
+        problem = self.problem
+        return problem.space.full_loop(problem.model.U, self.gamma, problem.rest, line)
+
+
+class _Series(NamedTuple):
+    """The loop series up to order l."""
+
+    total: Blocks  # γ̇⁽¹⁾ + … + γ̇⁽ˡ⁾
+    term: Blocks  # γ̇⁽ˡ⁾
+    inner: Blocks  # İ⁽¹⁾ + … + İ⁽ˡ⁻²⁾, which stand in the centre terms so far
+    last_dI: Blocks  # İ⁽ˡ⁻¹⁾
+    memory: Any  # what the approximation hands from one order to the next
+
+
+class _Pass(NamedTuple):
+    """One pass of Σ̇ through the loop series."""
+
+    rate: State
+    leftovers: Leftovers
+    settled: Bool[Array, ""]
+
+
 def _repeat(
-    step: Callable[[T], T], done: Callable[[T], Bool[Array, ""]], carry: T, limit: int
+    step: Callable[[T], T], done: Callable[[T], Bool[Array, ""]], start: T, limit: int
 ) -> T:
     """A while loop of at most `limit` passes that can be differentiated in both modes."""
 
-    def body(carry: T, _: None) -> tuple[T, None]:
-        return jax.lax.cond(done(carry), lambda x: x, step, carry), None
+    def body(value: T, _: None) -> tuple[T, None]:
+        """One pass, or none once it is done."""
+        return jax.lax.cond(done(value), lambda x: x, step, value), None
 
-    return jax.lax.scan(jax.checkpoint(body), carry, None, limit)[0]
+    end, _ = jax.lax.scan(jax.checkpoint(body), start, None, limit)
+    return end
 
 
-def _size(x: Any) -> Array:
+def _size(x: Any) -> Float[Array, ""]:
+    """The maximum norm, for decisions, which have no derivative."""
     return largest(jax.lax.stop_gradient(x))
 
 
 def _propagator_rate(problem: Problem, sigma: Sigma, d_lam: float, d_sigma: Sigma) -> Propagator:
     """The change of G with Λ and Σ. It is S for (1, 0), Ġ for (1, Σ̇), and GΣ̇G for (0, Σ̇)."""
 
-    def rate(nu: Array) -> Array:
-        def g(lam: Array, sigma: Sigma) -> Array:
-            return replaced(problem, lam=lam).propagator(sigma)(nu)
-
-        return jax.jvp(g, (problem.lam, sigma), (jnp.asarray(d_lam), d_sigma))[1]
+    def rate(nu: Float[Array, "*n"]) -> Array:
+        """Its value [spin, *n, d, d], from the Dyson equation by forward differentiation."""
+        _, change = jax.jvp(
+            lambda lam, sigma: replaced(problem, lam=lam).propagator(sigma)(nu),
+            (problem.lam, sigma),
+            (jnp.asarray(d_lam), d_sigma),
+        )
+        return change
 
     return rate
 
 
 @dataclass(frozen=True)
 class FlowEquations:
+    """A truncation of the flow equations. Calling it evaluates them."""
+
     approximation: Approximation = Approximation()
     loops: int | str = 3
-    katanin: bool = True
-    corrections: bool = True
-    iterations: int = 10
+    katanin: bool = True  # whether Π̇ holds Ġ, or S alone
+    corrections: bool = True  # whether Σ̇ has Σ̇_t̄ and Σ̇_t
+    iterations: int = 10  # the most passes of Σ̇ through the loop series
 
     def __call__(
         self, problem: Problem, state: State, tolerances: Tolerances
     ) -> tuple[State, Leftovers]:
+        """(γ̇, Σ̇) at the problem's Λ, and the size of what the truncation has left out."""
         if isinstance(self.approximation, SecondOrder):
             return _second_order(problem, state), jnp.zeros(2)
         if self.loops == "inf":
             return self._all_loops(problem, state, tolerances), jnp.zeros(2)
-        return self._multiloop(problem, state, tolerances)
+        return self._multiloop(self._ingredients(problem, state), tolerances)
 
-    def _series(
-        self, space: Workspace, Gamma: Matrices, Pi: Bubble, dPi: Bubble, tolerance: Scalar
-    ) -> tuple[Blocks, Blocks, Blocks]:
-        """γ̇ summed over loops, its last term, and the sum of the İ that stand in centre terms."""
-        first, memory = self.approximation.first_loop(space, Gamma, Pi, dPi)
+    def _ingredients(self, problem: Problem, state: State) -> _Ingredients:
+        """G, S, Π = GG and Γ = R + γ_a + γ_p + γ_t (Sec. I B)."""
+        space, scheme = problem.space, self.approximation
+        bare = space.bare(problem.model.U)
+        gamma, sigma = scheme.projected(space, bare, state.gamma), scheme.feedback(state.sigma)
+        G, S = problem.propagator(sigma), _propagator_rate(problem, sigma, 1.0, 0 * sigma)
+        Gamma = space.unpack(bare, problem.rest, scheme.other_channels(space, gamma), gamma)
+        return _Ingredients(problem, gamma, sigma, G, S, space.bubble(G), Gamma)
+
+    def _vertex_rate(self, at: _Ingredients, d_sigma: Sigma, tolerance: Scalar) -> _Series:
+        """γ̇ = Σₗ γ̇⁽ˡ⁾ for a given Σ̇, up to `loops` or to the first negligible order."""
+        space, scheme = at.problem.space, self.approximation
+        dG = at.S
+        if self.katanin:
+            dG = _propagator_rate(at.problem, at.sigma, 1.0, scheme.feedback(d_sigma))
+        first, memory = scheme.first_loop(space, at.Gamma, at.Pi, space.bubble(at.G, dG))
         term = space.pack(first)
+        series = _Series(term, term, space.zeros(), space.zeros(), memory)
+        if self.loops == 1:
+            return series
 
-        def add_loop(carry: tuple) -> tuple:
-            total, term, inner, last_dI, memory = carry
-            dI = space.crossing(term)
-            matrices, memory = self.approximation.next_loop(
-                space, Gamma, Pi, space.unpack(dI), memory
+        def add_loop(series: _Series) -> _Series:
+            """l → l + 1."""
+            dI = space.crossing(series.term)
+            order, memory = scheme.next_loop(
+                space, at.Gamma, at.Pi, space.unpack(dI), series.memory
             )
-            term = space.pack(matrices)
-            return added(total, term), term, added(inner, last_dI), dI, memory
+            term = space.pack(order)
+            inner = added(series.inner, series.last_dI)
+            return _Series(added(series.total, term), term, inner, dI, memory)
 
-        def negligible(carry: tuple) -> Array:
-            return _size(carry[1]) < tolerance * _size(carry[0])
+        def negligible(series: _Series) -> Bool[Array, ""]:
+            """Whether the last order was small against the sum."""
+            return _size(series.term) < tolerance * _size(series.total)
 
-        carry = term, term, space.zeros(), space.zeros(), memory
-        if self.loops != 1:
-            carry = _repeat(add_loop, negligible, carry, int(self.loops) - 1)
-        return carry[:3]
+        return _repeat(add_loop, negligible, series, int(self.loops) - 1)
 
-    def _multiloop(
-        self, problem: Problem, state: State, tolerances: Tolerances
-    ) -> tuple[State, Leftovers]:
-        """Σ̇ = −L(Γ, S) + Σ̇_t̄ + Σ̇_t, with Σ̇_t̄ = −L(C_a + C_p, G) and Σ̇_t = −L(Γ, GΣ̇_t̄G)."""
-        space, U, scheme = problem.space, problem.model.U, self.approximation
-        gamma, sigma = (
-            scheme.projected(space, space.bare(U), state.gamma),
-            scheme.feedback(state.sigma),
-        )
-        g = problem.propagator(sigma)
-        Pi = space.bubble(g)
-        Gamma = space.unpack(space.bare(U), problem.rest, scheme.crossed(space, gamma), gamma)
-        S = _propagator_rate(problem, sigma, 1.0, 0 * sigma)
-        one_loop = space.full_loop(U, gamma, problem.rest, S)
+    def _sigma_corrections(self, at: _Ingredients, series: _Series) -> tuple[Sigma, Sigma]:
+        """Σ̇_t̄ = −L(C_a + C_p, G) and Σ̇_t = −L(Γ, GΣ̇_t̄G), with the centre terms C = ΓΠİΠΓ."""
+        space, scheme = at.problem.space, self.approximation
+        left = scheme.product(space, space.unpack(series.inner) @ at.Pi, at.Gamma)
+        centre = space.pack(scheme.product(space, at.Gamma @ at.Pi, left))
+        d_sigma_tbar = space.loop.close_a_and_p(centre, at.G)
+        return d_sigma_tbar, at.close(_propagator_rate(at.problem, at.sigma, 0.0, d_sigma_tbar))
 
-        def vertex_rate(d_sigma: Sigma) -> tuple[Blocks, Blocks, Blocks]:
-            dg = (
-                _propagator_rate(problem, sigma, 1.0, scheme.feedback(d_sigma))
-                if self.katanin
-                else S
-            )
-            return self._series(space, Gamma, Pi, space.bubble(g, dg), tolerances.loop)
-
+    def _multiloop(self, at: _Ingredients, tolerances: Tolerances) -> tuple[State, Leftovers]:
+        """γ̇ and Σ̇ = −L(Γ, S) + Σ̇_t̄ + Σ̇_t, each computed from the other until Σ̇ settles."""
+        one_loop = at.close(at.S)
         if int(self.loops) < 3 or not self.corrections:
-            d_gamma, last, _ = vertex_rate(one_loop)
-            return State(d_gamma, one_loop), jnp.stack([_size(last), 0.0])
+            series = self._vertex_rate(at, one_loop, tolerances.loop)
+            return State(series.total, one_loop), jnp.stack([_size(series.term), 0.0])
 
-        def iterate(carry: tuple) -> tuple:
-            d_gamma, last, inner = vertex_rate(carry[0].sigma)
-            left = scheme.product(space, space.unpack(inner) @ Pi, Gamma)
-            crossed = space.loop.close_a_and_p(
-                space.pack(scheme.product(space, Gamma @ Pi, left)), g
-            )
-            dressed = _propagator_rate(problem, sigma, 0.0, crossed)
-            d_sigma = one_loop + crossed + space.full_loop(U, gamma, problem.rest, dressed)
-            change = _size(d_sigma - carry[0].sigma)
+        def next_pass(last: _Pass) -> _Pass:
+            """Σ̇ → γ̇ → Σ̇."""
+            series = self._vertex_rate(at, last.rate.sigma, tolerances.loop)
+            d_sigma_tbar, d_sigma_t = self._sigma_corrections(at, series)
+            d_sigma = one_loop + d_sigma_tbar + d_sigma_t
+            change = _size(d_sigma - last.rate.sigma)
             settled = change < tolerances.sigma_atol + tolerances.sigma_rtol * _size(d_sigma)
-            return State(d_gamma, d_sigma), jnp.stack([_size(last), change * ~settled]), settled
+            leftovers = jnp.stack([_size(series.term), jnp.where(settled, 0.0, change)])
+            return _Pass(State(series.total, d_sigma), leftovers, settled)
 
-        start = State(space.zeros(), one_loop), jnp.zeros(2), jnp.array(False)
-        return _repeat(iterate, lambda carry: carry[2], start, self.iterations)[:2]
+        start = _Pass(State(at.problem.space.zeros(), one_loop), jnp.zeros(2), jnp.array(False))
+        end = _repeat(next_pass, lambda last: last.settled, start, self.iterations)
+        return end.rate, end.leftovers
 
     def _all_loops(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
-        """The derivative of the parquet solution, from one linear solve."""
+        """ẏ = (1 − ∂F/∂y)⁻¹ ∂F/∂Λ, the derivative of the parquet solution y = F(y)."""
         equations = ParquetEquations(self.approximation)
         _, push = jax.jvp(
             lambda lam: equations(replaced(problem, lam=lam), state),
@@ -156,12 +209,12 @@ class FlowEquations:
 
 
 def _second_order(problem: Problem, state: State) -> State:
-    """γ̇ = Γ₀Π̇Γ₀ and Σ̇ = Σ̇_H − L(γ_a + γ_p, Ġ), with the Hartree propagator."""
+    """γ̇ = Γ₀Π̇Γ₀ and Σ̇ = Σ̇_H − L(γ_a + γ_p, Ġ), with the Hartree propagator (Sec. III A)."""
     space = problem.space
     static, d_static = jax.jvp(
         lambda lam: hartree(replaced(problem, lam=lam)), (problem.lam,), (jnp.ones(()),)
     )
-    dg = _propagator_rate(problem, static, 1.0, d_static)
+    dG = _propagator_rate(problem, static, 1.0, d_static)
     bare = space.unpack(space.bare(problem.model.U))
-    d_gamma = space.pack(bare @ space.bubble(problem.propagator(static), dg) @ bare)
-    return State(d_gamma, d_static + space.loop.close_a_and_p(state.gamma, dg))
+    d_gamma = space.pack(bare @ space.bubble(problem.propagator(static), dG) @ bare)
+    return State(d_gamma, d_static + space.loop.close_a_and_p(state.gamma, dG))

@@ -1,4 +1,4 @@
-"""The parquet equations, as a map whose fixed point is the solution."""
+"""The parquet equations (Sec. III B), as a map whose fixed point is the solution."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,8 @@ from keldysh_jax.solvers.problem import Problem, State
 
 @dataclass(frozen=True)
 class ParquetEquations:
+    """`sde` is the channel of the Schwinger–Dyson bubble, or the "average" of all three."""
+
     approximation: Approximation = Approximation()
     sde: str = "average"
 

@@ -1,4 +1,4 @@
-"""Self-consistent Hartree, and second-order perturbation theory around it."""
+"""Self-consistent Hartree, and second-order perturbation theory around it (Sec. III A)."""
 
 from collections.abc import Callable
 
@@ -17,12 +17,14 @@ def _bisect(excess: Callable[[Array], Array], low: Array, high: Array, steps: in
     """A root of a function that is positive at `low` and negative at `high`."""
 
     def halve(step: Array, x: Array) -> Array:
+        """From the middle of the bracket to the middle of the half that holds the root."""
         return x + jnp.sign(excess(x)) * (high - low) * 0.5 ** (step + 2)
 
     return jax.lax.fori_loop(0, steps, halve, (low + high) / 2)
 
 
 def _static(problem: Problem, U: Scalar, n: Float[Array, " spins"]) -> Sigma:
+    """Σ_σ = U(n_σ̄ − ½) as [spin, 1, d, d], from the given n − ½."""
     return U * n[::-1, None, None, None] * problem.space.packing.formalism.identity + 0j
 
 
@@ -45,9 +47,11 @@ def _bracketed(problem: Problem, U: Scalar, steps: int) -> Float[Array, " spins"
         return mean[None]
 
     def other(x: Array, spin: int) -> Array:
+        """n − ½ of one spin, if that of the other is x."""
         return _filling(problem, U, jnp.full(2, x))[spin]
 
     def excess(up: Array) -> Array:
+        """By how much n↑ grows on the way n↑ → n↓ → n↑."""
         return other(other(up, 1), 0) - up
 
     rising = excess(mean) > 0
@@ -64,12 +68,13 @@ def rough_hartree(problem: Problem, U: Scalar) -> Sigma:
 
 
 def hartree(problem: Problem) -> Sigma:
-    """Σ_σ = U(n_σ̄ − ½), with n from the G that holds this Σ."""
+    """Σ_σ = U(n_σ̄ − ½), with n from the G that holds this Σ (Sec. III A 1)."""
     U = problem.model.U
     if "particle_hole" in problem.space.packing.symmetries:
         return _static(problem, U, jnp.zeros(1))
 
     def newton(_: Array, n: Array) -> Array:
+        """One step of Newton's method for n = filling(n)."""
         slope = jax.jacfwd(lambda n: _filling(problem, U, n))(n)
         return n + jnp.linalg.solve(jnp.eye(len(n)) - slope, _filling(problem, U, n) - n)
 
@@ -94,7 +99,7 @@ def first_order(problem: Problem, given: Sigma | None = None) -> State:
 
 @eqx.filter_jit
 def second_order(problem: Problem) -> State:
-    """γ = Γ₀ΠΓ₀ and its loop, both with the Hartree propagator."""
+    """γ = Γ₀ΠΓ₀ and its loop, both with the Hartree propagator (Sec. III A 2)."""
     space, static = problem.space, hartree(problem)
     g, bare = problem.propagator(static), space.unpack(space.bare(problem.model.U))
     gamma = space.pack(bare @ space.bubble(g) @ bare)

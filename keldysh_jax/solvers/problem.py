@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.packing import Blocks
-from keldysh_jax.diagrams.propagator import Propagator, Sigma, propagator, stretch
+from keldysh_jax.diagrams.propagator import Propagator, Sigma, dynamic_part, propagator, stretch
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.diagrams.workspace import Setup, Workspace
@@ -22,10 +22,11 @@ from keldysh_jax.models.resolution import Scales, mesh_for
 class State(NamedTuple):
     """The reducible vertices and the self-energy."""
 
-    gamma: Blocks
-    sigma: Sigma
+    gamma: Blocks  # for each spin block, [slab, point, component]
+    sigma: Sigma  # [spin, ν, d, d], with d = 2 in Keldysh and 1 in Matsubara
 
     def placed(self, devices: Devices) -> "State":
+        """γ divided among the devices, and Σ whole on each."""
         return State(devices.split(self.gamma), devices.share(self.sigma))
 
     def relative_to(self, other: "State", floor: Scalar) -> Float[Array, ""]:
@@ -33,7 +34,7 @@ class State(NamedTuple):
 
         A constant in the other Σ does not count toward its size; `floor` is added to both sizes.
         """
-        sizes = largest(other.gamma), largest(other.sigma - other.sigma[:, :1])
+        sizes = largest(other.gamma), largest(dynamic_part(other.sigma))
         ratios = [largest(x) / (size + floor + 1e-300) for x, size in zip(self, sizes, strict=True)]
         return jnp.maximum(*ratios)
 
@@ -48,6 +49,7 @@ class Problem(eqx.Module):
     lam: Scalar = 0.0
 
     def propagator(self, sigma: Sigma) -> Propagator:
+        """G = (G₀⁻¹ − Σ)⁻¹, the Dyson equation of Sec. I B."""
         formalism, mesh = self.space.packing.formalism, self.space.mesh
         return propagator(formalism, self.model, mesh, sigma, self.regulator, self.lam)
 
@@ -83,6 +85,5 @@ def moved(problem: Problem, sigma: SelfEnergy, vertex: Vertex) -> tuple[State, B
     """A self-energy and a vertex, and the vertex's rest, on the problem's mesh."""
     space = problem.space
     gamma, rest = vertex.on(space.mesh, space.packing, space.setup.devices)
-    return State(gamma, sigma.on(space.mesh, space.packing.spin.spins)).placed(
-        space.setup.devices
-    ), rest
+    state = State(gamma, sigma.on(space.mesh, space.packing.spin.spins))
+    return state.placed(space.setup.devices), rest

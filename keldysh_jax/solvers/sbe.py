@@ -1,7 +1,8 @@
-"""Single-boson exchange: γ = λ̄wλ − Γ₀ + M, and the flows of w, λ and M.
+"""Single-boson exchange (Sec. III C): γ = λ̄wλ − Γ₀ + M, and the flows of w, λ and M.
 
 Gievers, Walter, Ge, von Delft and Kugler, arXiv:2201.04878. The flow's state stays γ: it is
 taken apart, the parts' derivatives are computed, and the product rule puts them together.
+P is the polarisation, with w = Γ₀ + Γ₀Pw.
 """
 
 from typing import Any, NamedTuple
@@ -22,16 +23,23 @@ def boson_projectors(packing: Packing) -> list[np.ndarray]:
 
 
 class Exchange(NamedTuple):
-    """The screened interaction w, the Hedin vertices λ̄(ν) and λ(ν′), and T = Γ − λ̄wλ."""
+    """Γ = λ̄wλ + T. Shapes count ν nodes, each of which stands for a block of indices."""
 
-    left: Matrices
-    w: Matrices
-    right: Matrices
-    T: Matrices
+    left: Matrices  # the Hedin vertex λ̄(ν): n × 1
+    w: Matrices  # the screened interaction: 1 × 1
+    right: Matrices  # λ(ν′): 1 × n
+    T: Matrices  # n × n
+
+
+class _Memory(NamedTuple):
+    """What loop order l hands to the next."""
+
+    parts: Exchange
+    dI: Matrices  # İ⁽ˡ⁻¹⁾
 
 
 def decompose(packing: Packing, Gamma: Matrices, devices: Devices) -> Exchange:
-    """Γ(∞, ∞) = w, Γ(ν, ∞) = λ̄w and Γ(∞, ν′) = wλ."""
+    """Γ(∞, ∞) = w, Γ(ν, ∞) = λ̄w and Γ(∞, ν′) = wλ. w is inverted within the range of Γ₀."""
     n = packing.nodes
     row, column = Gamma.first_rows(n), Gamma.first_columns(n)
     w = row.first_columns(n)
@@ -46,7 +54,7 @@ def decompose(packing: Packing, Gamma: Matrices, devices: Devices) -> Exchange:
 def _recombined(
     parts: Exchange, d_left: Matrices, dP: Matrices, d_right: Matrices, dM: Matrices | None
 ) -> Matrices:
-    """γ̇ by the product rule, with ẇ = wṖw."""
+    """γ̇ = (dλ̄)wλ + λ̄ẇλ + λ̄w(dλ) + Ṁ, with ẇ = wṖw."""
     left, w, right, _ = parts
     total = (d_left @ w + left @ (w @ dP @ w)) @ right + left @ (w @ d_right)
     return total if dM is None else total + dM
@@ -61,34 +69,39 @@ class SBE(Approximation):
         """What stands at the ends of the terms with two or more loops."""
         return parts
 
-    def _terms(
-        self, parts: Exchange, ends: Exchange, Pi: Bubble, dI: Matrices, last: Matrices
-    ) -> Matrices:
-        """One loop order, from this order's insertion İ and the one before it."""
-        left, _, right, T = ends
-        inner = right @ Pi @ last @ Pi
-        outer = T @ Pi @ last @ Pi
-        dM = dI @ Pi @ T + outer @ T + T @ Pi @ dI if self.keeps_multiboson else None
-        return _recombined(
-            parts, (dI @ Pi + outer) @ left, inner @ left, right @ Pi @ dI + inner @ T, dM
-        )
-
     def _one_loop(self, space: Workspace, parts: Exchange, dPi: Bubble) -> Matrices:
+        """γ̇⁽¹⁾, from dλ̄ = TΠ̇λ̄, Ṗ = λΠ̇λ̄, dλ = λΠ̇T and Ṁ = TΠ̇T."""
         left, _, right, T = parts
         dM = T @ dPi @ T if self.keeps_multiboson else None
         return _recombined(parts, T @ dPi @ left, right @ dPi @ left, right @ dPi @ T, dM)
 
+    def _more_loops(
+        self, parts: Exchange, ends: Exchange, Pi: Bubble, dI: Matrices, last_dI: Matrices
+    ) -> Matrices:
+        """γ̇⁽ˡ⁺¹⁾, from İ = İ⁽ˡ⁾ and X = Πİ⁽ˡ⁻¹⁾Π.
+
+        dλ̄ = İΠλ̄ + TXλ̄,  Ṗ = λXλ̄,  dλ = λΠİ + λXT,  Ṁ = İΠT + TXT + TΠİ
+        """
+        left, _, right, T = ends
+        right_X, T_X = right @ Pi @ last_dI @ Pi, T @ Pi @ last_dI @ Pi
+        d_left, d_right = (dI @ Pi + T_X) @ left, right @ Pi @ dI + right_X @ T
+        dM = dI @ Pi @ T + T_X @ T + T @ Pi @ dI if self.keeps_multiboson else None
+        return _recombined(parts, d_left, right_X @ left, d_right, dM)
+
     def first_loop(
         self, space: Workspace, Gamma: Matrices, Pi: Bubble, dPi: Bubble
     ) -> tuple[Matrices, Any]:
+        """Take Γ apart, once for all orders, and give γ̇⁽¹⁾."""
         parts = decompose(space.packing, Gamma, space.setup.devices)
-        return self._one_loop(space, parts, dPi), (parts, 0 * Gamma)
+        return self._one_loop(space, parts, dPi), _Memory(parts, 0 * Gamma)
 
     def next_loop(
         self, space: Workspace, Gamma: Matrices, Pi: Bubble, dI: Matrices, memory: Any
     ) -> tuple[Matrices, Any]:
-        parts, last = memory
-        return self._terms(parts, self._ends(space, parts), Pi, dI, last), (parts, dI)
+        """γ̇⁽ˡ⁺¹⁾, from the parts that `first_loop` has found."""
+        parts = memory.parts
+        order = self._more_loops(parts, self._ends(space, parts), Pi, dI, memory.dI)
+        return order, _Memory(parts, dI)
 
 
 class SBEa(SBE):
@@ -97,24 +110,22 @@ class SBEa(SBE):
     keeps_multiboson = False
 
     def projected(self, space: Workspace, bare: Blocks, gamma: Blocks) -> Blocks:
+        """γ − M. For the vertex Γ₀ + γ of one channel, T is M."""
         M = decompose(space.packing, space.unpack(bare, gamma), space.setup.devices).T
         return space.pack(space.unpack(gamma) - M)
 
 
 class SBEb(SBEa):
-    """M is dropped before differentiating λ = 1 + ΠT and P = λΠ, so ends are 1 and T is 0."""
+    """M is dropped before differentiating λ = 1 + ΠT and P = λΠ."""
 
     def _ends(self, space: Workspace, parts: Exchange) -> Exchange:
-        n = space.packing.nodes
-        one = Matrices(
-            tuple(
-                p + 0 * w
-                for p, w in zip(boson_projectors(space.packing), parts.w.blocks, strict=True)
-            )
-        )
+        """λ̄ = λ = 1 and T = 0."""
+        n, projectors = space.packing.nodes, boson_projectors(space.packing)
+        one = Matrices(tuple(p + 0 * w for p, w in zip(projectors, parts.w.blocks, strict=True)))
         return Exchange(one.tiled(n, 1), parts.w, one.tiled(1, n), 0 * parts.T)
 
     def _one_loop(self, space: Workspace, parts: Exchange, dPi: Bubble) -> Matrices:
+        """γ̇⁽¹⁾, from dλ̄ = TΠ̇1, Ṗ = (λ − 1)Π̇1 + 1Π̇λ̄ and dλ = 1Π̇T."""
         left, _, right, T = parts
         column, _, row, _ = self._ends(space, parts)
         dP = (right - row) @ dPi @ column + row @ dPi @ left
