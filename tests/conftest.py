@@ -43,3 +43,31 @@ def detuned():
 @pytest.fixture(scope="session")
 def detuned_matsubara(detuned):
     return kj.parquet(detuned.model, formalism="matsubara", accuracy="draft", tolerance=1e-6)
+
+
+@pytest.fixture(scope="session")
+def commands(tmp_path_factory):
+    from tests.commands import Commands  # it imports JAX, which must see the settings above
+
+    return Commands(tmp_path_factory.mktemp("commands"))
+
+
+def _finished(commands, command, name, *more):
+    folder = commands.config.with_name(name)
+    assert commands.run(command, folder, *more) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def parquet_folder(commands):
+    return _finished(commands, "parquet", "parquet")
+
+
+@pytest.fixture(scope="session")
+def sweep_folder(commands):
+    return _finished(commands, "parquet", "sweep", "model.U=[1.0,1.1]")
+
+
+@pytest.fixture(scope="session")
+def flow_folder(commands):
+    return _finished(commands, "flow", "flow")

@@ -5,15 +5,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TypeVar
 
 from jaxtyping import PyTree
 
 from keldysh_jax.cli import runtime
-from keldysh_jax.solvers.monitor import Monitor
+from keldysh_jax.solvers.monitor import Monitor, Resumed
+from keldysh_jax.solvers.problem import Problem
 from keldysh_jax.storage.checkpoints import Checkpoints
-
-T = TypeVar("T")
 
 _SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGUSR1")]
 
@@ -47,18 +45,22 @@ class Keeper(Printer):
         self._checkpoints, self._interval = checkpoints, interval
         self._saved, self._signal = time.monotonic(), 0
 
-    def restore(self, name: str, template: T) -> T:
-        stage = name.removesuffix(self.scratch_name(""))
-        if stage == name and self._checkpoints.newest(stage):
-            self.note(stage, "resumed from its checkpoint")
-        return self._checkpoints.restore(stage, template, scratch=stage != name)
+    def restore(
+        self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
+    ) -> Resumed | None:
+        resumed = self._checkpoints.restore(stage, problem, progress, scratch)
+        if resumed:
+            how = ", interpolated from another grid" if resumed.interpolated else ""
+            self.note(stage, f"resumed from its checkpoint{how}")
+        return resumed
 
-    def keep(self, name: str, progress: PyTree, scratch: PyTree = None) -> None:
+    def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
         due = time.monotonic() - self._saved >= self._interval
         # Clocks and signals differ between processes, and all must take the same turn.
         number, anywhere_due = runtime.largest(self._signal, due)
         if number or anywhere_due or int(progress.status):
-            self._checkpoints.save(name, progress, scratch)
+            runtime.on_first(lambda: self._checkpoints.save_mesh(stage, problem))
+            self._checkpoints.save(stage, progress, scratch)
             self._saved = time.monotonic()
         if number:
             raise Stopped(number)
@@ -89,8 +91,10 @@ class Prefixed(Monitor):
     def report(self, stage: str, **figures: float) -> None:
         self._monitor.report(self._prefix + stage, **figures)
 
-    def restore(self, name: str, template: T) -> T:
-        return self._monitor.restore(self._prefix + name, template)
+    def restore(
+        self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
+    ) -> Resumed | None:
+        return self._monitor.restore(self._prefix + stage, problem, progress, scratch)
 
-    def keep(self, name: str, progress: PyTree, scratch: PyTree = None) -> None:
-        self._monitor.keep(self._prefix + name, progress, scratch)
+    def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
+        self._monitor.keep(self._prefix + stage, problem, progress, scratch)

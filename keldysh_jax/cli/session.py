@@ -18,6 +18,7 @@ from keldysh_jax.grids.devices import Devices
 from keldysh_jax.solvers.memory import estimate, gigabytes, require_memory
 from keldysh_jax.storage.checkpoints import Checkpoints
 from keldysh_jax.storage.figures import layer_figures
+from keldysh_jax.storage.release1_nodes import Release1Run
 from keldysh_jax.storage.result_file import write_result
 from keldysh_jax.storage.summary import RESULT
 
@@ -59,9 +60,9 @@ class Session:
     def _solve(self) -> Solution | Run:
         if self._job.command == "pt2":
             return self._job.solve(Printer())
-        layout = {"grid": list(self._demand.setup.resolution.sizes)}
-        checkpoints = Checkpoints(self._folder.path / CHECKPOINTS, layout)
-        runtime.on_first(checkpoints.open)
+        checkpoints = Checkpoints(self._folder.path / CHECKPOINTS)
+        release_1 = Release1Run(self._config, self._job.models)
+        runtime.on_first(lambda: checkpoints.open(release_1.layout))
         keeper = Keeper(checkpoints, self._config["checkpoint_interval"])
         with keeper.listening():
             return self._job.solve(keeper)
@@ -74,7 +75,7 @@ class Session:
         pictures.write_overview(result, folder.path / OVERVIEW)
         folder.record(status, layers=figures, **entries)
         if status == "done" and self._config["save_vertex"] == "last":
-            folder.remove(CHECKPOINTS)  # they hold the vertices that were to be left out
+            folder.remove_checkpoints()  # they hold the vertices that were to be left out
         runtime.say(f"\n{results_table(figures)}\n\n{layers[-1].checks}\n\nSaved in {folder.path}")
 
     def _write_fit(self, fit: Any) -> None:

@@ -1,4 +1,8 @@
-"""Solving the parquet equations, and differentiating their solution.
+"""Solving the parquet equations y = F(y) for y = (γ, Σ) (Sec. III B), and differentiating y.
+
+Near the pole of a ladder, plain iteration from γ = 0 finds an unphysical solution or none. So the
+search raises a *coupling*, the fraction of U that is switched on, in strides up to 1. At each
+coupling it iterates with Anderson acceleration, and the solution is the guess for the next.
 
 The search is a state machine with one step function, so the same logic runs in a Python loop,
 with progress and checkpoints, and in `lax.while_loop` under jit, vmap and grad.
@@ -14,16 +18,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from keldysh_jax.diagrams.linear import largest
+from keldysh_jax.diagrams.propagator import dynamic_part, static_part
 from keldysh_jax.diagrams.vertex import RESPONSES, response
 from keldysh_jax.models.anderson import width
 from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.solvers.mixing import History, difference, empty_history, mix, solve_linear
-from keldysh_jax.solvers.monitor import Monitor
+from keldysh_jax.solvers.monitor import Monitor, Resumed
 from keldysh_jax.solvers.parquet import ParquetEquations
 from keldysh_jax.solvers.perturbation import rough_hartree, static_state
 from keldysh_jax.solvers.problem import Problem, State
 
-RUNNING, CONVERGED, EXHAUSTED, STUCK = range(4)
+RUNNING, CONVERGED, EXHAUSTED, STUCK = range(4)  # checkpoints hold these numbers
 
 FIRST_COUPLING = 0.65  # of the coupling at which the RPA diverges
 COLD_COUPLING = 0.1
@@ -33,28 +38,53 @@ PATIENCE = 30  # sweeps without a new best residual
 
 
 class Limits(NamedTuple):
+    """When the search ends: at this residual, or after this many sweeps."""
+
     tolerance: Scalar
     iterations: Scalar
 
 
 class Search(NamedTuple):
-    """The search's progress. `anchor` solves the equations at the weaker coupling `reached`."""
+    """The search's progress."""
 
-    state: State
-    anchor: State
+    state: State  # the input of the next sweep
+    anchor: State  # the solution at the coupling `reached`
     reached: Float[Array, ""]
-    coupling: Float[Array, ""]
-    stride: Float[Array, ""]
+    coupling: Float[Array, ""]  # of the next sweep
+    stride: Float[Array, ""]  # from one coupling to the next
     damping: Float[Array, ""]
-    residual: Float[Array, ""]
-    best: Float[Array, ""]
-    idle: Int[Array, ""]
+    residual: Float[Array, ""]  # |F(y) − y|/|F(y)| of the last sweep
+    best: Float[Array, ""]  # the least residual at this coupling
+    idle: Int[Array, ""]  # sweeps since then
     iteration: Int[Array, ""]
     status: Int[Array, ""]
 
 
-def _rpa_limit(problem: Problem) -> Array:
-    """Roughly the fraction of U at which a ladder with bare lines diverges."""
+class _Iterate(NamedTuple):
+    """All that one step hands to the next."""
+
+    search: Search
+    history: History
+
+
+class _Sweep(NamedTuple):
+    """One evaluation of the parquet equations."""
+
+    image: State  # F(y)
+    change: State  # F(y) − y
+    residual: Float[Array, ""]
+    cold: Bool[Array, ""]  # whether it began from γ = 0
+
+
+class _Verdict(NamedTuple):
+    """How the iteration at one coupling stands. If neither holds, it goes on."""
+
+    passed: Bool[Array, ""]
+    failed: Bool[Array, ""]
+
+
+def _rpa_limit(problem: Problem) -> Float[Array, ""]:
+    """Roughly the fraction of U at which a ladder with bare lines diverges, 1/|UΠ(0)|."""
     model, U = problem.model, problem.model.U
     if problem.regulator is not None:
         U = problem.regulator.layer_model(model, problem.lam).U
@@ -63,30 +93,36 @@ def _rpa_limit(problem: Problem) -> Array:
     return inverse_bubble / (jnp.abs(U) + 1e-300)
 
 
+def _longest_stride(problem: Problem) -> Float[Array, ""]:
+    """The most by which the coupling grows at once."""
+    return COUPLING_STEP * _rpa_limit(problem)
+
+
 def _select(condition: Bool[Array, ""], a: State, b: State) -> State:
+    """`a` if the condition holds, and else `b`."""
     return jax.tree.map(partial(jnp.where, condition), a, b)
 
 
 def _rescaled(state: State, ratio: Array) -> State:
     """A guess at `ratio` times the coupling: linear in the Hartree term, else quadratic."""
-    static = state.sigma[:, :1]
     gamma = jax.tree.map(lambda x: ratio**2 * x, state.gamma)
-    return State(gamma, ratio * static + ratio**2 * (state.sigma - static))
+    return State(gamma, ratio * static_part(state.sigma) + ratio**2 * dynamic_part(state.sigma))
 
 
 def _is_stable(problem: Problem, state: State) -> Bool[Array, ""]:
-    """Beyond the pole of a ladder there are solutions with a negative static susceptibility."""
-    first = problem.space.setup.devices.share(tuple(x[:1] for x in state.gamma))
+    """Whether no static χ = K₁(ω = 0)/U² (Sec. II E) is far below 0, as beyond a ladder's pole."""
+    at_zero = problem.space.setup.devices.share(tuple(block[:1] for block in state.gamma))
     static = jnp.stack(
-        [response(problem.space.packing, first, kind)[0, 0].real for kind in RESPONSES]
+        [response(problem.space.packing, at_zero, kind)[0, 0].real for kind in RESPONSES]
     )
     return static.min() >= -0.2 * jnp.abs(problem.model.U)
 
 
 @eqx.filter_jit
-def _begin(problem: Problem, initial: State | None) -> tuple[Search, History]:
-    limit, devices = _rpa_limit(problem), problem.space.setup.devices
-    coupling = jnp.minimum(1.0, FIRST_COUPLING * limit)
+def _begin(problem: Problem, initial: State | None) -> _Iterate:
+    """A search from `initial` at the full coupling, or from Hartree at a safe one."""
+    devices = problem.space.setup.devices
+    coupling = jnp.minimum(1.0, FIRST_COUPLING * _rpa_limit(problem))
     cold = static_state(problem, rough_hartree(problem, coupling * problem.model.U)).placed(devices)
     zero, one, count = jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
     search = Search(
@@ -94,7 +130,7 @@ def _begin(problem: Problem, initial: State | None) -> tuple[Search, History]:
         anchor=cold,
         reached=zero,
         coupling=coupling if initial is None else one,
-        stride=jnp.minimum(1.0, COUPLING_STEP * limit),
+        stride=jnp.minimum(1.0, _longest_stride(problem)),
         damping=one,
         residual=jnp.inf * one,
         best=jnp.inf * one,
@@ -102,64 +138,109 @@ def _begin(problem: Problem, initial: State | None) -> tuple[Search, History]:
         iteration=count,
         status=RUNNING + count,
     )
-    return search, empty_history(cold, devices)
+    return _Iterate(search, empty_history(cold, devices))
 
 
-def _advance(
-    equations: ParquetEquations, problem: Problem, limits: Limits, s: Search, history: History
-) -> tuple[Search, History]:
-    devices = problem.space.setup.devices
+def _sweep(equations: ParquetEquations, problem: Problem, limits: Limits, search: Search) -> _Sweep:
+    """F(y) at the search's coupling, and how far it is from y."""
     # From γ = 0 a sweep is the RPA, which overshoots. At a weak coupling, scaled up, it is PT2.
-    cold = largest(s.state.gamma) == 0
+    cold = largest(search.state.gamma) == 0
     weak = jnp.where(cold, COLD_COUPLING, 1.0)
-    image = _rescaled(equations(problem, s.state, weak * s.coupling), 1 / weak)
-    change = difference(image, s.state)
+    image = _rescaled(equations(problem, search.state, weak * search.coupling), 1 / weak)
+    change = difference(image, search.state)
     # The floor is the rounding error of Γ − I, which matters only as U → 0.
     residual = change.relative_to(image, 1e-14 * jnp.abs(problem.model.U) / limits.tolerance)
+    return _Sweep(image, change, residual, cold)
 
-    # Where acceleration leads away from the solution, forget the history and damp instead.
-    astray = (residual > 4 * s.best) & (history.filled >= 4)
-    damping = jnp.where(astray, 0.5, s.damping)
-    history, mixed = mix(history.forgotten(astray), s.state, change, damping, devices)
 
-    final = s.coupling >= 1
-    settled = residual < jnp.where(final, limits.tolerance, WAYPOINT_TOLERANCE)
-    idle = jnp.where(residual < s.best, 0, s.idle + 1)
-    passed = settled & _is_stable(problem, image)
-    failed = ~passed & (
-        settled | (idle > PATIENCE) | ~(largest(image) < 1e4 * jnp.abs(problem.model.U))
+def _accelerated(problem: Problem, search: Search, history: History, sweep: _Sweep) -> _Iterate:
+    """The search with its next y at the same coupling.
+
+    Where acceleration leads away from the solution, it forgets the history and damps instead.
+    """
+    astray = (sweep.residual > 4 * search.best) & (history.filled >= 4)
+    damping = jnp.where(astray, 0.5, search.damping)
+    history, mixed = mix(
+        history.forgotten(astray), search.state, sweep.change, damping, problem.space.setup.devices
     )
+    search = search._replace(
+        state=mixed,
+        damping=damping,
+        residual=sweep.residual,
+        best=jnp.where(astray, sweep.residual, jnp.minimum(search.best, sweep.residual)),
+        idle=jnp.where(sweep.residual < search.best, 0, search.idle + 1),
+        iteration=search.iteration + 1,
+    )
+    return _Iterate(search, history)
 
-    # After either, go on from the anchor: a stride further, or half as far as what failed.
-    anchor = _select(passed, image, s.anchor)
-    reached = jnp.where(passed, s.coupling, s.reached)
-    stride = jnp.where(failed, (s.coupling - reached) / 2, s.stride)
-    restart = passed | failed
+
+def _judged(problem: Problem, limits: Limits, search: Search, sweep: _Sweep) -> _Verdict:
+    """A coupling is passed by a stable solution. An unstable one, a stall or a blow-up fails it."""
+    tolerance = jnp.where(search.coupling >= 1, limits.tolerance, WAYPOINT_TOLERANCE)
+    settled = sweep.residual < tolerance
+    passed = settled & _is_stable(problem, sweep.image)
+    blown_up = ~(largest(sweep.image) < 1e4 * jnp.abs(problem.model.U))  # true for NaN too
+    return _Verdict(passed, ~passed & (settled | (search.idle > PATIENCE) | blown_up))
+
+
+def _continued(problem: Problem, search: Search, image: State, verdict: _Verdict) -> Search:
+    """After a verdict, go on from the anchor: a stride further, or half as far as what failed."""
+    passed, failed = verdict
+    decided, devices = passed | failed, problem.space.setup.devices
+    anchor = _select(passed, image, search.anchor)
+    reached = jnp.where(passed, search.coupling, search.reached)
+    stride = jnp.where(failed, (search.coupling - reached) / 2, search.stride)
     ahead = jnp.where(reached + 1.2 * stride > 1, 1.0, reached + stride)
-    coupling = jnp.where(restart, ahead, s.coupling)
+    coupling = jnp.where(decided, ahead, search.coupling)
     guess = _rescaled(anchor, jnp.where(reached > 0, coupling / reached, 1.0))
-
-    status = jnp.where(s.iteration + 1 >= limits.iterations, EXHAUSTED, RUNNING)
-    status = jnp.where(failed & (stride < 0.01 * jnp.maximum(reached, 0.1)), STUCK, status)
-    search = Search(
-        state=_select(restart, guess, mixed).placed(devices),
+    return search._replace(
+        state=_select(decided, guess, search.state).placed(devices),
         anchor=anchor.placed(devices),
         reached=reached,
         coupling=coupling,
-        stride=jnp.where(passed, jnp.minimum(stride, COUPLING_STEP * _rpa_limit(problem)), stride),
-        damping=jnp.where(failed, 0.5, jnp.where(passed, 1.0, damping)),
-        residual=residual,
-        best=jnp.where(
-            restart, jnp.inf, jnp.where(astray, residual, jnp.minimum(s.best, residual))
-        ),
-        idle=jnp.where(restart, 0, idle),
-        iteration=s.iteration + 1,
-        status=jnp.where(passed & final, CONVERGED, status).astype(int),
+        stride=jnp.where(passed, jnp.minimum(stride, _longest_stride(problem)), stride),
+        damping=jnp.where(failed, 0.5, jnp.where(passed, 1.0, search.damping)),
+        best=jnp.where(decided, jnp.inf, search.best),
+        idle=jnp.where(decided, 0, search.idle),
     )
-    return search, history.forgotten(restart | cold)
+
+
+def _status(limits: Limits, search: Search, verdict: _Verdict) -> Int[Array, ""]:
+    """Converged once the full coupling is passed, and stuck once the stride is next to nothing."""
+    stuck = verdict.failed & (search.stride < 0.01 * jnp.maximum(search.reached, 0.1))
+    status = jnp.where(search.iteration >= limits.iterations, EXHAUSTED, RUNNING)
+    status = jnp.where(stuck, STUCK, status)
+    return jnp.where(verdict.passed & (search.reached >= 1), CONVERGED, status).astype(int)
+
+
+def _advance(
+    equations: ParquetEquations, problem: Problem, limits: Limits, search: Search, history: History
+) -> _Iterate:
+    """One step of the search."""
+    sweep = _sweep(equations, problem, limits, search)
+    search, history = _accelerated(problem, search, history, sweep)
+    verdict = _judged(problem, limits, search, sweep)
+    search = _continued(problem, search, sweep.image, verdict)
+    return _Iterate(
+        search._replace(status=_status(limits, search, verdict)),
+        history.forgotten(verdict.passed | verdict.failed | sweep.cold),
+    )
 
 
 _step = jax.jit(_advance, static_argnums=0, donate_argnums=4)
+
+
+def _taken_up(resumed: Resumed, blank: _Iterate, limits: Limits) -> _Iterate:
+    """An earlier run's search. It goes on if the mesh has changed or the limit has been raised."""
+    search, status = resumed.progress, int(resumed.progress.status)
+    if resumed.interpolated and status == STUCK:
+        return blank
+    if resumed.interpolated:  # the old mesh's residuals say nothing about the new one
+        search = search._replace(best=blank.search.best, idle=blank.search.idle)
+    has_sweeps_left = int(search.iteration) < float(limits.iterations)
+    if (status == CONVERGED and resumed.interpolated) or (status == EXHAUSTED and has_sweeps_left):
+        search = search._replace(status=blank.search.status)
+    return _Iterate(search, resumed.scratch)
 
 
 def search_stepwise(
@@ -172,8 +253,9 @@ def search_stepwise(
 ) -> Search:
     """Run the search from Python, so that the monitor sees every sweep."""
     search, history = _begin(problem, initial)
-    search = monitor.restore(stage, search)
-    history = monitor.restore(monitor.scratch_name(stage), history)
+    if resumed := monitor.restore(stage, problem, search, history):
+        search, history = _taken_up(resumed, _Iterate(search, history), limits)
+        del resumed  # or its arrays would stay in memory throughout
     while int(search.status) == RUNNING:
         coupling = float(search.coupling)
         search, history = _step(equations, problem, limits, search, history)
@@ -183,17 +265,19 @@ def search_stepwise(
             coupling=coupling,
             residual=float(search.residual),
         )
-        monitor.keep(stage, search, history if int(search.status) == RUNNING else None)
+        may_go_on = int(search.status) in (RUNNING, EXHAUSTED)
+        monitor.keep(stage, problem, search, history if may_go_on else None)
     return search
 
 
 def tangent(
     equations: ParquetEquations, problem: Problem, state: State, push: State, tolerance: Scalar
 ) -> State:
-    """The change of the fixed point y = F(y) when F changes by `push`: (1 − ∂F/∂y)⁻¹ push."""
+    """δy = (1 − ∂F/∂y)⁻¹ δF: how the fixed point y = F(y) moves when F changes by `push`."""
     _, slope = jax.linearize(lambda y: equations(problem, y), state)
 
     def solve(operator: Callable[[State], State], b: State) -> State:
+        """Serves the system and, for reverse mode, its transpose."""
         return solve_linear(operator, b, tolerance, problem.space.setup.devices)
 
     return jax.lax.custom_linear_solve(lambda v: difference(v, slope(v)), push, solve, solve)
@@ -211,22 +295,25 @@ def _implicit(
 def _implicit_jvp(
     primals: tuple, tangents: tuple, *, equations: ParquetEquations
 ) -> tuple[State, State]:
+    """The implicit function theorem: δF is the change of F(y) with the problem, at fixed y."""
     problem, _, tolerance = primals
+    d_problem, *_ = tangents
     state = _implicit(*primals, equations=equations)  # this makes second derivatives right
-    _, push = eqx.filter_jvp(lambda p: equations(p, state), (problem,), (tangents[0],))
+    _, push = eqx.filter_jvp(lambda p: equations(p, state), (problem,), (d_problem,))
     push = jax.tree.map(lambda y, dy: jnp.zeros_like(y) if dy is None else dy, state, push)
     return state, tangent(equations, problem, state, push, tolerance)
 
 
 @eqx.filter_jit
 def _finish(
-    equations: ParquetEquations, problem: Problem, limits: Limits, start: tuple[Search, History]
+    equations: ParquetEquations, problem: Problem, limits: Limits, start: _Iterate
 ) -> Search:
+    """Step until the search has ended, in one compiled loop."""
     return jax.lax.while_loop(
-        lambda carry: carry[0].status == RUNNING,
-        lambda carry: _advance(equations, problem, limits, *carry),
+        lambda iterate: iterate.search.status == RUNNING,
+        lambda iterate: _advance(equations, problem, limits, *iterate),
         start,
-    )[0]
+    ).search
 
 
 def search_traced(

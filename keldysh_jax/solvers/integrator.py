@@ -1,27 +1,32 @@
-"""One segment of a flow: adaptive Cash–Karp steps on a fixed mesh.
+"""One segment of a flow: adaptive Cash–Karp steps on a fixed mesh (Sec. III C 1).
 
 The variable is s ∈ [0, 1], linear in ln Λ. The last step ends on s = 1 exactly.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from keldysh_jax.models.anderson import width
 from keldysh_jax.models.parameters import Scalar, replaced
 from keldysh_jax.solvers.cash_karp import CashKarp
-from keldysh_jax.solvers.monitor import Monitor
+from keldysh_jax.solvers.monitor import Monitor, Resumed
 from keldysh_jax.solvers.multiloop import FlowEquations, Leftovers, Tolerances
 from keldysh_jax.solvers.problem import Problem, State
 
-RUNNING, ARRIVED, EXHAUSTED, DIVERGED = range(4)
+RUNNING, ARRIVED, EXHAUSTED, DIVERGED = range(4)  # checkpoints hold these numbers
 
 RECORDED_STEPS = 24
 """The most accepted steps of a segment that can be differentiated. It bounds the memory."""
+
+_ORDER = 5  # of the error of a step
+
+# The error is reduced to one relative number before the controller sees it.
+_CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, factormax=4.0)
 
 
 class Path(NamedTuple):
@@ -32,128 +37,203 @@ class Path(NamedTuple):
     offset: Scalar
 
     @property
-    def length(self) -> Array:
+    def length(self) -> Float[Array, ""]:
+        """The change of ln(Λ + offset) from end to end."""
         return jnp.log((self.last + self.offset) / (self.first + self.offset))
 
     def __call__(self, s: Scalar) -> Array:
+        """Λ(s), written so that Λ(1) is `last` to the last digit."""
         return self.last + (self.last + self.offset) * jnp.expm1((s - 1) * self.length)
 
 
 class Segment(NamedTuple):
+    """A part of a flow, on the mesh of its `problem`."""
+
     problem: Problem
     path: Path
     tolerances: Tolerances
-    max_steps: Scalar
+    max_steps: Scalar  # of the whole flow
 
 
 class Progress(NamedTuple):
-    state: State
+    """How far a segment has come."""
+
+    state: State  # at s
     leftovers: Leftovers  # integrated over the flow
     s: Float[Array, ""]
     trial: Float[Array, ""]  # where the next step is to end
     controller: Any
-    error: Float[Array, ""]
+    error: Float[Array, ""]  # of the last step, relative to the state
     times: Float[Array, " recorded"]  # where the accepted steps ended
     accepted: Int[Array, ""]
     steps: Int[Array, ""]  # of the whole flow, with the rejected ones
     status: Int[Array, ""]
 
 
+class _Point(NamedTuple):
+    """What the Runge–Kutta method integrates."""
+
+    state: State
+    leftovers: Leftovers
+
+
+class _Decision(NamedTuple):
+    """The controller's answer to a step: whether it stands, and the span of the next."""
+
+    accepted: Bool[Array, ""]
+    s: Float[Array, ""]
+    trial: Float[Array, ""]
+    controller: Any
+
+
 def _cash_karp(
-    equations: FlowEquations, segment: Segment, y: Any, s0: Array, s1: Array, kind: Any
-) -> tuple[Any, Any]:
-    """One step of y = (state, leftovers), and its error."""
+    equations: FlowEquations,
+    segment: Segment,
+    start: _Point,
+    s0: Array,
+    s1: Array,
+    loop: Literal["lax", "bounded"],
+) -> tuple[_Point, State]:
+    """The point at s1 from that at s0, and its state's error. Only "bounded" has a gradient."""
 
     @jax.checkpoint
-    def rate(s: Array, y: Any, segment: Segment) -> Any:
+    def rate(s: Array, point: _Point, segment: Segment) -> _Point:
+        """d/ds = (dΛ/ds) d/dΛ."""
         lam, speed = jax.jvp(lambda s: segment.path(s), (s,), (jnp.ones(()),))
-        d_state, leftovers = equations(replaced(segment.problem, lam=lam), y[0], segment.tolerances)
-        d_state = jax.tree.map(lambda x: speed * x, d_state).placed(
-            segment.problem.space.setup.devices
-        )
-        return d_state, jnp.abs(jax.lax.stop_gradient(speed)) * leftovers + 0j
+        problem = replaced(segment.problem, lam=lam)
+        d_state, leftovers = equations(problem, point.state, segment.tolerances)
+        d_state = jax.tree.map(lambda x: speed * x, d_state).placed(problem.space.setup.devices)
+        return _Point(d_state, jnp.abs(jax.lax.stop_gradient(speed)) * leftovers + 0j)
 
-    term, solver = diffrax.ODETerm(rate), CashKarp(scan_kind=kind)
     # diffrax wants one dtype throughout, so the leftovers travel as complex numbers.
-    (state, leftovers), error, *_ = solver.step(
-        term, s0, s1, (y[0], y[1] + 0j), segment, None, False
-    )
-    return (state, leftovers.real), error
-
-
-# The error is reduced to one relative number before the controller sees it.
-_CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, factormax=4.0)
+    start = start._replace(leftovers=start.leftovers + 0j)
+    term: Any = diffrax.ODETerm(rate)
+    end, error, *_ = CashKarp(scan_kind=loop).step(term, s0, s1, start, segment, None, False)
+    return _Point(end.state, end.leftovers.real), error.state
 
 
 @eqx.filter_jit
 def begin(segment: Segment, state: State, leftovers: Leftovers, steps: Array) -> Progress:
+    """The progress at s = 0, with a first step that suits the tolerance."""
     length = jnp.abs(segment.path.length)
-    trial = jnp.minimum(1.0, 6 * segment.tolerances.step**0.2 / (length + 1e-300))
+    trial = jnp.minimum(1.0, 6 * segment.tolerances.step ** (1 / _ORDER) / (length + 1e-300))
     term, zero = diffrax.ODETerm(lambda s, y, args: y), jnp.zeros(())
-    _, controller = _CONTROLLER.init(term, zero, 1.0, zero, trial, None, CashKarp().func, 5)
-    controller = jax.tree.map(lambda x: x + zero, controller)
-    status = jnp.where(length > 1e-12, RUNNING, ARRIVED).astype(int)
+    _, controller = _CONTROLLER.init(term, zero, 1.0, zero, trial, None, CashKarp().func, _ORDER)
     return Progress(
-        state,
-        leftovers,
-        zero,
-        trial,
-        controller,
-        zero,
-        jnp.ones(RECORDED_STEPS),
-        jnp.zeros((), int),
-        steps,
-        status,
-    )
-
-
-def _advance(equations: FlowEquations, segment: Segment, p: Progress) -> Progress:
-    model, y0 = segment.problem.model, (p.state, p.leftovers)
-    y1, (error, _) = _cash_karp(equations, segment, y0, p.s, p.trial, "lax")
-    # Early in a flow the state is tiny, and its errors count against the size it will reach.
-    error = error.relative_to(y1[0], 0.1 * model.U**2 / (jnp.pi * width(model) + jnp.abs(model.U)))
-    error = jnp.where(jnp.isfinite(error), error, 1e10)
-    zero = jnp.zeros(())
-    keep, s, trial, _, controller, _ = _CONTROLLER.adapt_step_size(
-        p.s, p.trial, zero, zero, None, error / segment.tolerances.step, 5, p.controller
-    )
-    state, leftovers = jax.tree.map(lambda new, old: jnp.where(keep, new, old), y1, y0)
-    arrived = keep & (p.trial >= 1)
-    status = jnp.where(p.steps + 1 >= segment.max_steps, EXHAUSTED, RUNNING)
-    status = jnp.where((trial - s) * jnp.abs(segment.path.length) < 2e-4, DIVERGED, status)
-    return Progress(
-        state=state.placed(segment.problem.space.setup.devices),
+        state=state,
         leftovers=leftovers,
-        s=jnp.asarray(s),
-        trial=jnp.where(s + 1.05 * (trial - s) >= 1, 1.0, trial),
-        controller=controller,
+        s=zero,
+        trial=trial,
+        controller=jax.tree.map(lambda x: x + zero, controller),
+        error=zero,
+        times=jnp.ones(RECORDED_STEPS),
+        accepted=jnp.zeros((), int),
+        steps=steps,
+        status=jnp.where(length > 1e-12, RUNNING, ARRIVED).astype(int),
+    )
+
+
+def _relative_error(segment: Segment, error: State, state: State) -> Float[Array, ""]:
+    """|error|/|state|, or a huge number if the step has blown up."""
+    model = segment.problem.model
+    # Early in a flow the state is tiny, and its errors count against the size it will reach.
+    floor = 0.1 * model.U**2 / (jnp.pi * width(model) + jnp.abs(model.U))
+    relative = error.relative_to(state, floor)
+    return jnp.where(jnp.isfinite(relative), relative, 1e10)
+
+
+def _decided(segment: Segment, progress: Progress, error: Float[Array, ""]) -> _Decision:
+    """Accept a step whose error is within the tolerance, and size the next by that error."""
+    zero, excess = jnp.zeros(()), error / segment.tolerances.step
+    accepted, s, trial, _, controller, _ = _CONTROLLER.adapt_step_size(
+        progress.s, progress.trial, zero, zero, None, excess, _ORDER, progress.controller
+    )
+    return _Decision(jnp.asarray(accepted), jnp.asarray(s), jnp.asarray(trial), controller)
+
+
+def _status(segment: Segment, progress: Progress, decision: _Decision) -> Int[Array, ""]:
+    """Arrived at s = 1; or diverged, if the next step would hardly change Λ."""
+    arrived = decision.accepted & (progress.trial >= 1)
+    stalled = (decision.trial - decision.s) * jnp.abs(segment.path.length) < 2e-4
+    status = jnp.where(progress.steps + 1 >= segment.max_steps, EXHAUSTED, RUNNING)
+    status = jnp.where(stalled, DIVERGED, status)
+    return jnp.where(arrived, ARRIVED, status).astype(int)
+
+
+def _advance(equations: FlowEquations, segment: Segment, progress: Progress) -> Progress:
+    """Try one step, from `progress.s` to `progress.trial`."""
+    start = _Point(progress.state, progress.leftovers)
+    end, state_error = _cash_karp(equations, segment, start, progress.s, progress.trial, "lax")
+    error = _relative_error(segment, state_error, end.state)
+    decision = _decided(segment, progress, error)
+    kept = jax.tree.map(lambda new, old: jnp.where(decision.accepted, new, old), end, start)
+    nearly_there = decision.s + 1.05 * (decision.trial - decision.s) >= 1
+    time = jnp.where(decision.accepted, progress.trial, 1.0)
+    return Progress(
+        state=kept.state.placed(segment.problem.space.setup.devices),
+        leftovers=kept.leftovers,
+        s=decision.s,
+        trial=jnp.where(nearly_there, 1.0, decision.trial),
+        controller=decision.controller,
         error=error,
-        times=p.times.at[p.accepted].set(jnp.where(keep, p.trial, 1.0), mode="drop"),
-        accepted=p.accepted + keep,
-        steps=p.steps + 1,
-        status=jnp.where(arrived, ARRIVED, status).astype(int),
+        times=progress.times.at[progress.accepted].set(time, mode="drop"),
+        accepted=progress.accepted + decision.accepted,
+        steps=progress.steps + 1,
+        status=_status(segment, progress, decision),
     )
 
 
 _step = eqx.filter_jit(_advance)
 
 
+def _taken_up(resumed: Resumed, blank: Progress, segment: Segment) -> Progress:
+    """An earlier run's progress. It goes on if the limit has been raised."""
+    progress, status = resumed.progress, int(resumed.progress.status)
+    if resumed.interpolated and status == DIVERGED:  # it may not on this mesh
+        return blank
+    if status == EXHAUSTED and int(progress.steps) < float(segment.max_steps):
+        return progress._replace(status=blank.status)
+    return progress
+
+
 def integrate_stepwise(
     equations: FlowEquations, segment: Segment, progress: Progress, monitor: Monitor, stage: str
 ) -> Progress:
     """Step from Python, so that the monitor sees every step."""
-    progress = monitor.restore(stage, progress)
+    if resumed := monitor.restore(stage, segment.problem, progress):
+        progress = _taken_up(resumed, progress, segment)
+        del resumed  # or its arrays would stay in memory throughout
     while int(progress.status) == RUNNING:
         progress = _step(equations, segment, progress)
         lam = float(segment.path(float(progress.s)))
         monitor.report(stage, step=int(progress.steps), Λ=lam, error=float(progress.error))
-        monitor.keep(stage, progress)
+        monitor.keep(stage, segment.problem, progress)
     return progress
+
+
+def _replay(equations: FlowEquations, segment: Segment, state: State, end: Progress) -> State:
+    """Take the accepted steps again, at fixed sizes. NaN if there were too many to record."""
+
+    @jax.checkpoint
+    def step(state: State, span: tuple[Array, Array]) -> tuple[State, None]:
+        """One recorded step. The unused places of the record have no length."""
+        s0, s1 = span
+
+        def take(state: State) -> State:
+            """The state at s1."""
+            start = _Point(state, jnp.zeros(2))
+            point, _ = _cash_karp(equations, segment, start, s0, s1, "bounded")
+            return point.state
+
+        return jax.lax.cond(s1 > s0, take, lambda x: x, state), None
+
+    state, _ = jax.lax.scan(step, state, (jnp.append(0.0, end.times[:-1]), end.times))
+    return jax.tree.map(lambda x: x * jnp.where(end.accepted <= RECORDED_STEPS, 1, jnp.nan), state)
 
 
 @eqx.filter_custom_jvp
 def _replayed(inputs: tuple[Segment, State], end: Progress, *, equations: FlowEquations) -> State:
-    """The segment's final state. Its derivative is that of the accepted steps, taken again."""
+    """The segment's final state, as a function of the segment and its first state."""
     return end.state
 
 
@@ -161,24 +241,11 @@ def _replayed(inputs: tuple[Segment, State], end: Progress, *, equations: FlowEq
 def _replayed_jvp(
     primals: tuple, tangents: tuple, *, equations: FlowEquations
 ) -> tuple[State, State]:
-    inputs, end = primals
-
-    def replay(inputs: tuple[Segment, State]) -> State:
-        segment, state = inputs
-
-        @jax.checkpoint
-        def step(state: State, span: tuple[Array, Array]) -> tuple[State, None]:
-            def take(state: State) -> State:
-                return _cash_karp(equations, segment, (state, jnp.zeros(2)), *span, "bounded")[0][0]
-
-            return jax.lax.cond(span[1] > span[0], take, lambda x: x, state), None
-
-        state, _ = jax.lax.scan(step, state, (jnp.append(0.0, end.times[:-1]), end.times))
-        return jax.tree.map(
-            lambda x: x * jnp.where(end.accepted <= RECORDED_STEPS, 1, jnp.nan), state
-        )
-
-    return eqx.filter_jvp(replay, (inputs,), (tangents[0],))
+    """The derivative is that of the accepted steps."""
+    (inputs, end), (d_inputs, _) = primals, tangents
+    return eqx.filter_jvp(
+        lambda segment, state: _replay(equations, segment, state, end), inputs, d_inputs
+    )
 
 
 def integrate_traced(equations: FlowEquations, segment: Segment, progress: Progress) -> Progress:

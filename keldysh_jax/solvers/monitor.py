@@ -1,10 +1,18 @@
 """How a solver that runs step by step talks to the outside: progress and checkpoints."""
 
-from typing import TypeVar
+from typing import Any, NamedTuple
 
 from jaxtyping import PyTree
 
-T = TypeVar("T")
+from keldysh_jax.solvers.problem import Problem
+
+
+class Resumed(NamedTuple):
+    """What an earlier run kept of a stage, on the mesh of today's problem."""
+
+    progress: Any
+    scratch: Any  # the blank one, if none was kept or the mesh has changed
+    interpolated: bool  # whether it was kept on another mesh
 
 
 class Monitor:
@@ -16,12 +24,11 @@ class Monitor:
     def report(self, stage: str, **figures: float) -> None:
         """One iteration or step is done."""
 
-    def restore(self, name: str, template: T) -> T:
-        """What an earlier run stored under this name, or else the template."""
-        return template
+    def restore(
+        self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
+    ) -> Resumed | None:
+        """What an earlier run kept, in the shapes of a blank `progress` and `scratch`, or None."""
+        return None
 
-    def keep(self, name: str, progress: PyTree, scratch: PyTree = None) -> None:
-        """Note a stage's progress. `scratch` is needed only while that stage runs."""
-
-    def scratch_name(self, name: str) -> str:
-        return f"{name}-scratch"
+    def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
+        """Note a stage's progress. `scratch` is needed only while that stage can go on."""

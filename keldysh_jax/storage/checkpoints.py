@@ -1,134 +1,183 @@
-"""orbax checkpoints of a run's stages, which any number of devices can read.
+"""Saving and restoring the stages of a run. `checkpoint_folder` describes the files."""
 
-A stage has a folder of numbered checkpoints. `7.scratch` is written before `7`, and orbax gives
-each its name only when it is whole, so the highest plain number is always complete.
-"""
-
-import json
-import logging
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
+import h5py
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from keldysh_jax import __version__
+from keldysh_jax.diagrams.packing import Packing
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.diagrams.spin import SPIN_SYMMETRIES
+from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.errors import InputError
-from keldysh_jax.storage.atomic import write_failure, write_text
-
-T = TypeVar("T")
-
-FORMAT = 1
-_MANIFEST = "format.json"
-_AFRESH = "start afresh with --overwrite"
-
-
-def _named(tree: PyTree) -> dict[str, jax.Array]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="-"): x for path, x in leaves}
+from keldysh_jax.grids.devices import local
+from keldysh_jax.grids.mesh import Mesh, Sizes
+from keldysh_jax.models.formalisms import FORMALISMS
+from keldysh_jax.solvers.monitor import Resumed
+from keldysh_jax.solvers.problem import Problem, State, moved
+from keldysh_jax.storage import checkpoint_folder as files
+from keldysh_jax.storage import parts
+from keldysh_jax.storage.atomic import replacing, write_failure
+from keldysh_jax.storage.checkpoint_arrays import diagnosis, read_arrays, write_arrays
+from keldysh_jax.storage.checkpoint_folder import FORMAT, Checkpoint
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """orbax logs the traceback of an error that it also raises."""
-    logger = logging.getLogger("absl")
-    before, logger.disabled = logger.disabled, True
+class Layout(NamedTuple):
+    """What gives the arrays of a `State` their meaning."""
+
+    mesh: Mesh
+    packing: Packing
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Layout":
+        return cls(local(problem.space.mesh), problem.space.packing)
+
+    def has_points_of(self, other: "Layout") -> bool:
+        """Whether both store the same components at the same frequencies, up to rounding."""
+        if self.packing != other.packing or self.mesh.sizes != other.mesh.sizes:
+            return False
+        pairs = zip(_nodes(self.mesh), _nodes(other.mesh), strict=True)
+        return all(np.allclose(mine, theirs, rtol=1e-11, atol=0) for mine, theirs in pairs)
+
+    def blank_state(self) -> State:
+        """NumPy arrays with the shapes of a state, which take no memory."""
+        packing, dimension = self.packing, self.packing.formalism.dimension
+        shapes = [(self.mesh.slabs, x.points.shape[1], x.components) for x in packing.blocks]
+        sigma = packing.spin.spins, len(self.mesh.sigma), dimension, dimension
+        gamma: Any = tuple(np.broadcast_to(0j, shape) for shape in shapes)
+        return State(gamma, np.broadcast_to(0j, sigma))  # type: ignore[arg-type]
+
+
+def _nodes(mesh: Mesh) -> list[np.ndarray]:
+    """The finite nodes of each axis, in the user's units."""
+    omega, nu, sigma, unit = jax.device_get((mesh.omega, mesh.nu, mesh.sigma, mesh.unit))
+    return [unit * omega, unit * nu[:, 1:-1], unit * sigma[1:-1]]
+
+
+def _write_layout(path: Path, layout: Layout) -> None:
+    described = {
+        "format": FORMAT,
+        "mesh": parts.describe_mesh(layout.mesh),
+        "formalism": layout.packing.formalism.name,
+        "spin_symmetry": layout.packing.spin.name,
+        "symmetries": " ".join(layout.packing.symmetries),
+    }
+    with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
+        parts.write_tree(file, described)
+
+
+def _read_layout(path: Path) -> Layout:
     try:
-        yield
-    finally:
-        logger.disabled = before
+        with h5py.File(path, locking=False) as file:
+            mesh, stored = parts.read_mesh(file["mesh"]), dict(file.attrs)
+        formalism, spin = FORMALISMS[stored["formalism"]], SPIN_SYMMETRIES[stored["spin_symmetry"]]
+        symmetries = tuple(stored["symmetries"].split())
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise diagnosis(path, error) from None
+    return Layout(mesh, Packing(formalism, spin, symmetries, mesh.n_nu - 1))
+
+
+def _with_states(function: Callable[[State], State], progress: PyTree) -> PyTree:
+    """The progress with the function applied to each `State` in it."""
+    return jax.tree.map(
+        lambda x: function(x) if isinstance(x, State) else x,
+        progress,
+        is_leaf=lambda x: isinstance(x, State),
+    )
+
+
+def _interpolated(path: Path, layout: Layout, problem: Problem, blank: PyTree) -> PyTree:
+    """The progress that is stored in another layout, on the problem's mesh."""
+    mesh, packing = layout
+
+    def onto_problem(state: State) -> State:
+        sigma = SelfEnergy(state.sigma, mesh, packing.formalism)
+        state, _ = moved(problem, sigma, Vertex(problem.model.U, state.gamma, None, mesh, packing))
+        return state
+
+    stored = read_arrays(path, _with_states(lambda _: layout.blank_state(), blank), mesh.slabs)
+    return _with_states(onto_problem, stored)
 
 
 class Checkpoints:
-    """`layout` is what the arrays depend on beside the config, such as the grid's sizes."""
+    """The checkpoints in one folder. A method is for all processes unless it says otherwise."""
 
-    def __init__(self, folder: Path, layout: dict[str, Any]) -> None:
+    def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()
-        self._manifest = {"format": FORMAT, "version": __version__} | layout
-        self._newest: dict[str, int] = {}
+        self._newest: dict[str, Checkpoint | None] = {}
 
-    def open(self) -> None:
-        """Refuse checkpoints that do not suit this run. One process calls this, before the rest."""
-        manifest = self.folder / _MANIFEST
-        if not any(self.folder.glob("*/[0-9]*")):
-            write_text(manifest, json.dumps(self._manifest) + "\n")
-        try:
-            stored = dict(json.loads(manifest.read_text()))
-        except (OSError, ValueError, TypeError):
-            raise InputError(f"{manifest} is missing or damaged: {_AFRESH}") from None
-        for key, value in self._manifest.items():
-            if stored.get(key) != value:
-                raise InputError(
-                    f"the checkpoints in {self.folder} have {key} {stored.get(key)}, not {value}: "
-                    f"resume with the keldysh-jax that wrote them, or {_AFRESH}"
-                )
+    def open(self, format_1_layout: Callable[[str, Sizes], Layout]) -> None:
+        """Make the folder ready, or refuse it. One process calls this, before all else.
 
-    @cached_property
-    def _orbax(self) -> Any:
-        import orbax.checkpoint  # slow, and PT2 and fits never need it
+        Args:
+            format_1_layout: gives what format 1 left out, from a stage's name and the node counts.
+        """
+        found = files.all_newest(self.folder)
+        manifest: dict[str, Any] = files.read_manifest(self.folder) if found else {"format": FORMAT}
+        if manifest["format"] == 1:
+            for checkpoint in found:
+                layout = format_1_layout(checkpoint.stage.name, Sizes(*manifest["grid"]))
+                _write_layout(checkpoint.mesh, layout)
+        elif manifest["format"] != FORMAT:
+            raise InputError(
+                f"the checkpoints in {self.folder} have format {manifest['format']}, and this "
+                f"keldysh-jax reads up to {FORMAT}: resume with the version that wrote them"
+            )
+        files.write_manifest(self.folder)
 
-        return orbax.checkpoint
-
-    @cached_property
-    def _checkpointer(self) -> Any:
-        return self._orbax.Checkpointer(self._orbax.PyTreeCheckpointHandler())
-
-    def newest(self, stage: str) -> int:
-        """The number of a stage's last checkpoint, or 0."""
+    def _last(self, stage: str) -> Checkpoint | None:
+        """Each process looks only once, since another may be writing when it looks again."""
         if stage not in self._newest:
-            names = [path.name for path in (self.folder / stage).glob("*")]
-            self._newest[stage] = max(map(int, filter(str.isdigit, names)), default=0)
+            self._newest[stage] = files.newest(self.folder / stage)
         return self._newest[stage]
+
+    def _next(self, stage: str) -> Checkpoint:
+        last = self._last(stage)
+        return Checkpoint(self.folder / stage, last.number + 1 if last else 1)
+
+    def save_mesh(self, stage: str, problem: Problem) -> None:
+        """Begin a stage's next checkpoint. One process calls this, before `save`."""
+        _write_layout(self._next(stage).mesh, Layout.of(problem))
 
     def save(self, stage: str, progress: PyTree, scratch: PyTree = None) -> None:
         """Return once all is on disk. Only then are the stage's older checkpoints removed."""
-        number, home = self.newest(stage) + 1, self.folder / stage
-        trees = {f"{number}.scratch": scratch, str(number): progress}
-        trees = {name: tree for name, tree in trees.items() if tree is not None}
+        checkpoint = self._next(stage)
         try:
-            for name, tree in trees.items():
-                with _quietly():
-                    self._checkpointer.save(home / name, _named(tree), force=True)
-            self._newest[stage] = number
+            if scratch is not None:
+                write_arrays(checkpoint.scratch, scratch)
+            write_arrays(checkpoint.progress, progress)
+            self._newest[stage] = checkpoint
         except (OSError, ValueError) as error:
-            self._tidy(home, [str(number - 1), f"{number - 1}.scratch"])
-            raise write_failure(home, error) from None
-        self._tidy(home, list(trees))
+            self._tidy(stage)
+            raise write_failure(checkpoint.stage, error) from None
+        self._tidy(stage)
 
-    def _tidy(self, home: Path, kept: list[str]) -> None:
+    def _tidy(self, stage: str) -> None:
+        last = self._last(stage)
         if jax.process_index() == 0:
-            for path in sorted(home.glob("*")):
-                if path.name not in kept:
-                    shutil.rmtree(path, ignore_errors=True)
+            with suppress(OSError, InputError):  # the next save tries again
+                files.tidy(self.folder / stage, last.paths if last else ())
 
-    def restore(self, stage: str, template: T, scratch: bool = False) -> T:
-        """The stage's last progress or scratch, placed like the template; else the template.
+    def restore(
+        self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
+    ) -> Resumed | None:
+        """The stage's last checkpoint, placed like the blank `progress` and `scratch`.
 
-        The slab axis is padded with zeros, or cut, to suit the number of devices.
+        One that was made on another mesh is interpolated, and its scratch is dropped.
         """
-        path = self.folder / stage / f"{self.newest(stage)}{'.scratch' * scratch}"
-        if not self.newest(stage) or (scratch and not path.exists()):
-            return template
-        orbax, wanted = self._orbax, _named(template)
-        places = {
-            name: orbax.ArrayRestoreArgs(sharding=x.sharding, global_shape=x.shape, strict=False)
-            for name, x in wanted.items()
-        }
-        try:
-            found = self._checkpointer.restore(
-                path, args=orbax.args.PyTreeRestore(wanted, restore_args=places)
-            )
-        except Exception as error:  # orbax raises plain Exceptions for what it cannot read
-            cause = " ".join(str(error).split())[:120]
-            raise InputError(f"the checkpoint {path} is damaged ({cause}): {_AFRESH}") from None
-        # An array that is committed to its device would have the step compiled again.
-        leaves = [
-            found[name] if x.committed else jax.device_put(np.asarray(found[name]))
-            for name, x in wanted.items()
-        ]
-        return jax.tree.unflatten(jax.tree.structure(template), leaves)
+        checkpoint = self._last(stage)
+        if checkpoint is None:
+            return None
+        layout = _read_layout(checkpoint.mesh)
+        if not layout.has_points_of(Layout.of(problem)):
+            progress = _interpolated(checkpoint.progress, layout, problem, progress)
+            return Resumed(progress, scratch, interpolated=True)
+        progress = read_arrays(checkpoint.progress, progress, layout.mesh.slabs)
+        if scratch is not None and checkpoint.scratch in files.entries(checkpoint.stage):
+            scratch = read_arrays(checkpoint.scratch, scratch, layout.mesh.slabs)
+        return Resumed(progress, scratch, interpolated=False)

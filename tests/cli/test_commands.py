@@ -12,7 +12,7 @@ import keldysh_jax as kj
 from keldysh_jax.api.fit import Fit
 from keldysh_jax.cli import runtime
 from keldysh_jax.cli.config import load_config
-from keldysh_jax.cli.folder import identity
+from keldysh_jax.cli.identity import identity
 from keldysh_jax.cli.job import Job
 from keldysh_jax.cli.report import results_table
 from keldysh_jax.models.parameters import replaced
@@ -84,7 +84,7 @@ def test_another_run_needs_the_flag(commands, parquet_folder, tmp_path, capsys):
     before = contents(folder)
     assert commands.run("parquet", folder, "model.U=0.9", "parquet.max_iterations=50") == 2
     message = capsys.readouterr().err
-    assert "model.U, parquet.max_iterations" in message and "--overwrite" in message
+    assert "(differing in model.U)" in message and "--overwrite" in message
     assert commands.run("flow", folder) == 2
     assert commands.run("parquet", folder, "--overwrite", "grid.n_nu=100001") == 2
     assert "would fit" in capsys.readouterr().err

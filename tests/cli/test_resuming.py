@@ -9,20 +9,11 @@ import orbax.checkpoint
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.cli.monitors import Printer
-
-
-def interrupt(patch, number, stage, iteration):
-    def report(self, current, **figures):
-        if (current, figures.get("iteration")) == (stage, iteration):
-            signal.raise_signal(number)
-
-    patch.setattr(Printer, "report", report)
+from tests.commands import interrupting
 
 
 def test_ctrl_c_saves_and_the_same_command_resumes(commands, parquet_folder, tmp_path, capsys):
-    with pytest.MonkeyPatch.context() as patch:
-        interrupt(patch, signal.SIGINT, "parquet", 3)
+    with interrupting("parquet", 3, signal.SIGINT):
         assert commands.run("parquet", tmp_path) == 130
     assert commands.summary(tmp_path)["status"] == "interrupted"
     with pytest.raises(kj.InputError, match="its status is interrupted"):
@@ -30,9 +21,9 @@ def test_ctrl_c_saves_and_the_same_command_resumes(commands, parquet_folder, tmp
 
     manifest = tmp_path / "checkpoints/format.json"
     good = manifest.read_text()
-    manifest.write_text(json.dumps(json.loads(good) | {"format": 2}))
+    manifest.write_text(json.dumps(json.loads(good) | {"format": 3}))
     assert commands.run("parquet", tmp_path) == 2
-    assert "have format 2, not 1" in capsys.readouterr().err
+    assert "have format 3" in capsys.readouterr().err
     manifest.write_text(good)
 
     assert commands.run("parquet", tmp_path) == 0
@@ -53,7 +44,8 @@ def test_a_full_disk_keeps_the_last_checkpoint(commands, parquet_folder, tmp_pat
         patch.setattr(orbax.checkpoint.Checkpointer, "save", save)
         assert commands.run("parquet", tmp_path, "checkpoint_interval=0") == 2
     assert "No space left on device" in capsys.readouterr().err
-    assert sorted(p.name for p in tmp_path.glob("checkpoints/parquet/*")) == ["2", "2.scratch"]
+    kept = sorted(p.name for p in tmp_path.glob("checkpoints/parquet/*"))
+    assert kept == ["2", "2.mesh.h5", "2.scratch"]
     assert commands.run("parquet", tmp_path) == 0
     commands.assert_same(tmp_path, parquet_folder)
 
@@ -63,7 +55,7 @@ def test_a_flow_on_four_devices_is_killed_in_a_save_and_ends_on_one(
 ):
     process = commands.start("flow", tmp_path, devices=4, fault="SIGKILL:save:flow-3:1")
     assert "on 4 cpu devices" in commands.wait(process, status=-signal.SIGKILL)[0]
-    (unfinished,) = tmp_path.glob("checkpoints/flow-3/*")
+    (unfinished,) = tmp_path.glob("checkpoints/flow-3/*/")
     assert "tmp" in unfinished.name
     assert commands.summary(tmp_path)["status"] == "running"
     assert not (tmp_path / "result.h5").exists()
@@ -78,8 +70,7 @@ def test_a_sweep_moves_to_two_processes_of_two_devices_which_stop_together(
     commands, sweep_folder, tmp_path
 ):
     sweep = "parquet", tmp_path, "model.U=[1.0,1.1]"
-    with pytest.MonkeyPatch.context() as patch:
-        interrupt(patch, signal.SIGUSR1, "0-parquet", 2)
+    with interrupting("0-parquet", 2, signal.SIGUSR1):
         assert commands.run(*sweep) == 128 + signal.SIGUSR1
 
     with socket.socket() as probe:

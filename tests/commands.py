@@ -2,8 +2,10 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -13,6 +15,7 @@ import pytest
 import keldysh_jax as kj
 from keldysh_jax.cli import runtime
 from keldysh_jax.cli.main import main
+from keldysh_jax.cli.monitors import Printer
 
 TINY = """
 model: {U: 1.0, T: 0.1}
@@ -21,7 +24,7 @@ accuracy: draft
 grid: {n_omega: 11, n_nu: 7, n_sigma: 11, order: cubic}
 flow: {loops: 1, save_at: [2]}
 """
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 
 
 class Commands:
@@ -49,7 +52,7 @@ class Commands:
             "JAX_PLATFORMS": "cpu",
             "PYTHONPATH": str(ROOT),
         }
-        script = Path(__file__).with_name("faulty_command.py")
+        script = ROOT / "tests/cli/faulty_command.py"
         words = [sys.executable, str(script), fault, *self.words(*arguments)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         return subprocess.Popen(words, env=environment, text=True, **pipes)
@@ -74,27 +77,14 @@ class Commands:
             np.testing.assert_allclose(a, b, rtol=1e-10, atol=1e-12)
 
 
-@pytest.fixture(scope="session")
-def commands(tmp_path_factory):
-    return Commands(tmp_path_factory.mktemp("commands"))
+@contextmanager
+def interrupting(stage, count, number=signal.SIGTERM):
+    """Send this process a signal after the iteration or step of that count."""
 
+    def report(self, current, **figures):
+        if (current, figures.get("iteration", figures.get("step"))) == (stage, count):
+            signal.raise_signal(number)
 
-def _finished(commands, command, name, *more):
-    folder = commands.config.with_name(name)
-    assert commands.run(command, folder, *more) == 0
-    return folder
-
-
-@pytest.fixture(scope="session")
-def parquet_folder(commands):
-    return _finished(commands, "parquet", "parquet")
-
-
-@pytest.fixture(scope="session")
-def sweep_folder(commands):
-    return _finished(commands, "parquet", "sweep", "model.U=[1.0,1.1]")
-
-
-@pytest.fixture(scope="session")
-def flow_folder(commands):
-    return _finished(commands, "flow", "flow")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Printer, "report", report)
+        yield
