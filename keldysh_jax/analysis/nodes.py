@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from keldysh_jax.diagrams.packing import Points
+from keldysh_jax.diagrams.lookup import Points
 from keldysh_jax.diagrams.propagator import dynamic_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex

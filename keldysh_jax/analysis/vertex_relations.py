@@ -6,7 +6,7 @@ from jaxtyping import Complex, Float
 from keldysh_jax.analysis.nodes import at_points
 from keldysh_jax.analysis.relations import TINY, thermal_factor
 from keldysh_jax.diagrams.channels import LEGS
-from keldysh_jax.diagrams.packing import Points
+from keldysh_jax.diagrams.lookup import Points
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.models.anderson import Anderson
 

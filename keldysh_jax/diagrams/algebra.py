@@ -28,7 +28,7 @@ def _unreduced(vertex: Vertex) -> Packing:
 def bubble(
     model: Anderson, left: Vertex, right: Vertex, g: Propagator, other: Propagator | None = None
 ) -> Vertex:
-    """γ_r = left ∘ Π_r ∘ right, in each channel r = a, p, t.
+    """γ_r = left ∘ Π_r ∘ right, in each channel r = a, p, t (Sec. II D 1).
 
     Args:
         model: tells the quadrature where the propagators are sharp.
@@ -38,6 +38,10 @@ def bubble(
 
     Returns:
         The three reducible vertices, with no bare part, on the mesh of `left`.
+
+    Example:
+        >>> bare = sol.gamma.bare()
+        >>> second_order = kj.bubble(sol.model, bare, bare, sol.g)
     """
     if left.packing.formalism != right.packing.formalism or left.packing.spin != right.packing.spin:
         raise InputError("the two vertices must have the same formalism and spin symmetry")
@@ -58,10 +62,21 @@ def _bubble(
 
 
 def loop(model: Anderson, vertex: Vertex, g: Propagator) -> SelfEnergy:
-    """Σ(1′|1) = −∫ Γ(1′2′|12) G(2|2′), summed over the line's spin.
+    """Σ(1′|1) = −∫ Γ(1′2′|12) G(2|2′), summed over the line's spin (Sec. II D 2).
 
     The vertex must have the conjugation symmetry, since Σᴬ is taken as the conjugate of Σᴿ. So
     close a sum such as `bubble(model, A, B, g) + bubble(model, B, A, g)`, not one of its terms.
+
+    Args:
+        model: tells the quadrature where the propagator is sharp.
+        vertex: a whole vertex, or the result of `bubble`.
+        g: a propagator, as for `bubble`.
+
+    Returns:
+        The self-energy on the vertex's mesh.
+
+    Example:
+        >>> hartree_term = kj.loop(sol.model, sol.gamma.bare(), sol.g)
     """
     return _loop(workspace(as_arrays(model), vertex, vertex.packing), vertex, g)
 

@@ -44,6 +44,10 @@ class GivenVertex:
         function: (ν₁′, ν₂′, ν₁, ν₂), each of shape [*n] → [*n, 2, 2, 2, 2], or [*n] in Matsubara.
         basis: "keldysh" or "contour".
         window: if given, the vertex is the bare one wherever a leg is outside this range.
+
+    Example:
+        >>> bare = kj.GivenVertex(lambda *legs: np.full(legs[0].shape, -1.5))
+        >>> sol = kj.parquet(kj.Anderson(U=1.5, T=0.1), formalism="matsubara", irreducible=bare)
     """
 
     function: Callable[..., ArrayLike]
@@ -157,6 +161,9 @@ class GivenState:
         vertex: the full Γ. Its K₁ and K₂ are read off at large frequencies; what remains is held
             fixed, as an irreducible vertex is.
         basis: that of the self-energy, "keldysh" or "contour".
+
+    Example:
+        >>> start = kj.GivenState(lambda nu: 0.75 + 0 * nu, lambda *legs: -1.5 + 0 * legs[0])
     """
 
     self_energy: Callable[[Array], ArrayLike]

@@ -1,4 +1,7 @@
-"""The loop: Σ(1′|1) = −∫ Γ(1′2′|12) G(2|2′). Each channel is closed in its own frequencies."""
+"""The loop (Sec. II D 2): Σ(1′|1) = −∫ Γ(1′2′|12) G(2|2′).
+
+Each channel is closed in its own frequencies, so no ridge is ever crossed here.
+"""
 
 from typing import NamedTuple
 
@@ -6,9 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from keldysh_jax.diagrams.bubble import BubbleRule, real_product
+from keldysh_jax.diagrams.lookup import INFINITY
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
 from keldysh_jax.diagrams.spin import DOWN, UP, Mixture, direct, scaled
@@ -39,6 +43,14 @@ SDE_FORMS = {
 """The Schwinger–Dyson diagram has three lines. Each form takes two of them as its bubble."""
 
 
+class _Role(NamedTuple):
+    """What a kernel is closed with, and for."""
+
+    spin: int  # of Σ
+    line: int  # the spin of the line that closes it
+    channel: str
+
+
 def density(formalism: Formalism, line: Rule, g: Propagator) -> Float[Array, " spins"]:
     """n − ½ of each spin, the principal value of ∫G."""
     integral = formalism.measure * jnp.einsum("n,snab->sab", line.weights, g(line.points))
@@ -48,7 +60,7 @@ def density(formalism: Formalism, line: Rule, g: Propagator) -> Float[Array, " s
 def hartree_term(
     formalism: Formalism, line: Rule, U: Scalar, g: Propagator
 ) -> Complex[Array, "spins 1 d d"]:
-    """U(n − ½), with the other spin's n."""
+    """U(n − ½), with the other spin's n (Sec. III A 1)."""
     return (U * density(formalism, line, g)[::-1, None, None, None] * formalism.identity) + 0j
 
 
@@ -72,60 +84,73 @@ class LoopRule(eqx.Module):
         self.to_sigma = mesh.nu_weights(mesh.nu_map(mesh.sigma), 0)
         self.packing, self.devices, self.slabs = packing, devices, mesh.slabs
 
-    def _keldysh(self) -> np.ndarray:
+    def _keldysh(self) -> Int[np.ndarray, " d*line"]:
         """The components Γ(0 2′|1 2) that meet a component of G, flat in [1, line]."""
         d, lines = self.packing.formalism.dimension, self.packing.formalism.lines
-        return np.array([(out * d + k) * d + into for k in range(d) for into, out in lines])
+        legs = [(0, out, k, into) for k in range(d) for into, out in lines]
+        return np.ravel_multi_index(tuple(np.transpose(legs)), (d,) * 4)
 
     def _lines(self, values: Complex[Array, "... d d"]) -> Complex[Array, "... line"]:
+        """The components of G that are not zero."""
         return jnp.stack([values[..., a, b] for a, b in self.packing.formalism.lines], -1)
 
     def _mixtures(self, opposite: float, same: float) -> list[tuple[int, int, Mixture]]:
         """(spin of Σ, spin of the line, vertex component). With SU(2) the two lines are one."""
+        if not (opposite or same):
+            return []
         if self.packing.spin.spins == 1:
             return [(0, 0, scaled(opposite, direct(UP, DOWN)) + scaled(same, direct(UP, UP)))]
         pairs = [(s, r, same if s == r else opposite) for s in (UP, DOWN) for r in (UP, DOWN)]
         return [(s, r, scaled(weight, direct(s, r))) for s, r, weight in pairs if weight]
 
-    def _close(self, gamma: Blocks, g: Propagator, closing: Closing, at_infinity: bool) -> Sigma:
-        """Close γ_a and γ_p, with their left ν at ∞ or equal to the right one."""
-        packing, d = self.packing, self.packing.formalism.dimension
-        side, _, j = packing.table()[:, :, 0]
-        kernels, roles = [], []
-        for channel, weights in (("a", closing[:2]), ("p", closing[2:])):
-            # p at −ν needs the same points as a at ν, with the fermionic axis reversed.
-            nodes = j if channel == "a" else j[:, ::-1]
-            points = np.stack([side, 0 * nodes if at_infinity else nodes, nodes])
-            for spin, line, mixture in self._mixtures(*weights) if any(weights) else ():
-                kernels.append(packing.read(gamma, channel, mixture, points, self._keldysh()))
-                roles.append((spin, line, 1 if channel == "a" else -1))
-        table = self.devices.share(jnp.concatenate(kernels, -1))[: self.slabs]
-        values = self.stencil(table.swapaxes(0, 1)).reshape(
-            *self.fine.points.shape, len(roles), d, -1
-        )
-        lines = self._lines(g(self.fine.points))
-        lines = jnp.stack([lines[line] for _, line, _ in roles], 2)[:, :, :, None]
-        products = (values * lines).reshape(*self.fine.points.shape, -1)
-        sums = real_product(self.fine.weights[:, None], products).reshape(
-            -1, len(roles), d, lines.shape[-1]
-        )
-        sums = self.devices.share(sums.sum(-1))[: len(self.to_sigma[0]) - 2]
-        rows = jnp.stack(
-            [
-                sum(sums[::step, k] for k, (s, _, step) in enumerate(roles) if s == spin)
-                for spin in range(packing.spin.spins)
-            ]
-        )
-        rows = jnp.pad(-packing.formalism.measure * rows, ((0, 0), (1, 1), (0, 0)))
-        return packing.formalism.complete(rows)
+    def _kernels(
+        self, gamma: Blocks, closing: Closing, at_infinity: bool
+    ) -> dict[_Role, Complex[Array, "slab side node d*line"]]:
+        """γ_a and γ_p as functions of (ω, ν′), with ν at ∞ or equal to ν′."""
+        side, _, nodes = self.packing.table()[:, :, INFINITY]
+        weights = {
+            "a": (closing.a_opposite, closing.a_same),
+            "p": (closing.p_opposite, closing.p_same),
+        }
+        kernels = {}
+        # p at −ν needs the same points as a at ν, with the fermionic axis reversed.
+        for channel, j in (("a", nodes), ("p", nodes[:, ::-1])):
+            points = np.stack([side, np.full_like(j, INFINITY) if at_infinity else j, j])
+            for spin, line, mixture in self._mixtures(*weights[channel]):
+                kernel = self.packing.read(gamma, channel, mixture, points, self._keldysh())
+                kernels[_Role(spin, line, channel)] = kernel
+        return kernels
+
+    def _close(self, kernels: dict[_Role, Array], g: Propagator) -> Sigma:
+        """Σ(ν) = −∫dν″ K(ν″ − ν, (ν″ + ν)/2) G(ν″), summed over the kernels K."""
+        formalism, points = self.packing.formalism, self.fine.points
+        table = self.devices.share(jnp.concatenate(list(kernels.values()), -1))[: self.slabs]
+        by_kernel = len(kernels), formalism.dimension, len(formalism.lines)
+        values = self.stencil(table.swapaxes(0, 1)).reshape(*points.shape, *by_kernel)
+        lines = self._lines(g(points))
+        lines = jnp.stack([lines[role.line] for role in kernels], 2)[:, :, :, None]
+        products = (values * lines).reshape(*points.shape, -1)
+        integrals = real_product(self.fine.weights[:, None], products).reshape(-1, *by_kernel)
+        finite_nodes = len(self.to_sigma[0]) - 2
+        integrals = self.devices.share(integrals.sum(-1))[:finite_nodes]
+
+        rows = [jnp.zeros(())] * self.packing.spin.spins
+        for k, role in enumerate(kernels):
+            rows[role.spin] += integrals[:, k] if role.channel == "a" else integrals[::-1, k]
+        return self._sigma(jnp.pad(jnp.stack(rows), ((0, 0), (1, 1), (0, 0))))
+
+    def _sigma(self, integrals: Complex[Array, "spins n_sigma d"]) -> Sigma:
+        """The whole Σ, from the integrals that make up its row 0."""
+        formalism = self.packing.formalism
+        return formalism.complete(-formalism.measure * integrals)
 
     def schwinger_dyson(self, gamma: Blocks, g: Propagator, form: str) -> Sigma:
-        """Σ beyond the Hartree term. Γ₀ΠΓ is γ with its left ν at ∞."""
-        return self._close(gamma, g, SDE_FORMS[form], at_infinity=True)
+        """Σ beyond the Hartree term, −L(Γ₀ΠΓ, G) (Sec. III B). Γ₀ΠΓ is γ with its left ν at ∞."""
+        return self._close(self._kernels(gamma, SDE_FORMS[form], at_infinity=True), g)
 
     def close_a_and_p(self, gamma: Blocks, g: Propagator) -> Sigma:
         """−L(γ_a + γ_p, g)."""
-        return self._close(gamma, g, Closing(1, 1, 1, 1), at_infinity=False)
+        return self._close(self._kernels(gamma, Closing(1, 1, 1, 1), at_infinity=False), g)
 
     def close_t(self, gamma: Blocks, g: Propagator, bubble: BubbleRule) -> Sigma:
         """−L(γ_t, g). The t channel's ω is 0 here, so this is a node sum in slab 0."""
@@ -134,12 +159,10 @@ class LoopRule(eqx.Module):
             jax.tree.map(lambda x: x[:1], (bubble.upper, bubble.basis, gamma))
         )
         weights = real_product(basis, self._lines(g(upper[0])))
+        points = packing.table((0,))[:, 0, :, :-1]  # a sum over ν′ takes its node at ∞ once
         rows = [jnp.zeros(())] * packing.spin.spins
         for spin, line, mixture in self._mixtures(1, 1):
-            values = packing.read(
-                gamma, "t", mixture, packing.table((0,))[:, 0, :, :-1], self._keldysh()
-            )
-            values = values[0].reshape(packing.nodes + 1, packing.nodes, d, -1)
+            (values,) = packing.read(gamma, "t", mixture, points, self._keldysh())
+            values = values.reshape(*points.shape[1:], d, -1)
             rows[spin] += (values * weights[line][:, None]).sum((1, 3))
-        on_nodes = jnp.stack([interpolate(row, self.to_sigma) for row in rows])
-        return packing.formalism.complete(-packing.formalism.measure * on_nodes)
+        return self._sigma(jnp.stack([interpolate(row, self.to_sigma) for row in rows]))

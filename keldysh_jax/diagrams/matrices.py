@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from keldysh_jax.diagrams.channels import MATRIX_LEGS
-from keldysh_jax.diagrams.packing import Blocks, Lookup, Packing
+from keldysh_jax.diagrams.lookup import Lookup
+from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.spin import bare_amplitude
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.linalg import solve
@@ -59,10 +60,12 @@ class Matrices(eqx.Module):
         return self.map(lambda x: x[..., : x.shape[-1] // nodes])
 
     def tiled(self, rows: int, columns: int) -> "Matrices":
+        """Repeat the matrices, to give a row or a column the same value at every node."""
         return self.map(lambda x: jnp.tile(x, (rows, columns)))
 
 
 def _times_bubble(x: Array, bubble: Array) -> Array:
+    """x @ Π, node by node."""
     # Written out, because XLA is ten times slower on a batch of 4 × 4 products.
     pairs = bubble.shape[-1]
     parts = x.reshape(*x.shape[:-1], -1, pairs)
@@ -92,6 +95,7 @@ def _maps(packing: Packing, block: int) -> tuple[Lookup, Lookup]:
 
 
 def unpack(packing: Packing, gamma: Blocks) -> Matrices:
+    """The whole matrices, from the stored points and the symmetries."""
     return Matrices(tuple(_maps(packing, k)[0](x) for k, x in enumerate(gamma)))
 
 

@@ -53,7 +53,7 @@ def propagator(
     regulator: Regulator | None = None,
     lam: Scalar = 0.0,
 ) -> Propagator:
-    """G = (G₀⁻¹ − Σ)⁻¹, with the regulator's G₀(Λ) if there is one.
+    """G = (G₀⁻¹ − Σ)⁻¹ (Sec. I B), with the regulator's G₀(Λ) if there is one.
 
     A flow stays on the Matsubara lattice of its final model. If the temperature at Λ is r times
     the final one, the fields are rescaled as by Honerkamp and Salmhofer: G₀(z) → √r G₀(rz).

@@ -7,55 +7,73 @@ axis, gets the wrong first moment, which is put right on the two lines beside th
 makes those entries a quadrature device, which is never shown to users as the vertex's value.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from keldysh_jax.grids.interpolation import Weights
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.grids.quadrature import Rule, even_rule, rule
+from keldysh_jax.grids.quadrature import even_rule, rule
 
 
-def _moments(weights: Weights, mass: Float[Array, "*batch n"], size: int) -> Array:
-    """Σₙ massₙ · (basis function k at point n), as [*batch, k]."""
+class RidgeWeights(NamedTuple):
+    """The weight of the source's slab k in the row of the i-th node ν ≥ 0, or of its mirror."""
+
+    even: Float[Array, "slab i k"]  # on the diagonal
+    odd: Float[Array, "slab i k"]  # beside it
+
+
+def _basis_integrals(
+    basis: Weights, mass: Float[Array, "*batch n"], size: int
+) -> Float[Array, "*batch size"]:
+    """Σₙ massₙ · (basis function k at point n), for each k."""
 
     def one(first: Array, values: Array) -> Array:
         index = first + jnp.arange(len(values))[:, None]
         return jnp.zeros(size).at[index].add(values, mode="promise_in_bounds")
 
-    first, values = weights
+    first, values = basis
     add = jnp.vectorize(one, signature="(n),(p,n)->(k)")
     return add(first, jnp.moveaxis(values * mass, 0, -2))
 
 
-def ridge_weights(mesh: Mesh, slab: Array) -> Float[Array, "2 slab i k"]:
-    """c[ω, i, k]: the weights of the source's slab k on the diagonal of row i, and beside it.
-
-    They supply what the row's node sum misses of that slab's basis function and of its first
-    moment, against a smooth density that stands in for the bubble. The rows are those with ν ≥ 0,
-    which serve their mirror images too.
-    """
+def _node_masses(mesh: Mesh, slab: Int[Array, " slab"]) -> Float[Array, "slab node"]:
+    """mⱼ = ∫dν ρ(ν) bⱼ(ν), the weights of the node sum at the finite nodes."""
     omega, nu = mesh.omega[slab, None], mesh.nu[slab, 1:-1]
-    rows = nu[:, nu.shape[1] // 2 :, None]
-
-    def mass(fine: Rule, omega: Array) -> Array:
-        return fine.weights * mesh.nu_map.density(omega, fine.points)
-
-    def moments(points: Array, mass: Array) -> Array:
-        x, centre = (mesh.nu_map.pair(omega[..., None], y) for y in (points, rows))
-        steps = jnp.abs(x - centre) * (mesh.n_nu - 1) / 2  # the distance, counted in nodes
-        basis = mesh.omega_weights(points - rows)
-        return jnp.stack([_moments(basis, y, mesh.slabs + 1) for y in (mass, mass * steps / 2)])
-
     fine = even_rule([nu[:, nu.shape[1] // 2 :], 2 * nu[:, -1:]], mesh.spacing, omega / 2)
     basis = mesh.nu_weights(mesh.nu_map.pair(omega, fine.points), slab[:, None])
-    node = _moments(basis, mass(fine, omega), mesh.n_nu)[:, None, 1:-1]
+    mass = fine.weights * mesh.nu_map.density(omega, fine.points)
+    return _basis_integrals(basis, mass, mesh.n_nu)[:, 1:-1]
+
+
+def ridge_weights(mesh: Mesh, slab: Int[Array, " slab"]) -> RidgeWeights:
+    """What the node sum of each row i misses of the basis function Bₖ of the source's slab k.
+
+        evenᵢₖ = [∫dν ρ(ν) Bₖ(|ν − νᵢ|) − Σⱼ mⱼ Bₖ(|νⱼ − νᵢ|)]/mᵢ
+
+    `odd` is the same with a factor of half the distance from νᵢ, counted in nodes. The smooth
+    density ρ of the nodes stands in for the bubble.
+    """
+    omega, nu = mesh.omega[slab, None, None], mesh.nu[slab, None, 1:-1]
+    middle = nu.shape[-1] // 2
+    rows = nu[:, 0, middle:, None]
+
+    def moments(points: Array, mass: Array) -> Float[Array, "2 slab i k"]:
+        """The zeroth and the first moment of each Bₖ, from a rule with these points and masses."""
+        x, centre = mesh.nu_map.pair(omega, points), mesh.nu_map.pair(omega, rows)
+        distance = jnp.abs(x - centre) * (mesh.n_nu - 1) / 2
+        basis, size = mesh.omega_weights(points - rows), mesh.slabs + 1
+        both = [_basis_integrals(basis, y, size) for y in (mass, mass * distance / 2)]
+        return jnp.stack(both)[..., :-1]  # nothing is left at ω = ∞
 
     offsets = mesh.omega + mesh.spacing / 2
-    edges = [nu[:, None], rows + offsets, rows - offsets]
-    fine = rule(edges, mesh.spacing, omega[..., None] / 2)
-    missed = moments(fine.points, mass(fine, omega[..., None])) - moments(nu[:, None], node)
+    fine = rule([nu, rows + offsets, rows - offsets], mesh.spacing, omega / 2)
+    masses = _node_masses(mesh, slab)
+    exact = moments(fine.points, fine.weights * mesh.nu_map.density(omega, fine.points))
+    missed = exact - moments(nu, masses[:, None])
 
-    own = node[:, 0, nu.shape[1] // 2 :, None]
+    own = masses[:, middle:, None]
     # A node that is no lattice site can have no weight at all; it then needs no correction.
-    slight = 0.03 * mesh.spacing * mesh.nu_map.density(omega[..., None], rows)
-    return missed[..., :-1] * own / (own**2 + slight**2)
+    slight = 0.03 * mesh.spacing * mesh.nu_map.density(omega, rows)
+    return RidgeWeights(*(missed * own / (own**2 + slight**2)))

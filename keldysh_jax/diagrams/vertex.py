@@ -49,7 +49,7 @@ def response(packing: Packing, gamma: Blocks, kind: str) -> Complex[Array, "slab
     channel, mixture = RESPONSES[kind]
     formalism = packing.formalism
     component = np.ravel_multi_index(formalism.response[channel], formalism.bare_vertex.shape)
-    corners = packing.table()[:, :, 0, 0]
+    corners = packing.corners()
     return (
         formalism.dimension
         * packing.read(gamma, channel, mixture, corners, np.array([component]))[..., 0]
