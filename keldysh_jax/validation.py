@@ -19,23 +19,26 @@ def shown(value: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def nearest(word: str, options: Iterable[str], cutoff: float = 0.0) -> str | None:
-    """The option most like `word` in any case, if one is at least `cutoff` (0 to 1) alike."""
+def nearest(word: str, options: Iterable[str]) -> str | None:
+    """The option of which `word` looks like a misspelling, in any case, if there is one."""
     spelling = {option.casefold(): option for option in options}
-    matches = difflib.get_close_matches(word[:60].casefold(), spelling, n=1, cutoff=cutoff)
+    matches = difflib.get_close_matches(word[:60].casefold(), spelling, n=1, cutoff=0.75)
     return spelling[matches[0]] if matches else None
 
 
-def choice(name: str, value: object, options: Sequence[str]) -> str:
-    """The canonical spelling of the option that `value` names. Case and - for _ do not matter."""
-    guess = None
+def choice(name: str, value: object, options: Sequence[str], hint: str | None = None) -> str:
+    """The canonical spelling of the option that `value` names. Case and - for _ do not matter.
+
+    A refusal ends with `hint`, or else with a close spelling.
+    """
     if isinstance(value, str):
         for option in options:
             if value.strip().casefold().replace("-", "_") == option.casefold():
                 return option
-        guess = nearest(value, options, cutoff=0.5)
-    hint = f"; did you mean {guess!r}?" if guess else ""
-    raise InputError(f"{name} must be one of {', '.join(options)}, not {shown(value)}{hint}")
+        if not hint and (guess := nearest(value, options)):
+            hint = f"did you mean {guess!r}?"
+    message = f"{name} must be one of {', '.join(options)}, not {shown(value)}"
+    raise InputError(f"{message}; {hint}" if hint else message)
 
 
 def unwrapped(value: Any) -> Any:

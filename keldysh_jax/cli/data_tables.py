@@ -1,203 +1,277 @@
-"""Tables of numbers, such as spectra and baths, as people and spreadsheets save them."""
+"""Spectra and hybridisations from text files: which columns are read, and as what."""
 
-import csv
-import math
 import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from keldysh_jax.cli.text_files import parse_number, read_text
+from keldysh_jax.cli.column_names import (
+    ERROR,
+    FREQUENCY,
+    IMAGINARY,
+    REAL,
+    VALUE,
+    listing,
+    meaning,
+    places,
+    says_nothing,
+    splittings,
+)
+from keldysh_jax.cli.table_cells import (
+    Row,
+    Sheet,
+    find_data,
+    is_data,
+    number,
+    read_sheet,
+    split,
+    to_numbers,
+)
 from keldysh_jax.errors import InputError
 from keldysh_jax.validation import shown
 
-MAX_BYTES = 20_000_000
+Columns = Sequence[int | str]
+"""Names, or numbers from 1."""
 
-# In order of preference. A space stands for any run of white space.
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-# A spreadsheet's #N/A or #DIV/0! is a broken cell, not a comment.
-_COMMENT = re.compile(r'^\s*"?(%|!|//).*|"?#(?!N/A|[A-Z][A-Z/0]*[!?]).*')
-_BROKEN_NUMBER = re.compile(r"[^a-z]*|[^a-z\d]*\d.*|.*[-+−.]\d+|#.*|n/?a|null|none", re.IGNORECASE)
-_COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
-# What headers call the frequency, the value and the error, before any unit in brackets.
-_COLUMN_NAMES = (
-    ("nu", "ν", "omega", "ω", "freq", "frequency", "energy"),
-    ("a", "spectrum", "spectral function", "delta", "δ", "value"),
-    ("err", "error", "errors", "sigma", "σ", "std", "uncertainty"),
-)
+Readings = dict[int, tuple[str, ...]]
+"""What the columns are taken for, by how many there are."""
+
+_SPECTRUM: Readings = {2: (FREQUENCY, VALUE), 3: (FREQUENCY, VALUE, ERROR)}
+_HYBRIDISATION: Readings = {2: (FREQUENCY, VALUE), 3: (FREQUENCY, REAL, IMAGINARY)}
+
+_HEADER_LINES = 4  # above the data: the names may be followed by units, comments or a rule
+_COMMENT_MARK = re.compile(r'^\s*"?(#+|%+|!|//)\s*(columns?\s*:)?', re.IGNORECASE)
 _ROW_NUMBER = re.compile(r"|index|idx|row|id|no\.?|unnamed: 0", re.IGNORECASE)
+_SUMMARY = re.compile(r"((grand |sub)?totals?|summe?|mean|average|avg|median):?", re.IGNORECASE)
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+class _Table(NamedTuple):
+    numbers: np.ndarray  # [rows, columns]
+    names: list[str]  # empty if there is no header
 
 
-def read_table(path: str | Path, *, columns: tuple[int, int]) -> np.ndarray:
-    """The finite numbers of a table, as [rows, n], sorted by the first column.
+def read_spectrum(path: str | Path, columns: Columns | None = None) -> np.ndarray:
+    """The frequency, the value and any error, as [rows, 2 or 3] and sorted by frequency."""
+    return _read(path, columns, _SPECTRUM).numbers
 
-    `columns` is the smallest and the largest n. Rows with the same frequency are all kept.
+
+def read_hybridisation(
+    path: str | Path, columns: Columns | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted frequencies, and −ImΔ from two columns or the complex Δ from three."""
+    numbers, names = _read(path, columns, _HYBRIDISATION)
+    nu, *values = numbers.T
+    if len(values) == 2:
+        return nu, values[0] + 1j * values[1]
+    is_imaginary_part = bool(names) and meaning(names[1]) == IMAGINARY
+    return nu, -values[0] if is_imaginary_part and values[0].sum() < 0 else values[0]
+
+
+def _read(path: str | Path, columns: Columns | None, readings: Readings) -> _Table:
+    sheet = read_sheet(path)
+    numbers, names = _whole(sheet, readings) if columns is None else _picked(sheet, columns)
+    if numbers[0, 0] > numbers[-1, 0]:
+        numbers = numbers[::-1]  # so that two rows at one frequency keep their sides of a step
+    return _Table(numbers[np.argsort(numbers[:, 0], kind="stable")], names)
+
+
+def _width(cells: list[str]) -> int:
+    """The number of cells, without empty ones at the end."""
+    return max((k for k, cell in enumerate(cells, start=1) if cell), default=0)
+
+
+def _possible_headers(sheet: Sheet, first: Row) -> Iterator[tuple[Row, int]]:
+    """Lines above the data that have a name for each column, from the top down.
+
+    With each comes how many of its names must be usual ones before it counts as a header
+    unasked: a title or a comment may have as many words by chance.
     """
-    text = read_text(path, kind="table", max_bytes=MAX_BYTES)
-    lines = [_COMMENT.sub("", line) for line in text.split("\n")]
-    sample = lines[:: 1 + len(lines) // 500]
-    delimiter = max(_DELIMITERS, key=lambda d: _score(sample, d))
-    rows = [_Row(n, _split(line, delimiter)) for n, line in enumerate(lines, start=1)]
-    header, rows = _find_data(path, [row for row in rows if any(row.cells)])
-    table = _numbers(path, rows)
-    table = _apply_header(path, header, table, rows)
-    if not columns[0] <= table.shape[1] <= columns[1]:
-        wanted = f"{columns[0]}" if columns[0] == columns[1] else f"{columns[0]} to {columns[1]}"
-        hint = ", with semicolons between them if they have decimal commas"
-        raise InputError(
-            f"{path}, line {rows[0].line}: expected {wanted} columns, but found {table.shape[1]}: "
-            f"give the frequency and its values only{hint if delimiter == ',' else ''}"
+    width = _width(first.cells)
+    above = [n for n in range(1, first.line) if sheet.lines[n - 1].strip()][-_HEADER_LINES:]
+    for n in above:
+        text, is_comment = _COMMENT_MARK.subn("", sheet.lines[n - 1], count=1)
+        if sheet.delimiter != " ":
+            names = split(text, sheet.delimiter)
+            if len(names) >= width and sum(map(bool, names)) > 1:
+                yield Row(n, names), 2 * is_comment
+                continue
+        # With spaces for a delimiter, a note in the last column may be several words.
+        fitting = (
+            names
+            for names in splittings(text)
+            if len(names) == width
+            or (1 < len(names) < width and number(first.cells[len(names) - 1]) is None)
         )
-    if table[0, 0] > table[-1, 0]:
-        table = table[::-1]  # so that two rows at one frequency keep their sides of a step
-    return table[np.argsort(table[:, 0], kind="stable")]
+        if names := next(fitting, []):
+            yield Row(n, names), 1 + is_comment
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        cells = line.split()
-    elif '"' in line and len(line) < csv.field_size_limit():
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = (line.strip().strip("|") if delimiter == "|" else line).split(delimiter)
-    return [cell.strip().strip("\"'").strip() for cell in cells]
+def _header(sheet: Sheet, first: Row, at_any_rate: bool = False) -> Row | None:
+    """The possible header with the most usual names."""
+    best, most = None, -1
+    for header, needed in _possible_headers(sheet, first):
+        usual = sum(meaning(name) is not None for name in header.cells)
+        is_just_above = not any(map(str.strip, sheet.lines[header.line : first.line - 1]))
+        is_header = usual >= max(needed, 1) or (is_just_above and (at_any_rate or not needed))
+        if is_header and usual > most:
+            best, most = header, usual
+    return best
 
 
-def _number(cell: str) -> float | None:
-    """The cell's value, with a decimal point or comma."""
-    return None if cell.endswith(",") else parse_number(cell.replace(",", "."))
-
-
-def _score(lines: list[str], delimiter: str) -> tuple[int, int]:
-    """How many lines the delimiter splits into numbers alone, and into at least two numbers."""
-    rows = [[_number(c) is not None for c in _split(line, delimiter) if c] for line in lines]
-    rows = [row for row in rows if sum(row) >= 2]
-    return sum(map(all, rows)), len(rows)
-
-
-def _is_data(row: _Row) -> bool:
-    """Whether a row is meant as data. One with a typing error must not pass for a title."""
-    first, *rest = (cell for cell in row.cells if cell)
-    numbers = sum(_number(cell) is not None for cell in rest)
-    if _number(first) is not None:
-        return numbers > 0 or len(rest) <= 1
-    if not rest:  # numbers with another delimiter than the other rows?
-        return any(_score([first], delimiter)[0] for delimiter in _DELIMITERS)
-    return numbers == len(rest) and (numbers > 1 or bool(_BROKEN_NUMBER.fullmatch(first)))
-
-
-def _find_data(path: str | Path, rows: list[_Row]) -> tuple[_Row | None, list[_Row]]:
-    """The row above the data, and the data: all from the first row of numbers to the last."""
-    start = next((i for i, row in enumerate(rows) if _is_data(row)), len(rows))
-    end = len(rows)
-    while end > start and not _is_data(rows[end - 1]):
-        end -= 1
-    if end - start < 2:
-        raise InputError(
-            f"{path} has fewer than two rows of numbers: write one row for each frequency, with "
-            "plain numbers separated by commas, semicolons, tabs or spaces"
+def _check_count_of_names(sheet: Sheet, first: Row) -> None:
+    """More numbers than names come from row numbers, or from commas in and between numbers."""
+    above = [row for row in sheet.rows[: sheet.rows.index(first)] if row.line < first.line]
+    count = sum(number(cell) is not None for cell in first.cells)
+    if above and 2 <= len(above[-1].cells) < count and meaning(above[-1].cells[0]) == FREQUENCY:
+        raise sheet.error(
+            above[-1].line,
+            f"{len(above[-1].cells)} names for {count} columns: name every column, and remove "
+            "row numbers and decimal commas",
         )
-    return rows[start - 1] if start else None, rows[start:end]
 
 
-def _numbers(path: str | Path, rows: list[_Row]) -> np.ndarray:
-    """The values of the cells, once it is clear what their commas and points mean."""
-    values = []
-    marks: dict[str, tuple[int, str]] = {}  # the first cell with each decimal mark
-    comma_is_decimal = False
-    for line, cells in rows:
-        for cell in filter(None, cells):
-            value = _number(cell)
-            if value is None:
-                raise InputError(
-                    f"{path}, line {line}: {shown(cell)} is not a number: remove text, units and "
-                    "thousands separators, or begin the line with # to skip it"
-                )
-            if not math.isfinite(value):
-                raise InputError(
-                    f"{path}, line {line}: {shown(cell)} is not finite: remove the row"
-                )
-            if "," in cell:
-                marks.setdefault(",", (line, cell))
-                comma_is_decimal |= not _COULD_BE_THOUSANDS.fullmatch(cell)
-            elif "." in cell:
-                marks.setdefault(".", (line, cell))
-            values.append(value)
-    _check_rectangular(path, rows)
-    if len(marks) == 2:
-        (line, cell), (other_line, other) = sorted(marks.values(), reverse=True)
-        raise InputError(
-            f"{path}, line {line}: {shown(cell)} and {shown(other)} (line {other_line}) mix commas "
-            "and points: use one decimal mark, and no thousands separators"
-        )
-    if "," in marks and not comma_is_decimal:
-        line, cell = marks[","]
-        raise InputError(
-            f"{path}, line {line}: {shown(cell)} is ambiguous: "
-            f"write {cell.replace(',', '.')} or {cell.replace(',', '')}"
-        )
-    return np.array(values).reshape(len(rows), -1)
-
-
-def _check_rectangular(path: str | Path, rows: list[_Row]) -> None:
-    """Every row has as many numbers as the others. Empty cells are padding."""
-    counts = [sum(map(bool, row.cells)) for row in rows]
-    usual = int(np.bincount(counts).argmax())
-    for row, count in zip(rows, counts, strict=True):
-        if count != usual:
-            raise InputError(
-                f"{path}, line {row.line}: expected {usual} numbers, as on line "
-                f"{rows[counts.index(usual)].line}, but found {count}: complete or remove the row, "
-                "and do not use commas both in and between numbers"
-            )
-
-
-def _apply_header(
-    path: str | Path, header: _Row | None, table: np.ndarray, rows: list[_Row]
-) -> np.ndarray:
-    """Drop a column of row numbers, and put the columns in order if the header names them."""
-    n = table.shape[1]
+def _whole(sheet: Sheet, readings: Readings) -> _Table:
+    """All columns, in the order that the header gives them, if it does not contradict them."""
+    rows = find_data(sheet.path, sheet.rows, is_data)
+    first, header = rows[0], _header(sheet, rows[0])
+    choose = "choose with columns" + (f", from {listing(header.cells)}" if header else "")
+    for k, cell in enumerate(first.cells):
+        if cell and all(number(c) is None for row in rows for c in row.cells[k : k + 1]):
+            raise sheet.error(first.line, f"{shown(cell)} is not a number: remove it, or {choose}")
+    numbers = to_numbers(sheet.path, rows)
+    _check_count_of_names(sheet, first)
+    names = []
     if header is None:
-        # pandas names columns 0, 1, ...: such a row stands out by breaking the order.
-        ordered = [len(set(np.sign(np.diff(table[i:, 0])))) == 1 for i in (0, 1)]
-        if rows[0].cells == [str(j) for j in range(n)] and ordered == [False, True]:
-            raise InputError(
-                f"{path}, line {rows[0].line}: this could be a header or data: "
-                "begin the line with #, or write its numbers with decimal points"
+        _check_not_a_header(sheet, first, numbers)
+    else:
+        names = [name for name, cell in zip(header.cells, first.cells, strict=False) if cell]
+        counts_rows = numbers[0, 0] in (0, 1) and np.all(np.diff(numbers[:, 0]) == 1)
+        if len(names) > 2 and counts_rows and _ROW_NUMBER.fullmatch(names[0]):
+            numbers, names = numbers[:, 1:], names[1:]
+    if numbers.shape[1] not in readings:
+        commas = "; put semicolons between numbers that have decimal commas"
+        raise sheet.error(
+            first.line,
+            f"expected 2 to 3 columns, but found {numbers.shape[1]}: give the frequency and its "
+            f"values only, or {choose}{commas if sheet.delimiter == ',' else ''}",
+        )
+    if header is None:
+        return _Table(numbers, names)
+    reading = readings[len(names)]
+    order = _order(names, reading)
+    if order is None:
+        raise sheet.error(
+            header.line,
+            f"the order of the columns must be {', '.join(reading)}, but the header says "
+            f"otherwise: {choose}",
+        )
+    return _Table(numbers[:, order], [names[k] for k in order])
+
+
+def _check_not_a_header(sheet: Sheet, first: Row, numbers: np.ndarray) -> None:
+    """pandas names columns 0, 1, ...: such a row stands out by breaking the order."""
+    with_it, without_it = (len(set(np.sign(np.diff(numbers[i:, 0])))) == 1 for i in (0, 1))
+    if first.cells == [str(j) for j in range(numbers.shape[1])] and without_it and not with_it:
+        raise sheet.error(
+            first.line,
+            "this could be a header or data: "
+            "begin the line with #, or write its numbers with decimal points",
+        )
+
+
+def _order(names: list[str], reading: tuple[str, ...]) -> list[int] | None:
+    """Where each column of the reading is, or None if the names contradict it."""
+    found = [meaning(name) for name in names]
+    if VALUE in reading:  # a spectrum and a bath's weight are both imaginary parts
+        found = [VALUE if entry == IMAGINARY else entry for entry in found]
+    if set(found) == set(reading):
+        return [found.index(entry) for entry in reading]
+    for name, entry, wanted in zip(names, found, reading, strict=True):
+        # Any measured curve could pass for an error, so that one must be called so.
+        may_be = (wanted,) if wanted == ERROR else (wanted, None)
+        if entry not in may_be and not says_nothing(name):
+            return None
+    return list(range(len(names)))
+
+
+def _picked(sheet: Sheet, columns: Columns) -> _Table:
+    """The given columns. The others may hold anything."""
+    width = Counter(_width(row.cells) for row in sheet.rows[-200:]).most_common(1)
+
+    def has_numbers(row: Row) -> bool:
+        is_full = _width(row.cells) == width[0][0]
+        return is_data(row) or (is_full and sum(number(c) is not None for c in row.cells) >= 2)
+
+    rows = find_data(sheet.path, sheet.rows, has_numbers)
+    _check_count_of_names(sheet, rows[0])
+    header, indices = _locate(sheet, rows[0], columns)
+
+    def is_damaged(row: Row) -> bool:
+        """A row next to the data with a number in a chosen column is no title and no footer."""
+        cells = [row.cells[k] for k in indices if k < len(row.cells)]
+        return len(cells) == len(indices) and any(number(cell) is not None for cell in cells)
+
+    below = [row for row in sheet.rows if header is None or row.line > header.line]
+    rows = find_data(sheet.path, below, lambda row: has_numbers(row) or is_damaged(row))
+    _check_aligned(sheet, rows, indices)
+    _check_no_summary(sheet, rows)
+    chosen = [Row(row.line, [row.cells[k] for k in indices]) for row in rows]
+    names = header.cells if header and len(header.cells) > max(indices) else None
+    return _Table(to_numbers(sheet.path, chosen), [names[k] for k in indices] if names else [])
+
+
+def _locate(sheet: Sheet, first: Row, columns: Columns) -> tuple[Row | None, list[int]]:
+    """The header, and the index of each chosen column."""
+    wanted = [column for column in columns if isinstance(column, str)]
+    with_all = (
+        header
+        for header, _ in _possible_headers(sheet, first)
+        if wanted and all(places(name, header.cells) for name in wanted)
+    )
+    header = next(with_all, None) or _header(sheet, first, at_any_rate=bool(wanted))
+    names = header.cells if header else []
+    there = f"the columns are {listing(names or first.cells)}"
+    indices = []
+    for column in columns:
+        found = places(column, names) if isinstance(column, str) else [column - 1]
+        if len(found) != 1 or found[0] >= len(first.cells):
+            count = "more than one column" if len(found) > 1 else "no column"
+            raise InputError(f"{sheet.path} has {count} {shown(column)}: {there}")
+        indices += found
+    if len(set(indices)) < len(indices):
+        raise InputError(f"{sheet.path}: columns names one column twice: {there}")
+    return header, indices
+
+
+def _check_no_summary(sheet: Sheet, rows: list[Row]) -> None:
+    """A spreadsheet's row of totals has numbers in the chosen columns too."""
+    for row in rows[1:][-3:]:
+        for cell in row.cells:
+            if _SUMMARY.fullmatch(cell) and cell not in rows[0].cells:
+                raise sheet.error(
+                    row.line, f"{shown(cell)} looks like a summary: begin the line with #"
+                )
+
+
+def _check_aligned(sheet: Sheet, rows: list[Row], indices: list[int]) -> None:
+    """Every row has the chosen cells, and a row of another length cannot have shifted them."""
+    last = max(indices)
+    usual = Counter(_width(row.cells) for row in rows).most_common(1)[0][0]
+    ends_in_text = any(number(c) is None for row in rows[:1000] for c in row.cells[last + 1 :] if c)
+    for row in rows:
+        width = _width(row.cells)
+        if width <= last or not all(row.cells[k] for k in indices):
+            raise sheet.error(row.line, "a chosen column is empty: complete or remove the row")
+        if width == usual:
+            continue
+        lacks_the_end = width < usual and sheet.delimiter != " "
+        begins_with_numbers = all(number(cell) is not None for cell in row.cells[:last])
+        if not (lacks_the_end or (ends_in_text and begins_with_numbers)):
+            raise sheet.error(
+                row.line,
+                f"{width} cells where most rows have {usual}, so the columns are unclear: "
+                "complete the row, and put quotes around text with a delimiter in it",
             )
-        return table
-    if 2 <= len(header.cells) < n and _role(header.cells[0]) == 0:
-        raise InputError(
-            f"{path}, line {header.line}: {len(header.cells)} names for {n} columns: name every "
-            "column, and remove row numbers and decimal commas"
-        )
-    if len(header.cells) != len(rows[0].cells):
-        return table
-    names = [name for name, cell in zip(header.cells, rows[0].cells, strict=True) if cell]
-    counts_rows = table[0, 0] in (0, 1) and np.all(np.diff(table[:, 0]) == 1)
-    if n > 2 and counts_rows and _ROW_NUMBER.fullmatch(names[0]):
-        table, names = table[:, 1:], names[1:]
-    roles = [_role(name) for name in names]
-    if set(roles) == set(range(len(roles))):
-        return table[:, [roles.index(role) for role in range(len(roles))]]
-    if len(roles) <= 3 and any(role not in (None, j) for j, role in enumerate(roles)):
-        raise InputError(
-            f"{path}, line {header.line}: the order of the columns {shown(', '.join(names))} is "
-            "unclear: name them nu, value and, for any third, error"
-        )
-    return table
-
-
-def _role(name: str) -> int | None:
-    """Where the column with this name belongs, if the name is a usual one."""
-    word = re.split(r"[(\[/]", name)[0].strip().casefold()
-    for role, words in enumerate(_COLUMN_NAMES):
-        if word in words or (role != 1 and word.partition(" ")[0] in words):
-            return role
-    return None

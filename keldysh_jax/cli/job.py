@@ -9,7 +9,7 @@ import keldysh_jax as kj
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.cli.config import Config, sweep_models, swept_parameters
-from keldysh_jax.cli.data_tables import read_table
+from keldysh_jax.cli.data_tables import read_hybridisation, read_spectrum
 from keldysh_jax.cli.monitors import Prefixed
 from keldysh_jax.diagrams.workspace import Setup
 from keldysh_jax.errors import ConvergenceError, InputError
@@ -36,9 +36,9 @@ def _bath(section: Config) -> Bath:
     if section["shape"] != "table":
         return build_bath({key: value for key, value in section.items() if value is not None})
     file = section["file"]
-    table = read_table(file, columns=(2, 2))
+    nu, values = read_hybridisation(file, section["columns"])
     try:
-        return TabulatedBath(*table.T)
+        return TabulatedBath(nu, values)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
@@ -66,7 +66,7 @@ class Job:
         self._common = CommonOptions.among(config | {"grid": grid})
         self.spectrum: np.ndarray | None = None
         if command == "fit":
-            self.spectrum = read_table(config["fit"]["data"], columns=(2, 3))
+            self.spectrum = read_spectrum(config["fit"]["data"], config["fit"]["columns"])
             if config["approximation"] != "full" or config["error_estimate"]:
                 warnings.warn("a fit uses neither approximation nor error_estimate", stacklevel=1)
 

@@ -26,6 +26,7 @@ from keldysh_jax.options.commands import (
 )
 from keldysh_jax.options.declaration import REQUIRED, Option, Options
 from keldysh_jax.options.frequency_grid import GridOptions
+from keldysh_jax.options.hints import conversion
 from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions
 from keldysh_jax.options.regulators import RegulatorOptions
 from keldysh_jax.options.solvers import (
@@ -42,14 +43,6 @@ Reader = Callable[[str, Node], Any]  # takes the key's name, for messages
 _SWITCHES = {
     **dict.fromkeys(("true", "yes", "y", "on", "1"), True),
     **dict.fromkeys(("false", "no", "n", "off", "0"), False),
-}
-# Other names that people use. They are suggested, not accepted: conventions differ.
-_SYNONYMS = {
-    **dict.fromkeys(("δ", "gamma", "γ", "hybridization", "hybridisation"), "delta"),
-    **dict.fromkeys(("temperature", "temp", "beta"), "T"),
-    **dict.fromkeys(("ε_d", "epsilon", "eps", "ed"), "eps_d"),
-    **dict.fromkeys(("h", "b"), "field"),
-    **dict.fromkeys(("v", "voltage"), "bias"),
 }
 
 
@@ -153,6 +146,12 @@ def _sweepable(name: str, node: Node) -> float | list[float]:
     return _list_of(_number)(name, node) if isinstance(node.value, list) else _number(name, node)
 
 
+def _column(name: str, node: Node) -> int | str:
+    """A number in quotes is a name."""
+    text = _text(name, node)
+    return text if node.quoted or parse_number(text) is None else _integer(name, node)
+
+
 def _devices(name: str, node: Node) -> int | None:
     return None if _text(name, node).casefold() == "all" else _integer(name, node, minimum=1)
 
@@ -163,6 +162,7 @@ _READERS: dict[type[kinds.Kind], Reader] = {
     kinds.DeviceCount: _devices,
     kinds.LoopOrder: _loops,
     kinds.Switch: _switch,
+    kinds.Column: _column,
     kinds.InputFile: _input_path,
     kinds.OutputFolder: _path,
     kinds.Address: _address,
@@ -232,20 +232,23 @@ class Section:
     def suggestion(self, typed: str) -> str:
         if hint := key_hint(typed):
             return hint
-        word = _SYNONYMS.get(fold(typed), typed)
-        if word in self.options:
-            return f"did you mean {word!r}?"
+        if hint := conversion(typed, self.options):
+            return hint
+        sections = dict([("the top level", CONFIG), *CONFIG.sections()])
+        for home, section in sections.items():
+            if hint := conversion(typed, section.options):
+                return f"under {home}, {hint}"
         places = [
             f"{name} under {home}"
-            for home, section in (("the top level", CONFIG), *CONFIG.sections())
+            for home, section in sections.items()
             for name in section.options
-            if fold(name) == fold(word)
+            if fold(name) == fold(typed)
         ]
         if places:
             return f"check the indentation, and put {' or '.join(places)}"
-        if guess := nearest(typed, self.options, cutoff=0.5):
+        if guess := nearest(typed, self.options):
             return f"did you mean {guess!r}?"
-        return f"the nearest is {nearest(typed, self.options)!r}, of {', '.join(self.options)}"
+        return f"the keys are {', '.join(self.options)}"
 
 
 LEAD = Section(LeadOptions.declared())

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.baths import Band, Bath, WideBand
 from keldysh_jax.models.parameters import Scalar, known, parameter
+from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions
 from keldysh_jax.text import table
 
@@ -34,6 +35,7 @@ class Lead(eqx.Module):
     mu: Scalar
     T: Scalar | None
 
+    @explains_names
     def __init__(
         self,
         coupling: Scalar = LeadOptions.coupling,
@@ -71,6 +73,7 @@ class Anderson(eqx.Module):
     bath: Bath
     leads: tuple[Lead, Lead] | None
 
+    @explains_names
     def __init__(
         self,
         U: Scalar,

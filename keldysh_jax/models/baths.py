@@ -17,6 +17,7 @@ from keldysh_jax.models.bands import ABOVE_THE_CUT, BANDS, DIVERGENT
 from keldysh_jax.models.hilbert import Hilbert, hilbert
 from keldysh_jax.models.parameters import Scalar, known, parameter
 from keldysh_jax.models.sharp_rows import sharp_rows
+from keldysh_jax.options.hints import explains_names
 
 
 class Bath(eqx.Module):
@@ -114,6 +115,7 @@ class FlatBand(Band):
         >>> model = kj.Anderson(U=1.0, bath=kj.FlatBand(10.0))
     """
 
+    @explains_names
     def __init__(self, half_width: Scalar) -> None:
         super().__init__("flat", half_width)
 
@@ -125,6 +127,7 @@ class Semicircle(Band):
         >>> model = kj.Anderson(U=1.0, bath=kj.Semicircle(4.0))
     """
 
+    @explains_names
     def __init__(self, half_width: Scalar) -> None:
         super().__init__("semicircle", half_width)
 
@@ -136,6 +139,7 @@ class Lorentzian(Band):
         >>> model = kj.Anderson(U=1.0, bath=kj.Lorentzian(4.0))
     """
 
+    @explains_names
     def __init__(self, half_width: Scalar) -> None:
         super().__init__("lorentzian", half_width)
 

@@ -1,11 +1,21 @@
 """The options that only a config has: its files, and the processes that run it."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.declaration import REQUIRED, Options, option
-from keldysh_jax.options.kinds import Address, Choice, InputFile, Integer, Number, OutputFolder
+from keldysh_jax.options.kinds import (
+    Address,
+    Choice,
+    Column,
+    InputFile,
+    Integer,
+    ListOf,
+    Number,
+    OutputFolder,
+)
 
 
 def require_file(name: str, path: str) -> None:
@@ -14,6 +24,11 @@ def require_file(name: str, path: str) -> None:
             f"{name}: there is no file {path}: check the path, which counts from the config's "
             "folder, or from the working directory in an override"
         )
+
+
+def _check_columns(name: str, columns: Sequence[int | str] | None) -> None:
+    if columns is not None and (len(columns) not in (2, 3) or len(set(columns)) < len(columns)):
+        raise InputError(f"{name} must list two or three different columns, such as [1, 3]")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,24 +44,36 @@ class OutputOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class BathFileOptions(Options):
-    file: str = option(InputFile(), "A [table](#tables) of ν and −ImΔᴿ(ν)/Δ", default=REQUIRED)
+    file: str = option(
+        InputFile(),
+        "A [table](#a-baths-table) of ν and −ImΔᴿ/Δ, or of ν, ReΔᴿ/Δ and ImΔᴿ/Δ",
+        default=REQUIRED,
+    )
+    columns: Sequence[int | str] | None = option(
+        ListOf(Column()), "Which [columns](#columns) those are", unset="all"
+    )
 
     def check_together(self) -> None:
         require_file("model.bath.file", self.file)
+        _check_columns("model.bath.columns", self.columns)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitFileOptions(Options):
     data: str | None = option(
         InputFile(),
-        "A [table](#tables) of ν, A(ν) and optionally the error of A",
+        "A [table](#tables) of ν, the spectrum and optionally its error",
         unset="required by `fit`",
+    )
+    columns: Sequence[int | str] | None = option(
+        ListOf(Column()), "Which [columns](#columns) those are", unset="all"
     )
 
     def check_together(self) -> None:
         if self.data is None:
             raise InputError("a fit needs data: set fit.data to a table of frequencies and A")
         require_file("fit.data", self.data)
+        _check_columns("fit.columns", self.columns)
 
 
 @dataclass(frozen=True, kw_only=True)

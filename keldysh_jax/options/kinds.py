@@ -6,6 +6,7 @@ from typing import Any
 
 from keldysh_jax import validation
 from keldysh_jax.errors import InputError
+from keldysh_jax.options.hints import conversion
 from keldysh_jax.validation import shown, unwrapped
 
 
@@ -90,7 +91,8 @@ class Choice(Kind):
         self.words = words
 
     def checked(self, name: str, value: Any) -> str:
-        return validation.choice(name, value, self.words)
+        hint = conversion(value, self.words) if isinstance(value, str) else None
+        return validation.choice(name, value, self.words, hint)
 
     def described(self) -> str:
         return ", ".join(f"`{word}`" for word in self.words)
@@ -112,6 +114,18 @@ class ListOf(Kind):
 
     def described(self) -> str:
         return f"list of: {self.item.described()}"
+
+
+class Column(Kind):
+    """A column of a table, by its name or its number."""
+
+    def checked(self, name: str, value: Any) -> int | str:
+        if not isinstance(value, str) and value < 1:
+            raise InputError(f"columns count from 1, so there is no column {value}")
+        return value
+
+    def described(self) -> str:
+        return "name, or number from 1"
 
 
 class InputFile(Kind):

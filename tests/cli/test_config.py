@@ -49,7 +49,8 @@ def test_examples_load_and_round_trip(load, command):
 @pytest.mark.parametrize("output", ["none", "010", "résultats/a #1", "a\u00a0 b"])
 def test_round_trip_of_every_section(load, tmp_path, output):
     config = load(
-        "model:\n  U: [1, 2.5]\n  bath: {shape: table, file: spectrum.csv}\n"
+        "model:\n  U: [1, 2.5]\n"
+        "  bath: {shape: table, file: spectrum.csv, columns: [ω (eV), '2', 3]}\n"
         "  leads: [&a {coupling: 2, mu: 1e-7}, {<<: *a, mu: -1}]\n"
         "grid: {n_nu: 9, nu_scales: 2}\nflow: {loops: .inf}\n"
         "distributed: {coordinator: 'localhost:1234', processes: 2, process_id: 0}\n",
@@ -58,6 +59,7 @@ def test_round_trip_of_every_section(load, tmp_path, output):
     )
     assert config["output"] == output
     assert config["model"]["bath"]["file"] == str(tmp_path.resolve() / "spectrum.csv")
+    assert config["model"]["bath"]["columns"] == ["ω (eV)", "2", 3]
     assert config["model"]["leads"][1] == dict(coupling=2, mu=-1, T=None)
     assert (config["flow"]["loops"], config["grid"]["nu_scales"]) == ("inf", [2])
     assert [model["U"] for model in sweep_models(config)] == [1, 2.5]
@@ -122,6 +124,14 @@ BAD_FILES = [
     ("model: {T: 1}", "needs the key U"),
     ("model:\n  U: 1\n  detla: 2", "line 3: unknown key 'detla'.*did you mean 'delta'"),
     ("model: {U: 1, temperature: 2}", "did you mean 'T'"),
+    ("model: {U: 1, mu: 0.5}", "eps_d = -mu"),
+    (MODEL + "beta: 20", "under model, .*T = 1/beta"),
+    ("model: {U: 1, Gamma: 2}", "Gamma/2 if Gamma is the full width"),
+    ("model: {U: 1, bath: {shape: flat, W: 2}}", "half_width = W/2"),
+    ("model: {U: 1, leads: [{Gamma: 1}, {}]}", "give coupling"),
+    ("model: {U: 1, Ud: 2}", "'Ud' in model: the keys are U, delta"),
+    (MODEL + "fit: {parameters: [U, mu]}", "not 'mu'; .*eps_d = -mu"),
+    (MODEL + "approximation: K3", "not 'K3'$"),
     ("model:\nU: 1", "line 2: .*put U under model"),
     ("model:\n  U: 1\n  u: 2", "line 3: duplicate key 'u', first given on line 2"),
     ("model:\n  U: 1,5", "line 2: .*decimal comma: write '1.5'"),
@@ -181,6 +191,8 @@ def test_bad_files(load, text, message):
         ("pt2", "distributed.processes=2", "needs coordinator and process_id"),
         ("pt2", "grid.n_nu=8", "must be odd"),
         ("parquet", "approximation=static", "only for flows"),
+        ("pt2", "model.bath.shape=wide model.bath.columns=[1,2]", "has no columns"),
+        ("fit", "fit.data=x fit.columns=[0,2]", "columns count from 1"),
         ("fit", "", "a fit needs data"),
         ("fit", "fit.data=missing.csv", "there is no file"),
     ],
