@@ -1,5 +1,6 @@
 """The pictures of an output folder."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,22 +25,19 @@ def write_overview(result: Solution | Run, path: Path) -> None:
     _write(kj.plot.overview(result), path)
 
 
-def write_fit(solution: Solution, table: Float[np.ndarray, "rows columns"], path: Path) -> None:
+def write_fit(curve: Callable, table: Float[np.ndarray, "rows columns"], path: Path) -> None:
     """The data with the fitted spectrum, above their difference."""
     from matplotlib.figure import Figure
-
-    def spectrum(nu: np.ndarray) -> np.ndarray:
-        return np.mean([solution.spectral_function(nu, spin) for spin in ("up", "down")], 0)
 
     nu, values, *rest = table.T
     style: dict[str, Any] = {"yerr": rest[0] if rest else None, "fmt": "o", "markersize": 3}
     dense = np.union1d(nu, np.linspace(nu[0], nu[-1], 400))
-    fitted = spectrum(dense)
+    fitted = curve(dense)
     figure = Figure(figsize=(6, 5), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     top.errorbar(nu, values, label="data", **style)
     top.plot(dense, fitted, label="fit")
-    top.set(ylabel="A(ν)")
+    top.set(ylabel="spectrum")
     top.legend()
     bottom.errorbar(nu, values - np.interp(nu, dense, fitted), **style)
     bottom.axhline(0, color="C1")

@@ -81,7 +81,7 @@ class Session:
     def _write_fit(self, fit: Any) -> None:
         assert self._job.spectrum is not None
         names = ("parameters", "uncertainties", "covariance", "chi_squared", "steps")
-        pictures.write_fit(fit.solution, self._job.spectrum, self._folder.path / FIT_PLOT)
+        pictures.write_fit(fit.curve, self._job.spectrum, self._folder.path / FIT_PLOT)
         runtime.say(f"\n{fit!r}")
         self._write(fit.solution, "done", fit={name: getattr(fit, name) for name in names})
 

@@ -24,6 +24,7 @@ from keldysh_jax.options.model import PARAMETERS
 PARQUET_APPROXIMATIONS = ("full", "K2", "K1")
 ONE_LOOP_APPROXIMATIONS = ("static", "static_bare", "second_order")
 APPROXIMATIONS = (*PARQUET_APPROXIMATIONS, *ONE_LOOP_APPROXIMATIONS, "sbe", "sbe_a", "sbe_b")
+LINE_SHAPE = ("amplitude", "background", "slope", "shift", "fano")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,7 +159,9 @@ class FlowOptions(VertexOptions):
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(Options):
     parameters: Sequence[str] = option(
-        ListOf(Choice(*PARAMETERS), or_one=True), "What to adjust", default=("U", "delta", "eps_d")
+        ListOf(Choice(*PARAMETERS, *LINE_SHAPE), or_one=True),
+        "What to adjust",
+        default=("U", "delta", "eps_d"),
     )
     method: str = option(Choice("parquet", "pt2"), "The solver", default="parquet")
     max_steps: int = option(Integer(), "The most steps of the optimiser", default=40)

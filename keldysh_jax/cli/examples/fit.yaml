@@ -10,7 +10,9 @@ accuracy: draft             # draft, standard or fine
 
 fit:
   data: spectrum.csv        # your table, beside this file: frequency, A and optionally its error
-  parameters: [U, delta, eps_d]   # any of U, delta, T, eps_d, field, bias
+  # columns: [1, 3]         # which columns those are, by number or by name
+  parameters: [U, delta, eps_d]   # any of U, delta, T, eps_d, field, bias, and for a measured
+                                  # curve amplitude, background, slope, shift, fano
   method: parquet           # parquet, or the faster pt2
   max_steps: 40
 

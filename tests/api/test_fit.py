@@ -1,0 +1,107 @@
+import warnings
+
+import numpy as np
+import pytest
+
+import keldysh_jax as kj
+from keldysh_jax.analysis.line_shape import LineShape, Spectrum, best_line_shape
+from keldysh_jax.options.solvers import LINE_SHAPE
+from keldysh_jax.solvers.least_squares import covariance_of, doubts
+
+NU = np.linspace(-0.03, 0.05, 161)  # in volts
+MODEL = {"U": 0.009, "delta": 0.004}
+SHAPE = {"amplitude": 5e-11, "background": 8e-9, "slope": 4e-9, "shift": 0.003, "fano": -2.2}
+NOISE = 4e-12
+
+
+def measured(g, amplitude, background, slope, fano, **_):
+    resonance = np.cos(fano) * g.imag + np.sin(fano) * g.real
+    return background + slope * NU - amplitude * resonance / np.pi
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_line_shape_needs_no_starting_values(seed):
+    random = np.random.default_rng(seed)
+    size = 10 ** random.uniform(-15, 6)
+    truth = LineShape(
+        amplitude=size,
+        background=300 * size * random.normal(),
+        slope=1e3 * size * random.normal(),
+        shift=random.uniform(-0.02, 0.04),
+        fano=random.uniform(-3, 3),
+    )
+
+    def retarded(nu):
+        return 1 / (nu + 0.002j)
+
+    values = measured(retarded(NU - truth.shift), **truth._asdict())
+    found = best_line_shape(LINE_SHAPE, retarded, Spectrum(NU, values, np.array(1.0)), 0.002)
+    np.testing.assert_allclose(found, truth, rtol=1e-6)
+
+
+def test_parameters_that_cannot_be_told_apart_are_named():
+    x = np.linspace(1, 2, 50)
+    with pytest.raises(kj.ConvergenceError, match="a and c, which cannot be told apart"):
+        covariance_of(np.stack([x, x**2, 2 * x], 1), "abc")
+    with pytest.raises(kj.ConvergenceError, match="do not determine b: "):
+        covariance_of(np.stack([x, 0 * x], 1), "ab")
+    nearly = np.stack([x, np.sin(20 * x), x**1.01], 1)
+    covariance = covariance_of(nearly, "abc")
+    np.testing.assert_allclose(covariance @ nearly.T @ nearly, np.eye(3), atol=1e-8)
+    (doubt,) = doubts(covariance, "abc")
+    assert doubt.startswith("a and c cannot be told apart")
+    assert doubts(np.diag([1e-4, 4.0]), "ab") == ["the data hardly determine b: hold it fixed"]
+
+
+@pytest.fixture(scope="module")
+def values():
+    g = kj.pt2(kj.Anderson(T=4e-4, **MODEL), accuracy="draft").propagator(NU - SHAPE["shift"])
+    return measured(np.asarray(g), **SHAPE) + NOISE * np.random.default_rng(0).normal(size=NU.size)
+
+
+def fitted(values, errors=None, *, parameters=(*SHAPE, *MODEL), **options):
+    guess = kj.Anderson(U=0.006, delta=0.006, T=4e-4)
+    return kj.fit(guess, NU, values, errors, parameters=parameters, method="pt2", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("errors", [None, NOISE])
+def test_a_measurement_gives_back_its_parameters_in_a_few_steps(values, errors):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        result = fitted(values, errors)
+    assert list(result.parameters) == [*SHAPE, *MODEL] and result.steps <= 6
+    for name, value in (SHAPE | MODEL).items():
+        deviation = result.uncertainties[name]
+        assert abs(result.parameters[name] - value) < 3 * deviation < 0.05 * abs(value), name
+    assert result.model.eps_d == -result.model.U / 2
+    assert np.std(result.curve(NU) - values) == pytest.approx(NOISE, rel=0.15, abs=0)
+    assert result.chi_squared * (1 if errors else NOISE**-2) == pytest.approx(len(NU), rel=0.3)
+
+
+@pytest.mark.slow
+def test_a_curve_that_cannot_match_still_settles_and_too_few_steps_are_said(values):
+    with pytest.warns(UserWarning, match="hardly determine U"):
+        result = fitted(values, parameters=["U", "delta", "amplitude", "background", "fano"])
+    assert result.steps <= 12 and np.std(result.curve(NU) - values) > 3 * NOISE
+    with pytest.raises(kj.ConvergenceError, match="did not settle in 1 steps"):
+        fitted(values, max_steps=1)
+
+
+@pytest.mark.slow
+def test_the_line_shape_alone_can_be_fitted(values):
+    result = kj.fit(kj.Anderson(T=4e-4, **MODEL), NU, values, parameters=LINE_SHAPE, method="pt2")
+    assert result.steps == 0
+    assert result.parameters == pytest.approx(SHAPE, rel=0.02, abs=0)
+
+
+def test_bad_input_is_refused_before_any_solve():
+    for message, arguments, parameters in [
+        ("same length", (NU, NU[1:]), "U"),
+        ("NaN", (NU, NU * np.nan), "U"),
+        ("greater than 0", (NU, NU, 0.0), "U"),
+        ("more than 2 data points", (NU[:2], NU[:2]), ["U", "fano"]),
+        ("Gamma/2", (NU, NU), ["Gamma"]),
+    ]:
+        with pytest.raises(kj.InputError, match=message):
+            kj.fit(kj.Anderson(U=1), *arguments, parameters=parameters)
