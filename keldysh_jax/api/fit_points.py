@@ -16,9 +16,9 @@ from jaxtyping import Array, Complex, Float
 from keldysh_jax.analysis import line_shape
 from keldysh_jax.analysis.line_shape import LineShape, Spectrum
 from keldysh_jax.api.solution import Solution
-from keldysh_jax.models.anderson import Anderson, level, width
+from keldysh_jax.models.anderson import Anderson, HalfFilled, level, width
 from keldysh_jax.models.parameters import replaced
-from keldysh_jax.options.model import PARAMETERS
+from keldysh_jax.options.model import PARAMETERS, AndersonOptions
 
 LOGARITHMIC = ("U", "delta", "T")
 """Their coordinates are logarithms. The others' are changes in units of the level's width."""
@@ -50,7 +50,12 @@ class FitTask:
     def width(self) -> float:
         return float(width(self.start))
 
-    def model_at(self, x: Coordinates | Array) -> Anderson:
+    @property
+    def stays_half_filled(self) -> bool:
+        return "eps_d" not in self.names and level(self.start) == 0
+
+    def values_at(self, x: Coordinates | Array) -> dict[str, Array]:
+        """The model's parameters that change with x."""
         changes = {}
         for name, coordinate in zip(self.physical, x, strict=True):
             first = getattr(self.start, name)
@@ -58,13 +63,22 @@ class FitTask:
             changes[name] = (
                 first * jnp.exp(coordinate) if is_scaled else first + self.width * coordinate
             )
-        if "U" in changes and "eps_d" not in changes and level(self.start) == 0:
+        if "U" in changes and self.stays_half_filled:
             changes["eps_d"] = -changes["U"] / 2
-        return replaced(self.start, **changes)
+        return changes
+
+    def _traced_model(self, x: Array) -> Anderson:
+        """The model at x. Saying that it is half filled keeps a symmetry that halves the work."""
+        model = self.start
+        if self.stays_half_filled:
+            model = HalfFilled(**{key: getattr(model, key) for key in AndersonOptions.declared()})
+        return replaced(model, **self.values_at(x))
 
     def along(self, x: Coordinates, k: int, near: Solution | None) -> tuple[Solution, Solution]:
         """The solution at x, from one `near` it, and its derivative in the k-th coordinate."""
-        return jax.jvp(lambda x: self.solve(self.model_at(x), near), (x,), (np.eye(len(x))[k],))
+        return jax.jvp(
+            lambda x: self.solve(self._traced_model(x), near), (x,), (np.eye(len(x))[k],)
+        )
 
     def evaluate(self, x: Coordinates, near: "FitPoint | None") -> "FitPoint | None":
         """The point at x, or None if the solver fails there."""
@@ -91,8 +105,8 @@ class FitPoint:
 
     @cached_property
     def model(self) -> Anderson:
-        model = self.task.model_at(self.x)
-        return replaced(model, **{name: float(getattr(model, name)) for name in PARAMETERS})
+        values = self.task.values_at(self.x)
+        return replaced(self.task.start, **{name: float(x) for name, x in values.items()})
 
     @cached_property
     def shape(self) -> LineShape:

@@ -114,6 +114,10 @@ class Anderson(eqx.Module):
         return table("Anderson model", rows)
 
 
+class HalfFilled(Anderson):
+    """A model whose maker vouches that ε_d = −U/2, which cannot be seen while U is traced."""
+
+
 def level(model: Anderson) -> Scalar:
     """ε = ε_d + U/2. With U/2 in G₀, the Hartree term is U(n − ½)."""
     return model.eps_d + model.U / 2
@@ -155,7 +159,8 @@ def is_particle_hole_symmetric(model: Anderson) -> bool:
     odd_distribution = (
         all(known(x) == 0 for x in mirrored) or known(left[1]) == known(right[1]) == 0
     )
-    at_half_filling = known(level(model)) == 0 and known(model.field) == 0
+    is_centred = isinstance(model, HalfFilled) or known(level(model)) == 0
+    at_half_filling = is_centred and known(model.field) == 0
     return at_half_filling and model.bath.symmetric and odd_distribution
 
 

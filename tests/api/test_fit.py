@@ -74,7 +74,7 @@ def test_a_measurement_gives_back_its_parameters_in_a_few_steps(values, errors):
     for name, value in (SHAPE | MODEL).items():
         deviation = result.uncertainties[name]
         assert abs(result.parameters[name] - value) < 3 * deviation < 0.05 * abs(value), name
-    assert result.model.eps_d == -result.model.U / 2
+    assert type(result.model) is kj.Anderson and result.model.eps_d == -result.model.U / 2
     assert np.std(result.curve(NU) - values) == pytest.approx(NOISE, rel=0.15, abs=0)
     assert result.chi_squared * (1 if errors else NOISE**-2) == pytest.approx(len(NU), rel=0.3)
 

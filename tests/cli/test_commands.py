@@ -177,7 +177,7 @@ def test_plot_and_export_read_a_folder(commands, flow_folder, tmp_path, capsys):
 def test_a_fit_gets_the_table_and_reports_its_figures(commands, detuned, tmp_path, monkeypatch):
     def fit(model, nu, values, errors, *, parameters, **options):
         assert (model.U, len(nu), nu[0], errors[0]) == (1.0, 41, -5, 3e-4)
-        assert parameters == ["U"] and 0.25 < values.max() < 1 / np.pi
+        assert parameters == ("U",) and 0.25 < values.max() < 1 / np.pi
         return Fit(detuned, {"U": 1.2}, {"U": 0.1}, np.array([[0.01]]), 40.0, 3)
 
     monkeypatch.setattr("keldysh_jax.api.fit.fit", fit)
