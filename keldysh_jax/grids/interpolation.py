@@ -20,7 +20,10 @@ def _lagrange(x: Array, nodes: list) -> Float[Array, "order *n"]:
 
 def equidistant(t: Float[Array, "*n"], size: int, order: int) -> Weights:
     """Stencils at the positions t, for nodes at 0, 1, ..., size − 1."""
-    first = jnp.clip(jnp.floor(t).astype(jnp.int32) - (order // 2 - 1), 0, size - order)
+    # XLA may compute t twice, and round the two differently. If a cell began exactly on its node,
+    # the first node and the weights could then belong to different cells.
+    cell = jnp.floor(t + 1e-9).astype(jnp.int32)
+    first = jnp.clip(cell - (order // 2 - 1), 0, size - order)
     return first, _lagrange(t - first, list(range(order)))
 
 
