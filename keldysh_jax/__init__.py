@@ -7,17 +7,14 @@ waiting for JAX.
 
 import ast
 import importlib
-import os
-import sys
 from importlib.resources import files
 from typing import Any
 
+from keldysh_jax.precision import enable_x64
+
 __version__ = "0.1.0"
 
-if "jax" in sys.modules:
-    sys.modules["jax"].config.update("jax_enable_x64", True)
-else:
-    os.environ["JAX_ENABLE_X64"] = "1"
+enable_x64()
 
 
 def _homes() -> dict[str, str]:

@@ -10,6 +10,7 @@ import keldysh_jax as kj
 
 ORDER = [
     "errors",
+    "precision",
     "text",
     "validation",
     "options",
@@ -57,7 +58,8 @@ def test_folders_import_only_from_those_before_them():
 
     for module, imported in GRAPH.items():
         for other in imported - {"keldysh_jax"}:
-            assert module != "keldysh_jax" and rank(other) <= rank(module), (module, other)
+            highest = ORDER.index("precision") if module == "keldysh_jax" else rank(module)
+            assert rank(other) <= highest, (module, other)
 
 
 def test_no_files_import_each_other_in_a_circle():

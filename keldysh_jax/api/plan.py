@@ -20,6 +20,7 @@ from keldysh_jax.models.resolution import PRESETS, Features, Preset, Resolution,
 from keldysh_jax.options.frequency_grid import STENCIL_NODES
 from keldysh_jax.options.model import check_formalism
 from keldysh_jax.options.solvers import CommonOptions
+from keldysh_jax.precision import require_x64
 
 
 class Plan(NamedTuple):
@@ -77,6 +78,7 @@ def _could_be_in_equilibrium(model: Anderson) -> bool:
 
 
 def _check(model: Anderson, options: CommonOptions) -> None:
+    require_x64()
     if not isinstance(model, Anderson):
         raise InputError(f"the model must be a kj.Anderson, not {type(model).__name__}")
     if not isinstance(options.grid, Grid | None):
