@@ -16,11 +16,15 @@
 
 export JAX_PLATFORMS=cpu
 
-srun --cpus-per-task="$SLURM_CPUS_ON_NODE" keldysh-jax "$@" distributed.launcher=slurm
-status=$?
+log=$(mktemp)
+srun --cpus-per-task="$SLURM_CPUS_ON_NODE" \
+    keldysh-jax "$@" distributed.launcher=slurm 2>&1 | tee "$log"
+status=${PIPESTATUS[0]}
 
-# 138 means that SIGUSR1 stopped the run after a checkpoint, so the same job resumes it.
-if [ "$status" -eq 138 ]; then
+# 138 means SIGUSR1. A run that it stopped before any checkpoint would be requeued for ever.
+if [ "$status" -eq 138 ] && grep -q "after a checkpoint" "$log"; then
+    rm "$log"
     scontrol requeue "$SLURM_JOB_ID"
 fi
+rm -f "$log"
 exit "$status"

@@ -96,7 +96,7 @@ class OutputFolder:
         present = [path.name for path in entries(self.path)]
         needed = SUMMARY, *_products(self._command)
         foreign = [name for name in needed if name in present and name not in ours]
-        saves_checkpoints = self._command in ("flow", "parquet")
+        saves_checkpoints = self._command != "pt2"
         if saves_checkpoints and checkpoint_folder.is_foreign(self.path / CHECKPOINTS):
             foreign.append(CHECKPOINTS)
         if foreign:

@@ -100,7 +100,7 @@ def main(words: Sequence[str] | None = None) -> int:
         try:
             return _dispatch(arguments)
         except (InputError, ConvergenceError) as error:
-            runtime.say(f"error: {error}", error=True)
+            runtime.report_failure(error)
             return 2 if isinstance(error, InputError) else 3
         except KeyboardInterrupt:
             runtime.say("interrupted", error=True)

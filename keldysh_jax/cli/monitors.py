@@ -5,13 +5,16 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from jaxtyping import PyTree
 
 from keldysh_jax.cli import runtime
+from keldysh_jax.models.anderson import PARAMETERS
 from keldysh_jax.solvers.monitor import Monitor, Resumed
 from keldysh_jax.solvers.problem import Problem
 from keldysh_jax.storage.checkpoints import Checkpoints
+from keldysh_jax.storage.fit_checkpoints import FitProgress, save_fit
 
 _SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGUSR1")]
 
@@ -37,13 +40,37 @@ class Printer(Monitor):
         self.note(stage, "  ".join(f"{name} {x:<9.4g}" for name, x in figures.items()).rstrip())
 
 
-class Keeper(Printer):
-    """Also saves a checkpoint at an interval, at the end of each stage, and on a signal."""
+class Listener(Printer):
+    """Also notes a signal, for a subclass to act on."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._signal = 0
+
+    def _notice(self, number: int, frame: object) -> None:
+        if self._signal == number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self._signal = number
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Put signals off until the step is done and saved. A second Ctrl-C does not wait."""
+        wanted = _SIGNALS if threading.current_thread() is threading.main_thread() else []
+        previous = {number: signal.signal(number, self._notice) for number in wanted}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+
+class Keeper(Listener):
+    """Saves a checkpoint at an interval, at the end of each stage, and on a signal."""
 
     def __init__(self, checkpoints: Checkpoints, interval: float) -> None:
         super().__init__()
         self._checkpoints, self._interval = checkpoints, interval
-        self._saved, self._signal = time.monotonic(), 0
+        self._saved = time.monotonic()
 
     def restore(
         self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
@@ -65,21 +92,26 @@ class Keeper(Printer):
         if number:
             raise Stopped(number)
 
-    def _notice(self, number: int, frame: object) -> None:
-        if self._signal == number == signal.SIGINT:
-            raise KeyboardInterrupt
-        self._signal = number
 
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        """Put signals off until the step is done and saved. A second Ctrl-C does not wait."""
-        wanted = _SIGNALS if threading.current_thread() is threading.main_thread() else []
-        previous = {number: signal.signal(number, self._notice) for number in wanted}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler or signal.SIG_DFL)
+class FitKeeper(Listener):
+    """Saves the model's parameters after each step of a fit."""
+
+    def __init__(self, folder: Path, earlier_steps: int) -> None:
+        super().__init__()
+        self._folder, self._earlier_steps = folder, earlier_steps
+
+    def report(self, stage: str, **figures: float) -> None:
+        steps = self._earlier_steps + int(figures["step"])
+        super().report(stage, **figures | {"step": steps})
+        if steps == self._earlier_steps:  # a run that stopped here would never get any further
+            return
+        reached = FitProgress(
+            steps, {name: figures[name] for name in PARAMETERS if name in figures}
+        )
+        runtime.on_first(lambda: save_fit(self._folder, reached))
+        (number,) = runtime.largest(self._signal)
+        if number:
+            raise Stopped(number)
 
 
 class Prefixed(Monitor):

@@ -17,6 +17,7 @@ def run(command: str, config: Config, dry_run: bool, overwrite: bool) -> int:
     if dry_run:
         from keldysh_jax.cli.session import preview
 
+        runtime.require_platform()
         runtime.say(dump_config(config).rstrip())
         preview(command, config)
         return 0
@@ -28,7 +29,8 @@ def run(command: str, config: Config, dry_run: bool, overwrite: bool) -> int:
         if not runtime.on_first(folder.is_finished):
             from keldysh_jax.cli.session import Session
 
-            session = Session(command, config, folder)
+            runtime.require_platform()
+            session = runtime.on_all(lambda: Session(command, config, folder))
             runtime.on_first(folder.lock)
             if not runtime.on_first(folder.is_finished):
                 return session.run()

@@ -1,24 +1,27 @@
 """The process around a run: XLA's settings, the compilation cache, and the other processes."""
 
 import os
+import socket
 import sys
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from keldysh_jax.cli import launchers
 from keldysh_jax.errors import InputError
 
 _OPTIMISATION = "xla_backend_optimization_level"
 """Level 1 shortens compilation with jaxlib 0.10. A jaxlib that does not know a flag aborts."""
 
-_LAUNCHERS = {
-    "slurm": ("slurm", "srun", "SLURM_", ("NTASKS", "PROCID", "LOCALID")),
-    "openmpi": ("ompi", "mpirun", "OMPI_COMM_WORLD_", ("SIZE", "RANK", "LOCAL_RANK")),
-}
-"""JAX's name, the program, and the variables with the count, the rank and the rank on the node."""
-
 _rank, _processes = 0, 1
+
+T = TypeVar("T")
+
+
+class RelayedError(InputError):
+    """Another process has failed, and has said why."""
 
 
 def _cache_folder() -> Path:
@@ -48,71 +51,89 @@ def configure() -> None:
                 sys.modules["jax"].config.update(name, value)
 
 
-def _cluster(settings: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `jax.distributed.initialize`. JAX detects only a missing coordinator."""
-    launcher, coordinator = settings["launcher"], settings["coordinator"]
-    count, rank, method, own = settings["processes"], settings["process_id"], "deactivate", None
-    if launcher in _LAUNCHERS:
-        detector, program, prefix, names = _LAUNCHERS[launcher]
-        if missing := [prefix + name for name in names if prefix + name not in os.environ]:
-            raise InputError(
-                f"distributed.launcher is {launcher}, but {missing[0]} is not set: "
-                f"start the command with {program}"
-            )
-        count, rank, *own = (int(os.environ[prefix + name]) for name in names)
-        method = method if coordinator else detector
-    loopback = coordinator and coordinator.startswith(("127.", "localhost:", "[::1]"))
-    return {
-        "coordinator_address": coordinator,
-        "coordinator_bind_address": coordinator if loopback else None,
-        "num_processes": count,
-        "process_id": rank,
-        "local_device_ids": own,
-        "cluster_detection_method": method,
-    }
-
-
 def connect(settings: dict[str, Any]) -> None:
     """Join the processes that a config's `distributed` section describes."""
     global _rank, _processes
-    cluster = _cluster(settings)
+    cluster = launchers.cluster(settings)
+    _rank = cluster["process_id"]
     import jax
 
     jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM for itself
     try:
         if not jax.distributed.is_initialized():
             jax.distributed.initialize(**cluster)
-    except (ValueError, RuntimeError) as error:
+    except (KeyError, ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
+        if isinstance(error, KeyError):  # as with Open MPI 5
+            cause = f"JAX looks for the coordinator in {cause}, which this launcher does not set"
         raise InputError(
             f"cannot join the other processes ({cause}): set distributed.coordinator to the "
             "host:port of process 0"
         ) from None
+    require_platform()
     _rank, _processes = jax.process_index(), jax.process_count()
+    host = zlib.crc32(socket.gethostname().encode())
+    siblings = sum(other == host for (other,) in _gathered(host))
+    os.environ.setdefault("KELDYSH_JAX_PROCESSES_PER_HOST", str(siblings))
+
+
+def require_platform() -> None:
+    """Insist on the first platform of JAX_PLATFORMS. JAX skips CUDA if it sees no GPU."""
+    import jax
+
+    wanted = (jax.config.jax_platforms or "").split(",")[0].strip()
+    try:
+        jax.devices(wanted or None)
+    except (RuntimeError, AssertionError) as error:
+        cause = " ".join(str(error).split())[:200] or "no device is visible"
+        raise InputError(
+            f"JAX cannot start on the platform {wanted or 'that it has found'} ({cause}): "
+            "check JAX_PLATFORMS and the job's GPUs; for CUDA, install keldysh-jax[cuda]"
+        ) from None
+
+
+def _gathered(*numbers: int) -> list[list[int]]:
+    """The numbers of each process. All must call this."""
+    if _processes == 1:
+        return [list(numbers)]
+    import numpy as np
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(np.array(numbers, int)).tolist()
 
 
 def largest(*numbers: int) -> list[int]:
     """The maximum of each number over the processes, all of which must call this."""
-    if _processes == 1:
-        return list(numbers)
-    import numpy as np
-    from jax.experimental.multihost_utils import process_allgather
+    return [max(column) for column in zip(*_gathered(*numbers), strict=True)]
 
-    return process_allgather(np.array(numbers, int)).max(0).tolist()
+
+def on_all(action: Callable[[], T]) -> T:
+    """Run the action on every process. If any refuses, all stop, and the first says why."""
+    answer: Any = None
+    failure = None
+    try:
+        answer = action()
+    except InputError as error:
+        failure = error
+    failed = [rank for rank, (flag,) in enumerate(_gathered(failure is not None)) if flag]
+    if failed and failure is not None and failed[0] == _rank:
+        raise failure
+    if failed:
+        raise RelayedError(f"process {failed[0]} has failed")
+    return answer
 
 
 def on_first(action: Callable[[], bool | None]) -> bool:
     """Run the action on process 0. All processes wait, and share its answer or its refusal."""
-    answer, failure = False, None
-    if _rank == 0:
-        try:
-            answer = bool(action())
-        except InputError as error:
-            failure = error
-    shared, failed = largest(answer, failure is not None)
-    if failed:
-        raise failure or InputError("process 0 has failed")
-    return bool(shared)
+    (answer,) = largest(on_all(lambda: _rank == 0 and bool(action())))
+    return bool(answer)
+
+
+def report_failure(error: Exception) -> None:
+    """Print an error once. Bad input may be known to one process alone, so that one says it."""
+    if _rank > 0 and isinstance(error, InputError) and not isinstance(error, RelayedError):
+        print(f"error in process {_rank}: {error}", file=sys.stderr, flush=True)
+    say(f"error: {error}", error=True)
 
 
 def say(text: str, error: bool = False) -> None:

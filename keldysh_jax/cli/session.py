@@ -11,13 +11,15 @@ from keldysh_jax.cli import pictures, runtime
 from keldysh_jax.cli.config import Config
 from keldysh_jax.cli.folder import CHECKPOINTS, FIT_PLOT, OVERVIEW, OutputFolder
 from keldysh_jax.cli.job import Demand, Job
-from keldysh_jax.cli.monitors import Keeper, Printer, Stopped
+from keldysh_jax.cli.monitors import FitKeeper, Keeper, Printer, Stopped
 from keldysh_jax.cli.report import results_table
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.grids.devices import Devices
+from keldysh_jax.models.parameters import replaced
 from keldysh_jax.solvers.memory import estimate, gigabytes, require_memory
 from keldysh_jax.storage.checkpoints import Checkpoints
 from keldysh_jax.storage.figures import layer_figures
+from keldysh_jax.storage.fit_checkpoints import restore_fit
 from keldysh_jax.storage.release1_nodes import Release1Run
 from keldysh_jax.storage.result_file import write_result
 from keldysh_jax.storage.summary import RESULT
@@ -67,6 +69,18 @@ class Session:
         with keeper.listening():
             return self._job.solve(keeper)
 
+    def _fit(self) -> Any:
+        """Go on from the parameters that an earlier attempt has reached."""
+        folder, models = self._folder.path / CHECKPOINTS, self._job.models
+        earlier = runtime.on_all(lambda: restore_fit(folder))
+        keeper = FitKeeper(folder, earlier.steps)
+        if earlier.steps:
+            models[0] = replaced(models[0], **earlier.parameters)
+            keeper.note("fit", "resumed from its checkpoint")
+        with keeper.listening():
+            fit = self._job.fit(keeper)
+        return replace(fit, steps=earlier.steps + fit.steps)
+
     def _write(self, result: Solution | Run, status: str, **entries: Any) -> None:
         """The summary comes last, so "done" means that all else is there."""
         folder, layers = self._folder, layers_of(result)
@@ -99,7 +113,7 @@ class Session:
         runtime.say(f"{self._job.command}: {_described(self._demand)}")
         try:
             if self._job.command == "fit":
-                fit = self._job.fit(Printer())
+                fit = self._fit()
                 runtime.on_first(lambda: self._write_fit(fit))
             else:
                 result = self._solve()

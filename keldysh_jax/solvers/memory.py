@@ -5,6 +5,7 @@ peak is XLA's choice, so those counts come from the measurements in `docs/cluste
 """
 
 import math
+import os
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -114,13 +115,24 @@ def _host_memory() -> int:
     return min(limits)
 
 
+def _process_memory() -> float:
+    """This process's share of the host. The commands set the variable when they connect."""
+    text = os.environ.get("KELDYSH_JAX_PROCESSES_PER_HOST", "1")
+    if not text.isdecimal() or int(text) < 1:
+        raise InputError(f"KELDYSH_JAX_PROCESSES_PER_HOST must be a count, not {text!r}")
+    return _host_memory() / int(text)
+
+
 def capacity(setup: Setup, program: float) -> float:
     """The largest `estimate` that fits. The program lives on the host, once for all devices."""
     own = [d for d in setup.devices.members if d.process_index == jax.process_index()]
     device = (own or jax.local_devices())[0]
-    if device.platform != "cpu":
-        return program + (device.memory_stats() or {}).get("bytes_limit", math.inf)
-    return program + (_host_memory() - program) / max(len(own), 1)
+    spare = _process_memory() - program
+    if device.platform == "cpu":
+        return program + spare / max(len(own), 1)
+    # A checkpoint takes up to half of what a device holds through the host.
+    on_device = (device.memory_stats() or {}).get("bytes_limit", math.inf)
+    return program + min(on_device, 2 * spare / max(len(own), 1))
 
 
 def gigabytes(size: float) -> str:

@@ -16,7 +16,7 @@ from keldysh_jax.solvers.fixed_point import Search
 from keldysh_jax.solvers.integrator import Progress
 from keldysh_jax.solvers.mixing import History
 from keldysh_jax.solvers.problem import State
-from keldysh_jax.storage.checkpoint_folder import unreadable
+from keldysh_jax.storage.checkpoint_folder import damaged, unreadable
 
 T = TypeVar("T")
 
@@ -101,14 +101,6 @@ def write_arrays(path: Path, tree: PyTree) -> None:
     """All processes call this. It returns once all is on disk."""
     with _quietly():
         _checkpointer().save(path, _named(tree), force=True)
-
-
-def damaged(path: Path, cause: object) -> InputError:
-    """For a file of a checkpoint whose content is wrong. The other stages may be whole."""
-    return InputError(
-        f"the checkpoint {path} is damaged ({' '.join(str(cause).split())[:120]}): "
-        f"move {path.parent} away, and the same command repeats that stage alone"
-    )
 
 
 def diagnosis(path: Path, error: Exception) -> InputError:

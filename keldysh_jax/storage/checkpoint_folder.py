@@ -26,7 +26,7 @@ FORMAT = 2
 MANIFEST = "format.json"
 
 _ENTRY = re.compile(
-    rf"\d+(\.scratch)?(\.orbax-checkpoint-tmp.*)?|\d+\.mesh\.h5|\.\d+\.mesh\.h5\.\d+{PARTIAL}"
+    rf"\d+(\.scratch|\.mesh\.h5)?(\.orbax-checkpoint-tmp.*)?|\.\d+(\.mesh\.h5)?\.\d+{PARTIAL}"
 )
 
 
@@ -59,6 +59,14 @@ def unreadable(path: Path, error: OSError) -> InputError:
     return InputError(
         f"cannot read {path} ({cause}): it may well be whole, so check the file system and "
         "run the same command again"
+    )
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    """For a file of a checkpoint whose content is wrong. The other stages may be whole."""
+    return InputError(
+        f"the checkpoint {path} is damaged ({' '.join(str(cause).split())[:120]}): "
+        f"move {path.parent} away, and the same command repeats that stage alone"
     )
 
 
@@ -101,6 +109,14 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if not isinstance(manifest, dict) or "format" not in manifest:
         raise InputError(f"{path} is damaged: restore it, or move {folder} away to start again")
     return manifest
+
+
+def require_format(folder: Path, manifest: dict[str, Any]) -> None:
+    if manifest["format"] != FORMAT:
+        raise InputError(
+            f"the checkpoints in {folder} have format {manifest['format']}, and this "
+            f"keldysh-jax reads up to {FORMAT}: resume with the version that wrote them"
+        )
 
 
 def write_manifest(folder: Path) -> None:

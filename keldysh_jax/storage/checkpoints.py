@@ -123,11 +123,8 @@ class Checkpoints:
             for checkpoint in found:
                 layout = format_1_layout(checkpoint.stage.name, Sizes(*manifest["grid"]))
                 _write_layout(checkpoint.mesh, layout)
-        elif manifest["format"] != FORMAT:
-            raise InputError(
-                f"the checkpoints in {self.folder} have format {manifest['format']}, and this "
-                f"keldysh-jax reads up to {FORMAT}: resume with the version that wrote them"
-            )
+        else:
+            files.require_format(self.folder, manifest)
         files.write_manifest(self.folder)
 
     def _last(self, stage: str) -> Checkpoint | None:

@@ -239,14 +239,3 @@ def test_configure_respects_the_users_settings(monkeypatch, tmp_path):
     given["XLA_FLAGS"] = "--xla_dump_to=here"
     runtime.configure()
     assert given["XLA_FLAGS"] == "--xla_dump_to=here --xla_backend_optimization_level=1"
-
-
-def test_a_launcher_gives_the_ranks(monkeypatch):
-    settings = dict(launcher="slurm", coordinator="127.0.0.1:1234", processes=None, process_id=None)
-    monkeypatch.setattr(os, "environ", {})
-    with pytest.raises(kj.InputError, match="start the command with srun"):
-        runtime._cluster(settings)
-    os.environ.update(SLURM_NTASKS="8", SLURM_PROCID="5", SLURM_LOCALID="1")
-    cluster = runtime._cluster(settings)
-    assert [cluster[k] for k in ("num_processes", "process_id", "local_device_ids")] == [8, 5, [1]]
-    assert cluster["cluster_detection_method"] == "deactivate"

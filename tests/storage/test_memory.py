@@ -1,4 +1,5 @@
 import re
+from types import SimpleNamespace
 
 import pytest
 
@@ -36,3 +37,16 @@ def test_a_huge_grid_is_refused_at_once_with_one_that_fits(monkeypatch):
         memory.require_memory(setup, "flow", 3, 5)
     sizes = {name: int(n) for name, n in re.findall(r"(n_\w+)=(\d+)", str(caught.value))}
     assert 4e9 < memory.estimate(setup_for(kj.Grid(**sizes)), "flow", 3, 5) < 8e9
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_processes_on_one_host_share_its_memory(platform, monkeypatch):
+    setup = setup_for(kj.Grid(n_omega=101, n_nu=101))
+    needed = memory.estimate(setup, "parquet")
+    device = SimpleNamespace(platform=platform, memory_stats=lambda: {"bytes_limit": 1e12})
+    monkeypatch.setattr(memory.jax, "local_devices", lambda: [device])
+    monkeypatch.setattr(memory, "_host_memory", lambda: 1.5 * needed)
+    memory.require_memory(setup, "parquet")
+    monkeypatch.setenv("KELDYSH_JAX_PROCESSES_PER_HOST", "4")
+    with pytest.raises(kj.InputError, match="this run needs about"):
+        memory.require_memory(setup, "parquet")
