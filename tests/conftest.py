@@ -1,4 +1,8 @@
-"""Small grids and solutions that all tests share, so that few shapes are compiled."""
+"""The two tiers, and the small grids and solutions that all tests share.
+
+Nearly all the time goes into compiling. So tests that need the same shapes go to the same worker,
+and a test that compiles a solver of its own is marked `slow`.
+"""
 
 import os
 from importlib.metadata import version
@@ -15,6 +19,38 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent.par
 if version("jaxlib").startswith("0.10."):  # compiles faster and runs slower, which suits tests
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 configure()
+
+GROUPS = {
+    "solutions": {"half_filled", "detuned", "detuned_matsubara"},
+    "commands": {"commands"},
+}
+"""The fixtures whose users share a worker. Any other test stays with those of its file."""
+
+
+def _group(item):
+    if item.get_closest_marker("slow"):
+        return item.path.stem
+    # Parameters count too, since some name the fixture that their test will ask for.
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    names = {*item.fixturenames, *(x for x in parameters if isinstance(x, str))}
+    return next((group for group, shared in GROUPS.items() if names & shared), item.path.stem)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "standard" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(_group(item)))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Code that is not optimised compiles twice as fast and runs three times as long."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", not item.get_closest_marker("slow"))
 
 
 @pytest.fixture(scope="session")

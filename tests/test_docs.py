@@ -9,13 +9,21 @@ import keldysh_jax as kj
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README_MARK = pytest.mark.xdist_group("solutions")  # it has the shapes of `half_filled`
 EXAMPLES = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
     for page in PAGES
 }
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(name, marks=README_MARK if name == "README.md" else pytest.mark.slow)
+        for name, blocks in EXAMPLES.items()
+        if blocks
+    ],
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")

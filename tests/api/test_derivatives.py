@@ -16,6 +16,7 @@ def central(function, x, h=2e-5):
     return np.array([(function(x + d) - function(x - d)) / (2 * h) for d in h * np.eye(len(x))])
 
 
+@pytest.mark.slow
 def test_gradient_of_keldysh_parquet():
     def value(x):
         return observed(kj.parquet(kj.Anderson(*x), tolerance=1e-11, **SMALL))
@@ -30,6 +31,7 @@ def test_gradient_of_keldysh_parquet():
     assert all(jnp.isnan(y).all() for y in failed(x))
 
 
+@pytest.mark.slow
 def test_second_derivative_and_vmap_in_matsubara():
     def filling(eps_d):
         model = kj.Anderson(U=1.2, T=0.1, eps_d=eps_d)
@@ -44,6 +46,7 @@ def test_second_derivative_and_vmap_in_matsubara():
     assert second == pytest.approx((above + below - 2 * here) / 1e-6, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_flows_differentiate_in_both_modes():
     def value(x):
         model = kj.Anderson(U=x[0], T=0.1, eps_d=x[1])
@@ -76,6 +79,7 @@ def test_differential_conductance():
         assert np.pi * solution.differential_conductance() == pytest.approx(exact, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_its_model():
     truth, nu = {"U": 1.5, "delta": 1.0, "eps_d": -0.4}, np.linspace(-5, 5, 201)
     clean = np.asarray(kj.pt2(kj.Anderson(T=0.1, **truth)).spectral_function(nu))
@@ -87,3 +91,19 @@ def test_a_fit_recovers_its_model():
     assert 140 < result.chi_squared < 260
     with pytest.raises(kj.InputError, match="cannot start from 0"):
         kj.fit(start, nu, noisy, parameters=["field"])
+
+
+@pytest.mark.slow
+def test_the_default_fit_recovers_its_model():
+    """It differentiates parquet. The data come from a plain solve on the same few fixed nodes."""
+    grid = kj.Grid(n_omega=17, n_nu=11, n_sigma=31, omega_scales=(0.4, 1.5, 5.0))
+    truth, nu = {"U": 1.5, "delta": 1.0, "eps_d": -0.4}, np.linspace(-5, 5, 201)
+    solution = kj.parquet(kj.Anderson(T=0.2, **truth), accuracy="draft", grid=grid, tolerance=1e-6)
+    clean = np.asarray(solution.spectral_function(nu))
+    noisy = clean * (1 + 0.01 * np.random.default_rng(1).normal(size=nu.size))
+    start = kj.Anderson(U=1.1, delta=1.2, T=0.2, eps_d=-0.45)
+    result = kj.fit(start, nu, noisy, 0.01 * clean, grid=grid)
+    assert set(result.parameters) == set(truth)
+    for name, value in truth.items():
+        assert abs(result.parameters[name] - value) < 3 * result.uncertainties[name] < 0.15
+    assert 140 < result.chi_squared < 260

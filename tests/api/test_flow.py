@@ -21,13 +21,17 @@ def parquet(model):
 def test_the_keldysh_delta_flow_reaches_parquet(standard):
     # At `draft` the grid's own error in Z is twice the 0.1% that is asked here.
     grid = kj.Grid(n_omega=33, n_nu=29, order="quintic")
-    run = kj.flow(standard.model, loops=8, save_at=[4, 1], accuracy="draft", grid=grid)
-    assert [float(x.model.delta) for x in run.layers] == [4, 1]
+    run = kj.flow(standard.model, loops=8, save_at=[2, 4, 1], accuracy="draft", grid=grid)
+    assert [float(x.model.delta) for x in run.layers] == [4, 2, 1]
     assert float(run.final.Z) == pytest.approx(float(standard.Z), rel=1e-3)
     assert chi(run.final) == pytest.approx(chi(standard), rel=1e-3)
+    direct = kj.parquet(kj.Anderson(U=standard.model.U, delta=2.0, T=standard.model.T))
+    assert float(run.layers[1].Z) == pytest.approx(float(direct.Z), rel=1e-3)
+    assert chi(run.layers[1]) == pytest.approx(chi(direct), rel=1e-3)
     assert run.final.checks["fdt_K1"].value < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("regulator", "lam", "changed"),
     [
@@ -43,6 +47,7 @@ def test_layers_are_a_sweep(regulator, lam, changed):
         assert gap(layer, parquet(layer.model)) < 5e-4
 
 
+@pytest.mark.slow
 def test_a_flow_starts_from_a_given_state():
     options = {"loops": 6, "tolerance": 1e-4} | MATSUBARA
     halfway = parquet(kj.Anderson(U=0.3, T=0.1, eps_d=0.35))
@@ -70,6 +75,7 @@ def test_the_second_order_flow_is_pt2():
     assert gap(run.final, kj.pt2(MODEL, **MATSUBARA)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_flow_that_fails_keeps_its_layers():
     with pytest.raises(kj.ConvergenceError, match="max_steps") as failure:
         kj.flow(

@@ -40,7 +40,7 @@ def test_the_ridge_correction_keeps_sigma_analytic(standard):
     assert standard.checks["kramers_kronig_sigma"].value < 3e-4
 
 
-def test_away_from_half_filling_against_keldyshqft():
+def test_away_from_half_filling_against_keldyshqft(detuned):
     solution = kj.parquet(kj.Anderson(U=np.pi / 2, T=np.pi / 200, eps_d=0), **DRAFT)
     real, imag = (
         [0.498287, 0.549232, 0.520423, 0.492846, 0.435259],
@@ -72,6 +72,7 @@ def test_no_result_depends_on_the_unit_and_no_value_compiles(detuned, caplog):
     )
 
 
+@pytest.mark.slow
 def test_symmetries_and_the_field_path_change_nothing(half_filled):
     grid = kj.Grid(n_omega=13, n_nu=9, n_sigma=21)
     options = {"accuracy": "draft", "grid": grid, "tolerance": 1e-11}
@@ -96,6 +97,7 @@ def test_symmetries_and_the_field_path_change_nothing(half_filled):
         assert -weak.magnetisation == pytest.approx(2e-3 * chi(weak, kind), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_bias_conserves_the_current():
     solution = kj.parquet(kj.Anderson(U=1.2, T=0.1, eps_d=0.0, bias=1.0), **DRAFT)
     assert solution.current("left") / solution.current("right") == pytest.approx(1, rel=5e-3)
@@ -104,6 +106,7 @@ def test_bias_conserves_the_current():
         solution.conductance()
 
 
+@pytest.mark.slow
 def test_finite_bands():
     """fdDGAsolver.jl's test figures, good to 1%, and the limit of a wide band."""
     model = kj.Anderson(U=1.0, delta=np.pi / 5, T=0.1, bath=kj.FlatBand(10))
@@ -120,6 +123,7 @@ def test_finite_bands():
     assert max(errors(*wide)) < 1e-4
 
 
+@pytest.mark.slow
 def test_hubbard_atom_and_a_given_irreducible_vertex():
     model, nu = kj.Anderson(U=1.0, delta=0, T=1.0), np.pi * np.array([-1.0, 1, 3])
     given = kj.GivenVertex.from_arrays(*exact.atom_irreducible(1.0, 1.0, 6, 40))
@@ -133,6 +137,35 @@ def test_hubbard_atom_and_a_given_irreducible_vertex():
     assert better < plain / 10 and plain < 1e-2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sde", ["a", "p", "t"])
+def test_each_form_of_schwinger_dyson_gives_the_atoms_self_energy(sde):
+    """Parquet has Σ through U⁴, so it is off by (U/4T)³ of its part of order U²."""
+    U, T, eps_d = 0.8, 1.0, 0.5
+    single, double = np.exp(-eps_d / T), np.exp(-(2 * eps_d + U) / T)
+    n, nu = (single + double) / (1 + 2 * single + double), np.pi * T * np.array([1, 3, 9])
+    dynamic = U**2 * n * (1 - n) / (1j * nu - eps_d - U * (1 - n))
+    solution = kj.parquet(kj.Anderson(U=U, delta=0, T=T, eps_d=eps_d), sde=sde, **MATSUBARA)
+    error = abs(solution.self_energy(nu) - U * n - dynamic).max()
+    assert error < (U / (4 * T)) ** 3 * abs(dynamic).max()
+
+
+@pytest.mark.slow
+def test_k2_leaves_out_the_fourth_order():
+    def left_out(U):
+        model = kj.Anderson(U=U, T=0.1, eps_d=0.3 - U / 2)
+        options = MATSUBARA | {"tolerance": 1e-10}
+        full, truncated = (kj.parquet(model, approximation=x, **options) for x in ("full", "K2"))
+        assert truncated.vertex_norms()["a"]["K3"] < 1e-12 * U
+        return abs(
+            full.vertex(0.0, 0.1 * np.pi, 0.1 * np.pi)
+            - truncated.vertex(0.0, 0.1 * np.pi, 0.1 * np.pi)
+        )
+
+    assert np.log2(left_out(0.2) / left_out(0.1)) == pytest.approx(4, abs=0.25)
+
+
+@pytest.mark.slow
 def test_a_cold_call_beyond_the_rpa_pole():
     solution = kj.parquet(
         kj.Anderson(U=1.2 * np.pi, T=0.04), formalism="matsubara", accuracy="draft"

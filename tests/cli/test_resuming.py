@@ -50,6 +50,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(commands, parquet_folder, tmp_pat
     commands.assert_same(tmp_path, parquet_folder)
 
 
+@pytest.mark.slow
 def test_a_flow_on_four_devices_is_killed_in_a_save_and_ends_on_one(
     commands, flow_folder, tmp_path, capsys
 ):
@@ -66,6 +67,7 @@ def test_a_flow_on_four_devices_is_killed_in_a_save_and_ends_on_one(
     commands.assert_same(tmp_path, flow_folder)
 
 
+@pytest.mark.slow
 def test_a_sweep_moves_to_two_processes_of_two_devices_which_stop_together(
     commands, sweep_folder, tmp_path
 ):

@@ -20,8 +20,9 @@ def layers_of(result):
 def assert_as_released(result, name):
     for layer, expected in zip(layers_of(result), EXPECTED[name], strict=True):
         for key, value in readings(layer).items():
-            # n is an integral over the stored Σ, by a rule that may change.
-            tolerance = 1e-5 if key == "occupation" else 1e-10
+            # n and a table's ReΔ are integrals over what is stored, by rules that may improve.
+            integral = key == "occupation" or (name, key) == ("two_leads", "propagator")
+            tolerance = 1e-5 if integral else 1e-10
             np.testing.assert_allclose(value, expected[key], atol=tolerance, rtol=0, err_msg=key)
 
 

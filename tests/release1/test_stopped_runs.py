@@ -91,6 +91,7 @@ def test_a_finished_search_is_converged_again_on_moved_nodes(commands, tmp_path,
     assert gap(moved, fresh) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_flow_goes_on_from_moved_nodes(commands, flow_folder, tmp_path, capsys):
     moved, old = tmp_path / "moved", tmp_path / "old"
     with interrupting("flow-2", 3):  # which ends at the first layer

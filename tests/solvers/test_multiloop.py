@@ -8,6 +8,7 @@ import pytest
 import keldysh_jax as kj
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.diagrams.linear import largest
+from keldysh_jax.diagrams.propagator import dynamic_part
 from keldysh_jax.models.parameters import as_arrays, replaced
 from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.solvers.fixed_point import Limits, search_stepwise
@@ -17,6 +18,8 @@ from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
 from keldysh_jax.solvers.parquet import ParquetEquations
 from keldysh_jax.solvers.problem import prepare
 from keldysh_jax.solvers.schemes import APPROXIMATIONS
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +69,13 @@ def test_loops_approach_the_derivative_of_parquet(point):
 def test_all_loops_at_once(point):
     result = rate(point, loops="inf", loop_tolerance=1e-7)
     assert gap(result.gamma, point[2].gamma) < 1e-5 and gap(result.sigma, point[2].sigma) < 1e-5
+
+
+@pytest.mark.parametrize("sde", ["a", "p", "t"])
+def test_each_form_of_schwinger_dyson_holds_at_the_solution(point, sde):
+    problem, state, _ = point
+    image = eqx.filter_jit(ParquetEquations(sde=sde).__call__)(problem, state)
+    assert gap(dynamic_part(image.sigma), dynamic_part(state.sigma)) < 1e-2  # twice draft's error
 
 
 def test_single_boson_exchange_equals_the_ordinary_flow(point):
