@@ -110,7 +110,8 @@ def _range_of_u(before: Array, own: Array, after: Array) -> tuple[Array, Array]:
 def _piecewise(coefficients: Array, fraction: Array, first: ArrayLike, count: ArrayLike) -> Array:
     """The value at a `fraction` of the way through `count` panels that begin with the `first`."""
     position = fraction * count
-    panel = jnp.clip(jnp.floor(position), 0, jnp.asarray(count) - 1)
+    # XLA may round the position differently in its two uses, so panels change off round numbers.
+    panel = jnp.clip(jnp.floor(position + 1.2345e-7), 0, jnp.asarray(count) - 1)
     own = coefficients[(first + panel).astype(int)]
     return jnp.polyval(jnp.moveaxis(own, -1, 0), 2 * (position - panel) - 1)
 
