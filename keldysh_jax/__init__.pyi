@@ -23,6 +23,7 @@ from keldysh_jax.diagrams.vertex import Vertex as Vertex
 from keldysh_jax.errors import ConvergenceError as ConvergenceError
 from keldysh_jax.errors import InputError as InputError
 from keldysh_jax.errors import ResolutionWarning as ResolutionWarning
+from keldysh_jax.errors import ValidityWarning as ValidityWarning
 from keldysh_jax.grids.grid import Grid as Grid
 from keldysh_jax.models.anderson import Anderson as Anderson
 from keldysh_jax.models.anderson import Lead as Lead

@@ -1,5 +1,7 @@
 """The errors and warnings that users meet. Each message names the cause and what to change."""
 
+import sys
+import warnings
 from typing import Any
 
 
@@ -18,5 +20,21 @@ class ConvergenceError(RuntimeError):
         self.layers = layers
 
 
+class DivergenceError(ConvergenceError):
+    """A solve that broke down or is not causal, so that a finer grid may help."""
+
+
 class ResolutionWarning(UserWarning):
-    """The frequency grid does not resolve the solution."""
+    """The grid fell short of the accuracy that was asked for. The message says by how much."""
+
+
+class ValidityWarning(UserWarning):
+    """The approximation has failed, or does not define a quantity. No grid would help."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning at the line that called into this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("keldysh_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

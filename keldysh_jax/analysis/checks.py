@@ -6,16 +6,16 @@ import numpy as np
 from jaxtyping import Array
 
 from keldysh_jax.analysis import ladders, relations, scalars, transport, vertex_relations
-from keldysh_jax.analysis.grid_advice import interpolation_errors
-from keldysh_jax.analysis.nodes import dynamic_sigma
+from keldysh_jax.analysis.smoothness import interpolation_errors
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.analysis.verdicts import Check, Checks
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import in_equilibrium, is_particle_hole_symmetric, width
 from keldysh_jax.models.baths import WideBand
 from keldysh_jax.models.parameters import is_traced
-from keldysh_jax.models.resolution import PRESETS
+from keldysh_jax.models.rungs import promise
 from keldysh_jax.solvers.layers import acausality
+from keldysh_jax.solvers.samples import Samples
 
 Named = Iterator[tuple[str, Check]]
 
@@ -30,8 +30,8 @@ _WEAKER = "use the full vertex and more loops, or stay at weaker coupling"
 
 
 def _aim(solution: Solved) -> float:
-    """The relative error at which the solution's preset aims."""
-    return PRESETS[solution.recipe.option("accuracy", "standard")].error
+    """The relative error that was asked of the solution."""
+    return promise(solution.recipe.accuracy).error
 
 
 def _require_values(solution: Solved) -> None:
@@ -40,9 +40,7 @@ def _require_values(solution: Solved) -> None:
 
 
 def _interacting(solution: Solved) -> bool:
-    """Whether Σ and K₁ depend on frequency, by more than rounding."""
-    size = np.abs(dynamic_sigma(solution.sigma)).max()
-    return not size <= 1e-10 * abs(float(solution.model.U))
+    return bool(relations.is_interacting(solution.model, solution.sigma))
 
 
 def _thermal(solution: Solved) -> bool:
@@ -55,17 +53,17 @@ def _parquet_identity(solution: Solved, value: float, numerical: float, what: st
     recipe, bare = solution.recipe, solution.gamma.rest is None
     solves_parquet = recipe.solver == "parquet" or recipe.option("loops") == "inf"
     if solves_parquet and bare and recipe.option("approximation") in ("full", "sbe"):
-        return Check(value, numerical, f"{what}: {_FINER}, or lower the tolerance.")
+        return Check(float(value), numerical, f"{what}: {_FINER}, or lower the tolerance.")
     advice = f"{what}. This approximation violates the relation on any grid: {_WEAKER}."
-    return Check(value, APPROXIMATE + numerical, advice)
+    return Check(float(value), APPROXIMATE + numerical, advice)
 
 
-def _analytic(solution: Solved, samples: relations.Samples) -> Named:
+def _analytic(solution: Solved, samples: Samples) -> Named:
     """What every approximation keeps, so that only the grid can violate it."""
     model, sigma, gamma, aim = solution.model, solution.sigma, solution.gamma, _aim(solution)
 
     def check(value: float, factor: float, what: str) -> Check:
-        return Check(value, max(factor * aim, _STRICTEST), f"{what}: {_FINER}.")
+        return Check(float(value), max(factor * aim, _STRICTEST), f"{what}: {_FINER}.")
 
     real, interacting = solution.formalism == "keldysh", _interacting(solution)
     if real:
@@ -85,11 +83,11 @@ def _analytic(solution: Solved, samples: relations.Samples) -> Named:
         yield "kramers_kronig_sigma", check(value, 8, "ReΣᴿ does not follow from ImΣᴿ")
         value = relations.kramers_kronig_k1(samples, gamma)
         yield "kramers_kronig_K1", check(value, 8, "ReK₁ᴿ does not follow from ImK₁ᴿ")
-    axis, value = max(interpolation_errors(solution).items(), key=lambda item: item[1])
+    axis, value = max(interpolation_errors(sigma, gamma).items(), key=lambda item: item[1])
     yield "resolution", check(value, 8, f"The nodes are too far apart, most of all for {axis}")
 
 
-def _sum_rules(solution: Solved, samples: relations.Samples) -> Named:
+def _sum_rules(solution: Solved, samples: Samples) -> Named:
     model, sigma = solution.model, solution.sigma
     if _interacting(solution):
         # Both reach beyond the last node, which limits them on fine grids.
@@ -145,7 +143,7 @@ def checks(solution: Solved) -> Checks:
     _require_values(solution)
     found: list[tuple[str, Check]] = []
     if solution.recipe.physical:
-        samples = relations.sample(solution.g, solution.gamma)
+        samples = relations.samples_of(solution)
         found += [*_analytic(solution, samples), *_sum_rules(solution, samples)]
     return Checks(dict([*found, *_symmetries(solution), *_flow(solution)]))
 

@@ -17,7 +17,7 @@ from keldysh_jax.diagrams.contour import BASES, to_contour
 from keldysh_jax.diagrams.linear import frequencies
 from keldysh_jax.diagrams.spin import Mixture
 from keldysh_jax.diagrams.vertex import PARTS, RESPONSES
-from keldysh_jax.errors import InputError
+from keldysh_jax.errors import InputError, ValidityWarning, warn
 from keldysh_jax.grids.maps import FAR
 
 Places = dict[str, tuple[int, int]]
@@ -128,6 +128,18 @@ def susceptibility(
         return _on_imaginary_axis(solved, retarded, omega, fermionic=False)
     if method == "vertex":
         return ladders.susceptibility(solved, kind, frequencies(omega))
+    if solved.recipe.is_static_scheme:
+        warn(
+            "K₁/U² of a static scheme is not a physical χ: it is wrong from first order in U, and "
+            "χ_m falls with U where it should rise. Take χ from parquet, or from a flow with "
+            "approximation full or K2.",
+            ValidityWarning,
+        )
+    return chi_from_k1(solved, kind, omega)
+
+
+def chi_from_k1(solved: Solved, kind: str, omega: ArrayLike = 0.0) -> Complex[Array, "..."]:
+    """K₁ᴿ/U², whether or not that is a physical χ. Hartree has no K₁, and gives its bubble."""
     without_k1 = solved.recipe.solver == "hartree"
     return observables.susceptibility(solved.g, solved.gamma, kind, frequencies(omega), without_k1)
 

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from keldysh_jax.analysis.observables import Green, on_omega_axis
+from keldysh_jax.analysis.observables import Green
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.algebra import workspace
 from keldysh_jax.diagrams.matrices import pack
 from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.mesh import Mesh, build_mesh
-from keldysh_jax.models.resolution import PRESETS
+from keldysh_jax.models.rungs import PRESETS, RUNGS
+from keldysh_jax.solvers.samples import on_omega_axis
 
 CHANNELS = {
     "SU(2)": ("magnetic", "density", "pairing"),
@@ -36,7 +37,7 @@ def _with_fermionic_axis(gamma: Vertex) -> Vertex:
     mesh = gamma.mesh
     if mesh.n_nu > 2:
         return gamma
-    sizes = getattr(PRESETS["standard"], gamma.packing.formalism.name).sizes
+    sizes = getattr(RUNGS[PRESETS["standard"].rung], gamma.packing.formalism.name).sizes
     maps = mesh.omega_map, mesh.nu_map, mesh.sigma_map
     mesh = build_mesh(sizes, maps, mesh.unit, mesh.spacing, mesh.imaginary)
     packing = replace(gamma.packing, nodes=sizes.nu - 1)

@@ -1,5 +1,9 @@
-"""A solution's values on its own nodes, in NumPy. Nothing here compiles."""
+"""A solution's values on its own nodes, in NumPy unless they are traced. Nothing compiles."""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -10,17 +14,27 @@ from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.grids.mesh import Mesh
 
 
+def library(x: Any) -> Any:
+    """The module that computes with x: NumPy, which compiles nothing, unless x is traced."""
+    return jnp if isinstance(x, jax.core.Tracer) else np
+
+
+def plain(x: Any) -> Any:
+    """x as a NumPy array, unless it is traced."""
+    return library(x).asarray(x)
+
+
 def at_points(gamma: Vertex, block: int, points: Points) -> Complex[np.ndarray, "slab *n c"]:
     """One block of γ at the points (side, i, j), whether or not they are the stored ones."""
     slabs = gamma.mesh.slabs
     index, real, imag = gamma.packing.blocks[block].lookup.at(tuple(points))
-    values = np.asarray(gamma.blocks[block])[:slabs].reshape(slabs, -1)[:, index]
+    values = plain(gamma.blocks[block])[:slabs].reshape(slabs, -1)[:, index]
     return values.real * real + 1j * (values.imag * imag)
 
 
 def dynamic_sigma(sigma: SelfEnergy) -> Complex[np.ndarray, "spins n_sigma"]:
     """Σᴿ(ν) − Σᴿ(∞), or the same for Σ(iν)."""
-    values = np.asarray(sigma.values)[:, :, 0, sigma.formalism.retarded]
+    values = plain(sigma.values)[:, :, 0, sigma.formalism.retarded]
     return dynamic_part(values)  # type: ignore[arg-type, return-value]
 
 

@@ -15,11 +15,10 @@ from keldysh_jax.diagrams.propagator import propagator, static_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex, response
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.grids.interpolation import interpolate
-from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.anderson import Anderson, width
 from keldysh_jax.models.parameters import Scalar, known, replaced
 from keldysh_jax.models.resolution import Features, line_rule, panel_edges
+from keldysh_jax.solvers.samples import on_omega_axis
 
 
 class Green(eqx.Module):
@@ -82,14 +81,6 @@ def _weak_coupling_k1(g: Green, packing: Packing, U: Scalar) -> Blocks:
     )
     bubble = bare @ Pi @ bare
     return pack(packing, bubble + U * (bubble @ Pi @ bare))
-
-
-def on_omega_axis(
-    mesh: Mesh, table: Complex[Array, "slab side"], omega: Float[Array, "*n"]
-) -> Complex[Array, "*n"]:
-    """Interpolate a function of ω that vanishes at ∞."""
-    values = interpolate(jnp.pad(table, ((0, 1), (0, 0))), mesh.omega_weights(omega / mesh.unit))
-    return jnp.where(omega < 0, values[..., 1], values[..., 0])
 
 
 @eqx.filter_jit

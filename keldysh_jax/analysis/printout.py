@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from keldysh_jax.analysis import scalars
 from keldysh_jax.analysis.solved import Solved, has_values
 from keldysh_jax.models.anderson import PARAMETERS
+from keldysh_jax.models.rungs import promise
 from keldysh_jax.text import cell, table
 
 
@@ -31,7 +32,10 @@ def method(solution: Solved) -> str:
         words.append(options["approximation"])
     if "loops" in options:
         words.append(_counted(options["loops"], "loop"))
-    words += [options[name] for name in ("formalism", "accuracy") if name in options]
+    accuracy = solution.recipe.accuracy
+    words += [solution.formalism, accuracy if isinstance(accuracy, str) else f"to {accuracy:g}"]
+    if solution.recipe.rung not in (None, promise(accuracy).rung):
+        words.append(f"rung {solution.recipe.rung}")
     if options.get("grid") is not None:
         words.append("own grid")
     return ", ".join(words)
@@ -53,12 +57,24 @@ def _cells(solution: Solved) -> dict[str, str]:
     }
 
 
+def _estimate(solution: Solved) -> str:
+    """The estimated relative error, with a mark if it is more than was asked for."""
+    if "error" not in solution.figures:
+        return "-"
+    error = float(solution.figures["error"])
+    return f"{error:.1e}" + (
+        "" if error <= promise(solution.recipe.accuracy).error else " (MISSED)"
+    )
+
+
 def solution_table(solution: Solved) -> str:
     """The method, the model and a row for each listed observable."""
     title = f"Solution ({method(solution)})"
     if not has_values(solution):
         return f"{title}, traced or batched"
     rows = [("model", parameters(solution)), *_cells(solution).items()]
+    if "error" in solution.figures:
+        rows.insert(1, ("error", f"{_estimate(solution)} of Σ, on rung {solution.recipe.rung}"))
     if "lambda" in solution.figures:
         note = "" if solution.recipe.physical else ", where the flow is at no physical model"
         rows.insert(1, ("lambda", cell(solution.figures["lambda"]) + note))
@@ -75,8 +91,8 @@ def run_table(layers: Sequence[Solved]) -> str:
     name, values = abscissa(layers)
     columns = scalars.listed_names(*layers)
     rows = [
-        (x, *(cells.get(column, "-") for column in columns))
-        for x, cells in zip(values, map(_cells, layers), strict=True)
+        (x, *(cells.get(column, "-") for column in columns), _estimate(layer))
+        for x, cells, layer in zip(values, map(_cells, layers), layers, strict=True)
     ]
     title += f" ({method(layers[-1])}), ending at {parameters(layers[-1])}"
-    return table(title, [(name, *columns), *rows])
+    return table(title, [(name, *columns, "error"), *rows])

@@ -1,96 +1,62 @@
-"""How far Σ, G and K₁ are from their exact relations. Each function returns 0 if one holds."""
+"""How far Σ, G and K₁ are from their exact relations. Each function returns 0 if one holds.
 
-from typing import NamedTuple
+Those from which the error is estimated also take traced arguments.
+"""
+
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-from keldysh_jax.analysis.nodes import dynamic_sigma
-from keldysh_jax.analysis.observables import Green, on_omega_axis
-from keldysh_jax.diagrams.loop import density
-from keldysh_jax.diagrams.propagator import static_part
+from keldysh_jax.analysis.nodes import dynamic_sigma, library, plain
+from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.self_energy import SelfEnergy
-from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
+from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models.anderson import COLDEST, Anderson, level, width
-from keldysh_jax.models.resolution import line_rule
+from keldysh_jax.models.anderson import COLDEST, Anderson, level
+from keldysh_jax.models.parameters import as_arrays
+from keldysh_jax.solvers.samples import Samples, sample
 
 TINY = 1e-300
 
 
-class Samples(NamedTuple):
-    """A solution on the fine rule, in NumPy. Functions are retarded, or those of iν."""
-
-    nu: Float[np.ndarray, " n"]
-    weights: Float[np.ndarray, " n"]
-    g: Complex[np.ndarray, "spins n"]
-    sigma: Complex[np.ndarray, "spins n"]  # without Σ(∞)
-    k1: Complex[np.ndarray, "kind n"]  # U²χ
-    k1_nodes: Complex[np.ndarray, "kind slab side"]
-    noise: Float[np.ndarray, " n"]  # its integral is U²⟨δn_σ²⟩, averaged over spin
-    noise_nodes: Float[np.ndarray, "slab side"]
-    occupation: Float[np.ndarray, " spins"]
-    width: Float[np.ndarray, ""]
+_sample = eqx.filter_jit(sample)
 
 
-@eqx.filter_jit
-def _sample(g: Green, gamma: Vertex) -> tuple:
-    mesh, packing, formalism = gamma.mesh, gamma.packing, g.sigma.formalism
-    line = line_rule(g.model, mesh)
-    nu, weights = line
-    values, sigma = g(nu), g.sigma(nu) - static_part(g.sigma.values)
-    tables = [response(packing, gamma.blocks, kind)[: mesh.slabs] for kind in RESPONSES]
-
-    # ⟨δn_σ²⟩ is the integral of χ↑↑(iω), or of the Keldysh component of χ↑↑.
-    same_spin = RESPONSES["magnetic"][1] + RESPONSES["density"][1]
-    corners = packing.table()[:, :, 0, 0]
-    component = np.array([0 if mesh.imaginary else 0b0101])
-    noise = packing.read(gamma.blocks, "a", same_spin, corners, component)[: mesh.slabs, :, 0]
-    tables.append(formalism.measure * noise / 2)
-    # The fermionic rule serves the bosonic lattice too, once it is shifted by half a site.
-    omega = nu + mesh.spacing * mesh.unit / 2
-    curves = jax.vmap(lambda table: on_omega_axis(mesh, table, omega))(jnp.stack(tables))
-    return (
-        nu,
-        weights,
-        values[..., formalism.retarded, 0],
-        sigma[..., 0, formalism.retarded],
-        curves[:-1],
-        jnp.stack(tables[:-1]),
-        curves[-1].real,
-        tables[-1].real,
-        density(formalism, line, lambda _: values) + 0.5,
-        width(g.model),
-    )
+def samples_of(solved: Solved) -> Samples:
+    """The solution on the fine rule, in NumPy."""
+    return jax.device_get(_sample(as_arrays(solved.model), solved.sigma, solved.gamma))
 
 
-def sample(g: Green, gamma: Vertex) -> Samples:
-    return Samples(*map(np.asarray, _sample(g, gamma)))
+def is_interacting(model: Anderson, sigma: SelfEnergy) -> Any:
+    """Whether Σ and K₁ depend on frequency, by more than rounding. True for a NaN."""
+    return ~(abs(dynamic_sigma(sigma)).max() <= 1e-10 * abs(plain(model.U)))
 
 
 def thermal_factor(model: Anderson, energy: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
     """tanh(E/2T), with the same step at T = 0 as the leads have."""
-    return np.tanh(energy / (2 * np.hypot(float(model.T), COLDEST * float(model.delta))))
+    xp = library(energy)
+    return xp.tanh(energy / (2 * xp.hypot(plain(model.T), COLDEST * plain(model.delta))))
 
 
-def relative(deviation: np.ndarray, reference: np.ndarray) -> float:
+def relative(deviation: Any, reference: Any) -> Any:
     """max|deviation| / max|reference|."""
-    return float(np.abs(deviation).max() / (np.abs(reference).max() + TINY))
+    xp = library(deviation)
+    return xp.abs(deviation).max() / (xp.abs(reference).max() + TINY)
 
 
-def fdt_sigma(model: Anderson, sigma: SelfEnergy) -> float:
+def fdt_sigma(model: Anderson, sigma: SelfEnergy) -> Any:
     """Σᴷ = 2i tanh(ν/2T) ImΣᴿ, the fluctuation–dissipation relation (paper, Sec. II E 2)."""
-    nu = np.asarray(sigma.mesh.sigma) * float(sigma.mesh.unit)
-    keldysh, retarded = np.moveaxis(np.asarray(sigma.values)[:, :, 0].imag, -1, 0)
+    nu, row = plain(sigma.mesh.sigma) * plain(sigma.mesh.unit), plain(sigma.values)[:, :, 0].imag
+    keldysh, retarded = row[..., 0], row[..., 1]
     return relative(keldysh - 2 * thermal_factor(model, nu) * retarded, 2 * retarded)
 
 
-def spectral_sum(samples: Samples) -> float:
+def spectral_sum(samples: Samples) -> Any:
     """∫dν A(ν) = 1 for each spin (paper, Sec. II E 4)."""
-    return float(np.abs(-samples.g.imag @ samples.weights / np.pi - 1).max())
+    return abs(-(samples.g.imag * samples.weights).sum(1) / np.pi - 1).max()
 
 
 def _kramers_kronig(
@@ -98,7 +64,7 @@ def _kramers_kronig(
     curves: Complex[np.ndarray, "k n"],
     nodes: Float[np.ndarray, " m"],
     values: Complex[np.ndarray, "k m"],
-) -> float:
+) -> Any:
     """Re f(x) = P∫dy/π Im f(y)/(y − x) at the nodes x (paper, Sec. II E 3).
 
     Im f(x) times a Lorentzian around x, whose principal value is 0, takes the pole out.
@@ -110,9 +76,9 @@ def _kramers_kronig(
     return relative(real - values.real, values)
 
 
-def kramers_kronig_sigma(samples: Samples, sigma: SelfEnergy) -> float:
+def kramers_kronig_sigma(samples: Samples, sigma: SelfEnergy) -> Any:
     """Kramers–Kronig for Σᴿ − Σ(∞), relative to its largest value."""
-    nodes = np.asarray(sigma.mesh.sigma)[1:-1] * float(sigma.mesh.unit)
+    nodes = plain(sigma.mesh.sigma)[1:-1] * plain(sigma.mesh.unit)
     return _kramers_kronig(samples, samples.sigma, nodes, dynamic_sigma(sigma)[:, 1:-1])
 
 

@@ -1,6 +1,6 @@
 """The solved state of a model, as plain data. Observables and checks are functions of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -30,6 +30,30 @@ class Recipe:
     def option(self, name: str, default: Any = None) -> Any:
         """The value of one of the solver's keywords, or `default` if it has no such keyword."""
         return dict(self.options).get(name, default)
+
+    @property
+    def accuracy(self) -> str | float:
+        """The preset or the relative error that was asked for."""
+        return self.option("accuracy", "standard")
+
+    @property
+    def rung(self) -> int | None:
+        """The rung of the ladder of grids that was reached; None if a stored result has none."""
+        return self.option("rung")
+
+    def on_rung(self, rung: int) -> "Recipe":
+        """The recipe that goes straight to this rung."""
+        return replace(self, options=tuple((dict(self.options) | {"rung": rung}).items()))
+
+    @property
+    def is_truncated_flow(self) -> bool:
+        """Whether the result depends on the regulator, and so may break the FDT and causality."""
+        return self.solver == "flow" and self.option("loops") != "inf"
+
+    @property
+    def is_static_scheme(self) -> bool:
+        """Whether each channel saw the others as constants."""
+        return self.option("approximation") in ("static", "static_bare")
 
 
 class Solved(eqx.Module):

@@ -15,7 +15,7 @@ from keldysh_jax.models.parameters import replaced
 
 
 def solve_again(solved: Solved, model: Anderson) -> Solved:
-    """Solve another model in the way in which `solved` was made."""
+    """Solve another model in the way in which `solved` was made, on the rung that it reached."""
     recipe, options = solved.recipe, dict(solved.recipe.options)
     if not recipe.repeatable:
         raise InputError(

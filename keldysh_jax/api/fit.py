@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.parameters import replaced
-from keldysh_jax.options.solvers import FitOptions
+from keldysh_jax.models.rungs import promise
+from keldysh_jax.options.solvers import CommonOptions, FitOptions
 from keldysh_jax.solvers.least_squares import covariance_of, doubts, minimise
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.text import table
@@ -74,7 +76,7 @@ def fit(
     parameters: Sequence[str] = FitOptions.parameters,
     method: str = FitOptions.method,
     max_steps: int = FitOptions.max_steps,
-    accuracy: str = "draft",
+    accuracy: str | float = "draft",
     grid: Grid | None = None,
     progress: bool | Monitor | None = None,
 ) -> Fit:
@@ -95,7 +97,8 @@ def fit(
             "background", "slope", "shift" and "fano".
         method: "parquet" or "pt2".
         max_steps: the most steps of the optimiser.
-        accuracy, grid, progress: as for `parquet`.
+        accuracy, grid, progress: as for `parquet`. If the best model needs a higher rung than the
+            one on which it was found, the fit goes on from there on that rung.
 
     Returns:
         A `Fit`. A warning names the parameters that the data can hardly tell apart.
@@ -110,12 +113,14 @@ def fit(
     options = FitOptions.among(locals())
     _check_start(model, options.parameters)
     data = _checked_data(nu, values, errors, len(options.parameters))
+    asked = promise(CommonOptions(accuracy=accuracy).accuracy)
 
-    def solve(model: Anderson, start: Solution | None) -> Solution:
+    def solve(model: Anderson, start: Solution | None, rung: int | None = None) -> Solution:
+        shared: dict[str, Any] = {"accuracy": accuracy, "grid": grid, "rung": rung}
         if options.method == "pt2":
-            return pt2(model, accuracy=accuracy, grid=grid)
-        own: dict[str, Any] = {"initial": start, "tolerance": _TOLERANCE, "progress": False}
-        return parquet(model, accuracy=accuracy, grid=grid, **own)
+            return pt2(model, **shared)
+        tolerance = min(_TOLERANCE, asked.tolerance)
+        return parquet(model, initial=start, tolerance=tolerance, progress=False, **shared)
 
     task = FitTask(model, options.parameters, data, solve)
     freedom = len(data.nu) - len(options.parameters)
@@ -131,12 +136,19 @@ def fit(
         def report(step: int, point: FitPoint) -> None:
             monitor.report("fit", step=step, χ2=point.chi_squared, **point.parameters)
 
-        start = task.evaluate(np.zeros(len(task.physical)), None)
-        if start is None or not np.isfinite(start.jacobian).all():
-            raise ConvergenceError(
-                f"{options.method} fails at the fit's starting point: start from a smaller U"
-            )
-        best, steps = minimise(task.evaluate, start, variance, options.max_steps, report)
+        # Derivatives keep to one rung. At the best model a plain solve climbs, compares and warns.
+        rung, steps = asked.rung, 0
+        while True:
+            if task.physical:
+                task = replace(task, solve=partial(solve, rung=rung))
+            best, more = minimise(task.evaluate, _start(task), variance, options.max_steps, report)
+            solution, steps = replaced(best.solution, model=best.model), steps + more
+            if not task.physical or (isinstance(accuracy, str) and solution.resolved):
+                break
+            solution = solve(best.model, solution)
+            if solution.recipe.option("rung") <= rung:
+                break
+            task, rung = replace(task, start=best.model), solution.recipe.option("rung")
 
     names = (*task.physical, *task.line)
     covariance = covariance_of(best.full_jacobian, names)
@@ -149,8 +161,16 @@ def fit(
     uncertainties = dict(
         zip(options.parameters, np.sqrt(np.diag(covariance)).tolist(), strict=True)
     )
-    solution = replaced(best.solution, model=best.model)
     return Fit(solution, best.parameters, uncertainties, covariance, best.chi_squared, steps)
+
+
+def _start(task: FitTask) -> FitPoint:
+    start = task.evaluate(np.zeros(len(task.physical)), None)
+    if start is None or not np.isfinite(start.jacobian).all():
+        raise ConvergenceError(
+            "the solver fails at the fit's starting point: start from a smaller U"
+        )
+    return start
 
 
 def _check_start(model: Anderson, names: Sequence[str]) -> None:

@@ -1,18 +1,20 @@
-"""The multiloop flow: validate, plan, solve, wrap."""
+"""The multiloop flow: validate, plan, climb."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from keldysh_jax.analysis.solved import Recipe, Solved, SolvedRun
+from keldysh_jax.api.climb import climb
 from keldysh_jax.api.flow_layers import Initial, Irreducible, reached_layers
-from keldysh_jax.api.plan import Plan, coarse_failure, make_plan
+from keldysh_jax.api.plan import Plan, make_plan
 from keldysh_jax.api.progress import watching
-from keldysh_jax.api.stages import as_solution, checked_initial, finished
+from keldysh_jax.api.stages import Reached, as_reached, checked_initial
 from keldysh_jax.diagrams.given import GivenState, GivenVertex
-from keldysh_jax.errors import ConvergenceError, InputError
+from keldysh_jax.errors import InputError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.parameters import as_arrays, known
@@ -33,8 +35,9 @@ def flow(
     loops: int | str | None = None,
     save_at: Sequence[float] = FlowOptions.save_at,
     formalism: str = CommonOptions.formalism,
-    accuracy: str = CommonOptions.accuracy,
+    accuracy: str | float = CommonOptions.accuracy,
     grid: Grid | None = None,
+    rung: int | None = None,
     approximation: str = FlowOptions.approximation,
     katanin: bool = FlowOptions.katanin,
     self_energy_corrections: bool = FlowOptions.self_energy_corrections,
@@ -54,8 +57,8 @@ def flow(
     """Integrate the multiloop fRG equations, from the parquet solution at the regulator's start.
 
     Args:
-        model, formalism, accuracy, grid, irreducible, symmetries, error_estimate, devices,
-            progress: as for `parquet`.
+        model, formalism, accuracy, grid, rung, irreducible, symmetries, error_estimate, devices,
+            progress: as for `parquet`. Each rung that is climbed repeats the whole flow.
         regulator: `DeltaFlow()` unless given.
         loops: the loop order, or "inf" for the exact derivative of the parquet solution. It is 3
             unless given, or 1 where the other options allow no more.
@@ -78,6 +81,9 @@ def flow(
         ConvergenceError: if the flow diverges. Its `layers` are those that were reached. Under
             jit, vmap and grad the layers that were not reached are NaN instead.
 
+    Warns:
+        ResolutionWarning, ValidityWarning: as for `parquet`.
+
     Example:
         >>> run = kj.flow(kj.Anderson(U=1.5, T=0.015), loops=3, save_at=[4, 2], accuracy="draft")
         >>> [layer.Z for layer in run.layers]
@@ -95,17 +101,18 @@ def flow(
         particle_hole=own_start and regulator.keeps_particle_hole,
         regulated=regulator.sharp_at_zero,
     )
-    coarse_plan = plan.coarser() if common.error_estimate else None
     regulator.check_model(model, common.formalism)
     stops = _stops(model, regulator, options.save_at)
-    require_memory(plan.setup, "flow", options.loops, len(stops) + regulator.segments)
-    tolerances = _tolerances(options, plan)
+    kept = len(stops) + regulator.segments
+    fits = partial(require_memory, solver="flow", loops=options.loops, layers=kept)
+    fits(plan.setup)
     keywords = common.recorded() | options.recorded()
     recipe = on_the_way = Recipe("flow", tuple(keywords.items()), repeatable=own_start)
     if not regulator.physical_layers:
         on_the_way = replace(recipe, physical=False, repeatable=False)
 
-    def solve(plan: Plan, monitor: Monitor, prefix: str) -> Iterator[Solved]:
+    def solve(monitor: Monitor, plan: Plan, _: Solved | None, prefix: str) -> Iterator[Reached]:
+        tolerances = _tolerances(options, plan)
         course = Course(
             model=as_arrays(model),
             regulator=as_arrays(regulator),
@@ -118,24 +125,18 @@ def flow(
         )
         layers = reached_layers(course, initial, irreducible, monitor, prefix)
         for k, (layer, good) in enumerate(layers):
-            if k < len(stops):
-                yield as_solution(layer, good, on_the_way, None, regulator)
-            else:
-                yield as_solution(layer, good, recipe, model, regulator)
+            final = k == len(stops)
+            yield as_reached(
+                layer,
+                recipe if final else on_the_way,
+                model if final else None,
+                converged=good,
+                unconverged=tolerances.step,
+                regulator=regulator,
+            )
 
-    done: list[Solved] = []
     with watching(progress) as monitor:
-        try:
-            for solution in solve(plan, monitor, ""):
-                done.append(solution)
-            coarse: Sequence[Solved | None] = [None] * len(done)
-            if coarse_plan:
-                coarse = list(solve(coarse_plan, monitor, "coarse-"))
-        except ConvergenceError as error:
-            message = coarse_failure(error) if len(done) > len(stops) else str(error)
-            raise ConvergenceError(message, tuple(done)) from None
-    pairs = zip(done, coarse, strict=True)
-    return SolvedRun(tuple(finished(layer, coarser, tolerances.step) for layer, coarser in pairs))
+        return SolvedRun(climb(partial(solve, monitor), plan, fits))
 
 
 def _checked_regulator(regulator: Regulator | None) -> Regulator:
@@ -179,7 +180,7 @@ def _equations(options: FlowOptions) -> FlowEquations:
 
 def _tolerances(options: FlowOptions, plan: Plan) -> Tolerances:
     """Those that are not given follow the tolerance of a step."""
-    step = float(options.tolerance or plan.preset.flow_tolerance)
+    step = float(options.tolerance or plan.promise.flow_tolerance)
     loop = step / 3 if options.loop_tolerance is None else options.loop_tolerance
     relative = step if options.self_energy_rtol is None else options.self_energy_rtol
     return Tolerances(step, float(loop), float(relative), float(options.self_energy_atol))

@@ -1,7 +1,6 @@
 """From a model and the options that all solvers share to a static setup."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -9,39 +8,99 @@ import numpy as np
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.spin import SU2, U1
 from keldysh_jax.diagrams.workspace import Setup
-from keldysh_jax.errors import ConvergenceError, InputError
+from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.mesh import Sizes
 from keldysh_jax.models.anderson import Anderson, in_equilibrium, is_particle_hole_symmetric
 from keldysh_jax.models.formalisms import FORMALISMS
-from keldysh_jax.models.parameters import known
-from keldysh_jax.models.resolution import PRESETS, Features, Preset, Resolution, Scales
+from keldysh_jax.models.parameters import is_traced, known
+from keldysh_jax.models.resolution import Features, Resolution, Scales
+from keldysh_jax.models.rungs import PRESETS, RUNGS, Promise, promise, promise_of_error
 from keldysh_jax.options.frequency_grid import STENCIL_NODES
 from keldysh_jax.options.model import check_formalism
 from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.precision import require_x64
 
 
-class Plan(NamedTuple):
-    """What is settled before a solve: the shapes, the user's own scales, and the tolerances."""
+@dataclass(frozen=True)
+class Plan:
+    """What is settled before a solve: the rung with its shapes, and what is asked of it."""
 
     setup: Setup
-    scales: Scales | None
-    preset: Preset
+    rung: int
+    options: CommonOptions
+
+    @property
+    def grid(self) -> Grid:
+        return self.options.grid or Grid()
+
+    @property
+    def scales(self) -> Scales | None:
+        """The user's scales. If those of one axis are given, they serve both."""
+        omega, nu = self.grid.omega_scales, self.grid.nu_scales
+        if omega is None and nu is None:
+            return None
+        return np.array(omega or nu), np.array(nu or omega)  # type: ignore[return-value]
+
+    @property
+    def promise(self) -> Promise:
+        """The error to reach, and the tolerances. A preset's own hold on its own rung."""
+        asked = promise(self.options.accuracy)
+        return asked if asked.rung == self.rung else promise_of_error(asked.error, self.rung)
+
+    @property
+    def climbs(self) -> bool:
+        return _climbs(self.options)
+
+    @property
+    def own_grid(self) -> bool:
+        """Whether the user has chosen any part of the grid."""
+        return self.options.rung is not None or self.grid != Grid()
+
+    @property
+    def compares_rungs(self) -> bool:
+        """Whether a rung must agree with the one below it to count as good."""
+        return self.climbs and not isinstance(self.options.accuracy, str)
+
+    @property
+    def has_error_bars(self) -> bool:
+        numeric = not isinstance(self.options.accuracy, str)
+        return self.options.error_estimate or (numeric and self.options.rung is None)
+
+    def _with(self, resolution: Resolution) -> "Plan":
+        packing = replace(self.setup.packing, nodes=resolution.sizes.nu - 1)
+        return replace(self, setup=replace(self.setup, packing=packing, resolution=resolution))
+
+    def higher(self) -> "Plan":
+        """The plan of the next rung."""
+        rung, fermionic = self.rung + 1, self.setup.packing.nodes > 1
+        return replace(self._with(_resolution(rung, self.options, fermionic)), rung=rung)
 
     def coarser(self) -> "Plan":
-        """The plan of the error estimate."""
+        """The plan of the error estimate, where there is no rung below to compare with."""
         resolution = self.setup.resolution.coarser()
         if resolution.sizes.omega == self.setup.resolution.sizes.omega:
             raise InputError("the grid is too small for an error estimate: raise n_omega")
-        packing = replace(self.setup.packing, nodes=resolution.sizes.nu - 1)
-        return self._replace(setup=replace(self.setup, packing=packing, resolution=resolution))
+        return self._with(resolution)
 
 
-def coarse_failure(error: ConvergenceError) -> str:
-    """What to say if a solve fails on `Plan.coarser` alone."""
-    return f"on the coarser grid of the error estimate, {error}; or turn error_estimate off"
+def _climbs(options: CommonOptions) -> bool:
+    """Node counts and a rung that the user gives are never changed."""
+    grid = options.grid or Grid()
+    return options.rung is None and not (grid.n_omega or grid.n_nu or grid.n_sigma)
+
+
+def _first_rung(model: Anderson, options: CommonOptions) -> int:
+    if options.rung is not None:
+        if options.rung >= len(RUNGS):
+            raise InputError(f"rung must be from 0 to {len(RUNGS) - 1}, not {options.rung}")
+        return options.rung
+    expected = promise(options.accuracy).rung
+    if isinstance(options.accuracy, str) or not _climbs(options):
+        return expected
+    # A number takes two rungs. From a modest one the climb can stop where the memory ends.
+    return expected - 1 if is_traced(model) else min(expected - 1, PRESETS["standard"].rung)
 
 
 def _devices(count: int | None) -> Devices:
@@ -56,7 +115,9 @@ def _devices(count: int | None) -> Devices:
     return Devices(members if len(members) > 1 else ())
 
 
-def _resolution(preset: Resolution, grid: Grid, fermionic: bool) -> Resolution:
+def _resolution(rung: int, options: CommonOptions, fermionic: bool) -> Resolution:
+    """The rung's grid, with the parts that the user has chosen."""
+    grid, preset = options.grid or Grid(), getattr(RUNGS[rung], options.formalism)
     omega, nu, sigma, order = preset.sizes
     if not fermionic:  # K₁ alone is so cheap that it gets a much finer axis
         omega, sigma, order = 3 * omega, 2 * sigma - 1, 6
@@ -110,12 +171,6 @@ def _features(model: Anderson, formalism: str, regulated: bool) -> Features:
     return Features(biased=not in_equilibrium(model), detuned=detuned, regulated=regulated)
 
 
-def _scales(grid: Grid) -> Scales | None:
-    """The user's scales. If those of one axis are given, they serve both."""
-    omega, nu = grid.omega_scales or grid.nu_scales, grid.nu_scales or grid.omega_scales
-    return None if omega is None else (np.array(omega), np.array(nu))  # type: ignore[return-value]
-
-
 def make_plan(
     model: Anderson,
     options: CommonOptions,
@@ -124,7 +179,7 @@ def make_plan(
     particle_hole: bool = True,
     regulated: bool = False,
 ) -> Plan:
-    """Check that the model suits the options, and choose the shapes of the calculation.
+    """Check that the model suits the options, and choose the shapes of its first rung.
 
     Args:
         fermionic: whether the vertex depends on its fermionic frequencies.
@@ -132,9 +187,11 @@ def make_plan(
         regulated: whether a regulator gives G₀ structure at ν = 0 that is finer than T.
     """
     _check(model, options)
-    grid, preset = options.grid or Grid(), PRESETS[options.accuracy]
-    resolution = _resolution(getattr(preset, options.formalism), grid, fermionic)
+    rung = _first_rung(model, options)
+    resolution = _resolution(rung, options, fermionic)
     packing = _packing(model, options, resolution.sizes, particle_hole)
     features = _features(model, options.formalism, regulated)
-    setup = Setup(packing, resolution, features, _devices(options.devices))
-    return Plan(setup, _scales(grid), preset)
+    plan = Plan(Setup(packing, resolution, features, _devices(options.devices)), rung, options)
+    if plan.has_error_bars and not plan.climbs:
+        plan.coarser()  # refuses a grid that is too small, before any work is done
+    return plan

@@ -14,6 +14,7 @@ from keldysh_jax.analysis import (
     checks,
     correlators,
     datasets,
+    estimate,
     exchange,
     grid_advice,
     ladders,
@@ -44,11 +45,12 @@ class Solution(Solved):
     Attributes:
         model: the model that it solves.
         sigma, gamma: Σ and Γ as objects, a `kj.SelfEnergy` and a `kj.Vertex`.
-        figures: what the solver reports, such as "iterations", "residual" or "lambda".
+        figures: what the solver reports, such as "iterations" or "lambda". "error" is the
+            estimated error of Σᴿ, relative to max|Σᴿ − Σ(∞)|.
         regulator: that of the flow which made it, or None.
         errors: the numerical errors `Z`, `occupation`, `chi_m`, `chi_d` and `self_energy(nu)`,
             or None if they were not estimated.
-        recipe: the solver's name and its options.
+        recipe: the solver's name and its options; `recipe.rung` is the rung that it reached.
 
     Example:
         >>> sol = kj.parquet(kj.Anderson(U=1.5, T=0.05), accuracy="draft")
@@ -65,6 +67,17 @@ class Solution(Solved):
     def converged(self) -> Bool[Array, ""]:
         """True, except under jit, vmap or grad, where a failed solve is NaN throughout."""
         return jnp.isfinite(self.sigma.norm())
+
+    @property
+    def resolved(self) -> Bool[Array, ""]:
+        """Whether `figures["error"]`, the estimated relative error of Σ, is within the accuracy.
+
+        Outside of jit, vmap and grad, a solution for which it is False came with a warning.
+
+        Example:
+            >>> enough = jax.vmap(lambda U: kj.pt2(kj.Anderson(U=U)).resolved)(jnp.arange(3.0))
+        """
+        return estimate.is_resolved(self)
 
     @property
     def Z(self) -> Float[Array, ""]:

@@ -1,26 +1,25 @@
 """The steps that the public solvers share."""
 
-import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from keldysh_jax.analysis.comparison import error_bars
-from keldysh_jax.analysis.grid_advice import resolution_warning
 from keldysh_jax.analysis.solved import Recipe, Solved
 from keldysh_jax.diagrams.given import GivenVertex, irreducible_rest
-from keldysh_jax.errors import ConvergenceError, InputError, ResolutionWarning
+from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import local
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.parameters import is_traced, replaced
 from keldysh_jax.models.regulators import Regulator
 from keldysh_jax.solvers import fixed_point
 from keldysh_jax.solvers.fixed_point import Limits, Search
-from keldysh_jax.solvers.layers import Layer, poisoned, vetted
+from keldysh_jax.solvers.layers import Layer, poisoned
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.solvers.parquet import ParquetEquations
 from keldysh_jax.solvers.problem import Problem, State
+from keldysh_jax.solvers.samples import Samples
 
 
 def checked_initial(initial: Solved, formalism: str) -> Solved:
@@ -65,39 +64,32 @@ def converge(
         return search, search.status == fixed_point.CONVERGED
     search = fixed_point.search_stepwise(equations, problem, initial, limits, monitor, stage)
     if int(search.status) != fixed_point.CONVERGED:
-        raise ConvergenceError(fixed_point.explain(search, problem))
+        raise fixed_point.failure(search, problem)
     return search, True
 
 
-def as_solution(
+class Reached(NamedTuple):
+    """A layer as a solver hands it to the checks."""
+
+    solved: Solved
+    samples: Samples
+    unconverged: ArrayLike  # the relative size of what the solver left undone
+
+
+def as_reached(
     layer: Layer,
-    converged: ArrayLike,
     recipe: Recipe,
-    model: Anderson | None = None,
+    model: Anderson | None,
+    *,
+    converged: ArrayLike = True,
+    unconverged: ArrayLike = 0.0,
     regulator: Regulator | None = None,
-) -> Solved:
-    """Wrap a layer that is good. `model` is the user's own object, where the layer is at it."""
+) -> Reached:
+    """Wrap a layer. `model` is the user's own object, where the layer is at it."""
     if is_traced(layer):
         layer = poisoned(layer, jnp.asarray(converged), recipe.physical)
     else:
-        layer = vetted(local(layer), recipe.physical)
-    return Solved(
-        layer.model if model is None else model,
-        layer.sigma,
-        layer.gamma,
-        layer.figures,
-        regulator,
-        None,
-        recipe,
-    )
-
-
-def finished(solution: Solved, coarse: Solved | None, unconverged: ArrayLike = 0.0) -> Solved:
-    """Add the error bars, and warn if the grid does not resolve the solution."""
-    if not is_traced(solution) and (message := resolution_warning(solution)):
-        warnings.warn(message, ResolutionWarning, stacklevel=4)
-    return (
-        solution
-        if coarse is None
-        else replaced(solution, errors=error_bars(solution, coarse, unconverged))
-    )
+        layer, unconverged = local((layer, unconverged))
+    model = layer.model if model is None else model
+    solved = Solved(model, layer.sigma, layer.gamma, layer.figures, regulator, None, recipe)
+    return Reached(solved, layer.samples, unconverged)

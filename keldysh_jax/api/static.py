@@ -1,21 +1,22 @@
-"""The solvers at one point: `hartree`, `pt2` and `parquet`. Validate, plan, solve, wrap."""
+"""The solvers at one point: `hartree`, `pt2` and `parquet`. Validate, plan, climb."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import jax.numpy as jnp
 
 from keldysh_jax.analysis.solved import Recipe, Solved
-from keldysh_jax.api.plan import Plan, coarse_failure, make_plan
+from keldysh_jax.api.climb import climb
+from keldysh_jax.api.plan import Plan, make_plan
 from keldysh_jax.api.progress import watching
 from keldysh_jax.api.stages import (
-    as_solution,
+    Reached,
+    as_reached,
     checked_initial,
     converge,
-    finished,
     with_irreducible,
 )
 from keldysh_jax.diagrams.given import GivenVertex
-from keldysh_jax.errors import ConvergenceError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.parameters import as_arrays
@@ -38,15 +39,16 @@ def hartree(
     model: Anderson,
     *,
     formalism: str = CommonOptions.formalism,
-    accuracy: str = CommonOptions.accuracy,
+    accuracy: str | float = CommonOptions.accuracy,
     grid: Grid | None = None,
+    rung: int | None = None,
     self_consistent: bool = True,
     initial: Solved | None = None,
 ) -> Solved:
     """The Hartree approximation, Σ_σ = U n_σ̄.
 
     Args:
-        model, formalism, accuracy, grid: as for `parquet`.
+        model, formalism, accuracy, grid, rung: as for `parquet`.
         self_consistent: if False, n is taken once, from G with the Σ of `initial`, or with
             Σ = U/2 if there is none.
 
@@ -65,22 +67,27 @@ def hartree(
     del keywords["symmetries"]  # not an argument here
     recipe = Recipe("hartree", tuple(keywords.items()), repeatable=start is None)
 
-    problem, packing = _problem(model, plan), plan.setup.packing
-    if self_consistent:
-        sigma = None
-    elif start is None:
-        sigma = jnp.zeros((packing.spin.spins, 1, *packing.formalism.identity.shape), complex)
-    else:
-        sigma = start.sigma.on(problem.space.mesh, packing.spin.spins)
-    return as_solution(as_layer(problem, first_order(problem, sigma), {}), True, recipe, model)
+    def solve(plan: Plan, _: Solved | None, prefix: str) -> Iterator[Reached]:
+        problem, packing = _problem(model, plan), plan.setup.packing
+        if self_consistent:
+            sigma = None
+        elif start is None:
+            sigma = jnp.zeros((packing.spin.spins, 1, *packing.formalism.identity.shape), complex)
+        else:
+            sigma = start.sigma.on(problem.space.mesh, packing.spin.spins)
+        yield as_reached(as_layer(problem, first_order(problem, sigma), {}), recipe, model)
+
+    (solution,) = climb(solve, plan, partial(require_memory, solver="pt2"))
+    return solution
 
 
 def pt2(
     model: Anderson,
     *,
     formalism: str = CommonOptions.formalism,
-    accuracy: str = CommonOptions.accuracy,
+    accuracy: str | float = CommonOptions.accuracy,
     grid: Grid | None = None,
+    rung: int | None = None,
     symmetries: bool = CommonOptions.symmetries,
     error_estimate: bool = CommonOptions.error_estimate,
     devices: int | None = None,
@@ -88,7 +95,8 @@ def pt2(
     """Second order in U around self-consistent Hartree: K₁ = Γ₀ΠΓ₀, and its loop for Σ.
 
     Args:
-        model, formalism, accuracy, grid, symmetries, error_estimate, devices: as for `parquet`.
+        model, formalism, accuracy, grid, rung, symmetries, error_estimate, devices: as for
+            `parquet`.
 
     Returns:
         A `Solution` whose vertex has K₁ alone.
@@ -101,19 +109,21 @@ def pt2(
     require_memory(plan.setup, "pt2")
     recipe = Recipe("pt2", tuple(common.recorded().items()))
 
-    def solve(plan: Plan) -> Solved:
+    def solve(plan: Plan, _: Solved | None, prefix: str) -> Iterator[Reached]:
         problem = _problem(model, plan)
-        return as_solution(as_layer(problem, second_order(problem), {}), True, recipe, model)
+        yield as_reached(as_layer(problem, second_order(problem), {}), recipe, model)
 
-    return finished(solve(plan), solve(plan.coarser()) if common.error_estimate else None)
+    (solution,) = climb(solve, plan, partial(require_memory, solver="pt2"))
+    return solution
 
 
 def parquet(
     model: Anderson,
     *,
     formalism: str = CommonOptions.formalism,
-    accuracy: str = CommonOptions.accuracy,
+    accuracy: str | float = CommonOptions.accuracy,
     grid: Grid | None = None,
+    rung: int | None = None,
     approximation: str = ParquetOptions.approximation,
     sde: str = ParquetOptions.sde,
     irreducible: GivenVertex | Callable | None = None,
@@ -130,8 +140,11 @@ def parquet(
     Args:
         model: the impurity. JAX can differentiate the solution with respect to it.
         formalism: "keldysh" or "matsubara".
-        accuracy: "draft", "standard" or "fine".
-        grid: overrides parts of the preset's grid.
+        accuracy: the error of Σᴿ to reach, relative to max|Σᴿ − Σ(∞)|, on as fine a grid as that
+            takes. It is a number, which also fills in `Solution.errors`, or "draft" (5e-3),
+            "standard" (5e-4) or "fine" (3e-5).
+        grid: overrides parts of the grid. Node counts that it gives are never changed.
+        rung: solve on this rung of the ladder of grids, from 0 to 6, and on no other.
         approximation: "full", or the vertex truncated to "K2" or "K1".
         sde: the channel "a", "p" or "t" of the Schwinger–Dyson bubble, or their "average".
         irreducible: the fully irreducible vertex R, in place of the bare one.
@@ -148,7 +161,11 @@ def parquet(
 
     Raises:
         ConvergenceError: if there is no converged, causal solution. Under jit, vmap and grad
-            the solution is NaN instead.
+            the solution is NaN instead. Also if the error is 5% or more on the ladder's grids.
+
+    Warns:
+        ResolutionWarning: if the accuracy was not reached.
+        ValidityWarning: if the solution shows that the approximation has failed.
 
     Example:
         >>> sol = kj.parquet(kj.Anderson(U=1.5, T=0.015), accuracy="draft")
@@ -164,24 +181,22 @@ def parquet(
         fermionic=equations.approximation.fermionic,
         particle_hole=irreducible is None,
     )
-    coarse_plan = plan.coarser() if common.error_estimate else None
     require_memory(plan.setup, "parquet")
-    tolerance = float(options.tolerance or plan.preset.tolerance)
-    limits = as_arrays(Limits(tolerance, float(options.max_iterations)))
     keywords = common.recorded() | options.recorded()
     recipe = Recipe("parquet", tuple(keywords.items()), repeatable=irreducible is None)
 
-    def solve(plan: Plan, start: Solved | None, monitor: Monitor, stage: str) -> Solved:
+    def solve(monitor: Monitor, plan: Plan, last: Solved | None, prefix: str) -> Iterator[Reached]:
         problem = with_irreducible(_problem(model, plan), irreducible)
-        guess = None if start is None else moved(problem, start.sigma, start.gamma)[0]
-        search, converged = converge(equations, problem, guess, limits, monitor, stage)
+        nearest = start if last is None else last
+        guess = None if nearest is None else moved(problem, nearest.sigma, nearest.gamma)[0]
+        tolerance = float(options.tolerance or plan.promise.tolerance)
+        limits = as_arrays(Limits(tolerance, float(options.max_iterations)))
+        search, converged = converge(equations, problem, guess, limits, monitor, f"{prefix}parquet")
         figures = {"iterations": search.iteration, "residual": search.residual}
-        return as_solution(as_layer(problem, search.state, figures), converged, recipe, model)
+        layer = as_layer(problem, search.state, figures)
+        yield as_reached(layer, recipe, model, converged=converged, unconverged=search.residual)
 
     with watching(progress) as monitor:
-        solution = solve(plan, start, monitor, "parquet")
-        try:
-            coarse = coarse_plan and solve(coarse_plan, solution, monitor, "coarse-parquet")
-        except ConvergenceError as error:
-            raise ConvergenceError(coarse_failure(error), (solution,)) from None
-    return finished(solution, coarse, solution.figures["residual"])
+        fits = partial(require_memory, solver="parquet")
+        (solution,) = climb(partial(solve, monitor), plan, fits)
+    return solution

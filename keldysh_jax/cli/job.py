@@ -84,8 +84,6 @@ class Job:
         if solver == "flow":
             loops, layers = flow["loops"], len(flow["save_at"]) + _regulator(flow).segments
         plans = [make_plan(model, self._common, **options) for model in self.models]
-        if config["error_estimate"]:
-            plans[0].coarser()  # refuses a grid that is too small
         return [Demand(plan.setup, solver, loops, layers) for plan in plans]
 
     def _solve_one(self, model: Anderson, initial: Solution | None, monitor: Monitor) -> Any:

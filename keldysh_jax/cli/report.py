@@ -15,12 +15,12 @@ def _with_error(value: Any, error: Any) -> str:
 
 
 def _numbers(figures: Layer) -> Layer:
-    """The observables among a layer's figures, which are all its plain numbers but Λ."""
+    """The observables among a layer's figures, which are all its other plain numbers."""
     numbers = {}
     for name, value in figures.items():
         if name == "occupation":
             numbers["n_up"], numbers["n_down"] = value
-        elif name != "lambda" and (value is None or isinstance(value, float)):
+        elif name not in ("lambda", "rung") and (value is None or isinstance(value, float)):
             numbers[name] = value
     return numbers
 
@@ -28,6 +28,15 @@ def _numbers(figures: Layer) -> Layer:
 def _observables(layer: Layer) -> dict[str, str]:
     errors = _numbers(layer.get("errors", {}))
     return {name: _with_error(value, errors.get(name)) for name, value in _numbers(layer).items()}
+
+
+def _accuracy(layer: Layer) -> dict[str, Any]:
+    """The rung and the estimated error of Σ, where the summary has them."""
+    error = layer["solver"].get("error")
+    if error is None:
+        return {}
+    mark = "" if layer["resolved"] else " (MISSED)"
+    return {"rung": layer["rung"], "error": f"{float(error):.1e}{mark}"}
 
 
 def results_table(layers: Sequence[Layer]) -> str:
@@ -40,6 +49,6 @@ def results_table(layers: Sequence[Layer]) -> str:
         failed = [name for name, check in layer["checks"].items() if not check["passed"]]
         verdict = f"FAILED: {', '.join(failed)}" if failed else "passed"
         verdict += "" if layer["physical"] else " (not a physical model)"
-        rows.append(row | _observables(layer) | {"checks": verdict})
+        rows.append(row | _observables(layer) | _accuracy(layer) | {"checks": verdict})
     names = [*sorted(rows, key=len)[-1]]
     return table("Results", [names, *([row.get(name, "-") for name in names] for row in rows)])

@@ -133,6 +133,12 @@ def _word(choice: kinds.Choice, name: str, node: Node) -> str:
     return _at(node, choice.checked, name, _text(name, node))
 
 
+def _accuracy(kind: kinds.Accuracy, name: str, node: Node) -> str | float:
+    text = _text(name, node)
+    is_word = text[:1].isalpha()
+    return _at(node, kind.checked, name, text if is_word else _number(name, node))
+
+
 def _list_of(read: Reader) -> Reader:
     """A single value counts as a list of one."""
     return lambda name, node: [
@@ -170,6 +176,8 @@ _READERS: dict[type[kinds.Kind], Reader] = {
 
 
 def _reader(kind: kinds.Kind) -> Reader:
+    if isinstance(kind, kinds.Accuracy):
+        return partial(_accuracy, kind)
     if isinstance(kind, kinds.Choice):
         return partial(_word, kind)
     if isinstance(kind, kinds.ListOf):

@@ -1,4 +1,4 @@
-"""From a model to the frequencies that resolve it: presets, grid scales and panel edges."""
+"""From a model to the frequencies that resolve it: grid scales and panel edges."""
 
 from dataclasses import dataclass, replace
 
@@ -34,39 +34,6 @@ class Resolution:
         )
         return replace(self, sizes=sizes, panels=round(0.75 * self.panels))
 
-
-@dataclass(frozen=True)
-class Preset:
-    keldysh: Resolution
-    matsubara: Resolution
-    error: float  # what the preset aims at; the checks' thresholds follow it
-    tolerance: float  # of the parquet iteration
-    flow_tolerance: float  # of one step of the flow
-
-
-PRESETS = {
-    "draft": Preset(
-        keldysh=Resolution(Sizes(29, 23, 61, 4), 12),
-        matsubara=Resolution(Sizes(25, 31, 61, 4), 14),
-        error=5e-3,
-        tolerance=1e-2,
-        flow_tolerance=2e-3,
-    ),
-    "standard": Preset(
-        keldysh=Resolution(Sizes(45, 41, 101, 6), 20),
-        matsubara=Resolution(Sizes(41, 61, 101, 4), 22),
-        error=5e-4,
-        tolerance=4e-4,
-        flow_tolerance=2e-4,
-    ),
-    "fine": Preset(
-        keldysh=Resolution(Sizes(75, 73, 201, 6), 36),
-        matsubara=Resolution(Sizes(71, 121, 201, 4), 36),
-        error=3e-5,
-        tolerance=2e-5,
-        flow_tolerance=1e-5,
-    ),
-}
 
 Scales = tuple[Float[Array, " k"], Float[Array, " l"]]
 """The scales of the bosonic and the fermionic axis, in the user's units."""

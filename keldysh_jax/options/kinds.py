@@ -98,6 +98,26 @@ class Choice(Kind):
         return ", ".join(f"`{word}`" for word in self.words)
 
 
+class Accuracy(Choice):
+    """The name of a preset, or a relative error."""
+
+    def checked(self, name: str, value: Any) -> Any:
+        if isinstance(value, str):
+            try:
+                return super().checked(name, value)
+            except InputError as refusal:
+                raise InputError(
+                    f"{refusal} (or give the error as a number, such as 1e-3)"
+                ) from None
+        error = Number(above=0).checked(name, value)
+        if error >= 1:
+            raise InputError(f"{name} is a relative error: give one below 1, such as 1e-3")
+        return float(error)
+
+    def described(self) -> str:
+        return f"{super().described()}, or a number between 0 and 1"
+
+
 @dataclass(frozen=True)
 class ListOf(Kind):
     """A list, tuple or array, as a tuple. A lone item passes too, if `or_one`."""

@@ -10,6 +10,7 @@ from typing import Any
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.declaration import Options, option
 from keldysh_jax.options.kinds import (
+    Accuracy,
     Choice,
     DeviceCount,
     Integer,
@@ -36,12 +37,17 @@ class CommonOptions(Options):
         "`keldysh` needs Δ > 0. `matsubara` needs equilibrium, and Δ > 0 or T > 0.",
         default="keldysh",
     )
-    accuracy: str = option(
-        Choice("draft", "standard", "fine"),
-        "The preset for the grid and the tolerances",
+    accuracy: str | float = option(
+        Accuracy("draft", "standard", "fine"),
+        "The [relative error](accuracy.md) of Σ to reach. The presets are 5e-3, 5e-4 and 3e-5.",
         default="standard",
     )
-    grid: Any = option(Part("[keys](#grid)"), "Overrides parts of the preset", unset="preset")
+    rung: int | None = option(
+        Integer(minimum=0), "Stay on this rung of the ladder of grids.", unset="climb as needed"
+    )
+    grid: Any = option(
+        Part("[keys](#grid)"), "Overrides parts of the grid. Its node counts stay.", unset="preset"
+    )
     symmetries: bool = option(Switch(), "Use the model's symmetries to save work.", default=True)
     error_estimate: bool = option(
         Switch(), "Also estimate the numerical error.", default=False, recorded=False

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.propagator import dynamic_part, static_part
 from keldysh_jax.diagrams.vertex import RESPONSES, response
+from keldysh_jax.errors import ConvergenceError, DivergenceError
 from keldysh_jax.models.anderson import width
 from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.solvers.mixing import History, difference, empty_history, mix, solve_linear
@@ -35,6 +36,7 @@ COLD_COUPLING = 0.1
 COUPLING_STEP = 0.15
 WAYPOINT_TOLERANCE = 2e-2  # at the weaker couplings on the way
 PATIENCE = 30  # sweeps without a new best residual
+MOST_STRIDES = 16  # that may be left after a failure on the real axis
 
 
 class Limits(NamedTuple):
@@ -205,9 +207,16 @@ def _continued(problem: Problem, search: Search, image: State, verdict: _Verdict
     )
 
 
-def _status(limits: Limits, search: Search, verdict: _Verdict) -> Int[Array, ""]:
-    """Converged once the full coupling is passed, and stuck once the stride is next to nothing."""
-    stuck = verdict.failed & (search.stride < 0.01 * jnp.maximum(search.reached, 0.1))
+def _status(problem: Problem, limits: Limits, search: Search, verdict: _Verdict) -> Int[Array, ""]:
+    """Converged once the full coupling is passed, and stuck once the stride is next to nothing.
+
+    On the real axis the iteration only gets harder as the coupling grows. So there the search is
+    stuck as soon as a failure leaves it many strides from the end.
+    """
+    hopeless = search.stride < 0.01 * jnp.maximum(search.reached, 0.1)
+    if not problem.space.mesh.imaginary:
+        hopeless |= 1 - search.reached > MOST_STRIDES * search.stride
+    stuck = verdict.failed & hopeless
     status = jnp.where(search.iteration >= limits.iterations, EXHAUSTED, RUNNING)
     status = jnp.where(stuck, STUCK, status)
     return jnp.where(verdict.passed & (search.reached >= 1), CONVERGED, status).astype(int)
@@ -222,7 +231,7 @@ def _advance(
     verdict = _judged(problem, limits, search, sweep)
     search = _continued(problem, search, sweep.image, verdict)
     return _Iterate(
-        search._replace(status=_status(limits, search, verdict)),
+        search._replace(status=_status(problem, limits, search, verdict)),
         history.forgotten(verdict.passed | verdict.failed | sweep.cold),
     )
 
@@ -328,16 +337,19 @@ def search_traced(
     )
 
 
-def explain(search: Search, problem: Problem) -> str:
+def failure(search: Search, problem: Problem) -> ConvergenceError:
     """Why a search failed, and what to change."""
-    residual, U = float(search.residual), float(search.reached * problem.model.U)
-    reached = f"it reached U = {U:.4g}" if U else "no weaker coupling converged either"
+    residual, share = float(search.residual), float(search.reached)
     if int(search.status) == EXHAUSTED:
-        return (
+        return ConvergenceError(
             f"parquet did not converge in {int(search.iteration)} iterations "
             f"(residual {residual:.2g}): raise max_iterations, or use a finer grid"
         )
-    return (
-        f"parquet diverged or stalled (residual {residual:.2g}; {reached}): "
-        "use a finer grid, a smaller U, a higher T or a larger tolerance"
-    )
+    U = share * float(problem.model.U)
+    reached = f"it reached U = {U:.4g}" if U else "no weaker coupling converged either"
+    other_axis = "" if problem.space.mesh.imaginary else "formalism matsubara in equilibrium, "
+    message = f"parquet diverged or stalled (residual {residual:.2g}; {reached}): use "
+    beyond = f"{other_axis}a weaker coupling, or else NRG or quantum Monte Carlo"
+    if 0 < share < 0.5:  # no grid doubles the reach
+        return ConvergenceError(message + beyond)
+    return DivergenceError(f"{message}a finer grid, a larger tolerance, {beyond}")

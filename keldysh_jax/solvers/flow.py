@@ -16,7 +16,7 @@ from keldysh_jax.diagrams.propagator import dynamic_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.diagrams.workspace import Setup
-from keldysh_jax.errors import ConvergenceError
+from keldysh_jax.errors import ConvergenceError, DivergenceError
 from keldysh_jax.grids.devices import local
 from keldysh_jax.models.anderson import Anderson, width
 from keldysh_jax.models.parameters import Scalar, replaced
@@ -117,7 +117,8 @@ def flow_stepwise(
             course.equations, segment, progress, monitor, f"{stage}-{k}"
         )
         if int(end.status) != integrator.ARRIVED:
-            raise ConvergenceError(integrator.explain(end, segment))
+            kind = DivergenceError if int(end.status) == integrator.DIVERGED else ConvergenceError
+            raise kind(integrator.explain(end, segment))
         handover, layer = _arrive(segment, end)
         for _ in range(list(saved).count(k)):
             yield layer

@@ -12,10 +12,10 @@ from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.propagator import dynamic_part, stretch
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
-from keldysh_jax.errors import ConvergenceError
 from keldysh_jax.models.anderson import Anderson, reservoirs, width
 from keldysh_jax.models.parameters import Scalar, replaced
 from keldysh_jax.solvers.problem import Problem, State
+from keldysh_jax.solvers.samples import Samples, sample
 
 MOST_ACAUSAL = 1e-2
 """A larger violation of causality is a failure. A smaller one is left to the checks."""
@@ -28,6 +28,7 @@ class Layer(NamedTuple):
     sigma: SelfEnergy
     gamma: Vertex
     figures: dict[str, Array]  # how the solver got there
+    samples: Samples  # for the checks
 
 
 def acausality(model: Anderson, sigma: SelfEnergy) -> Float[Array, ""]:
@@ -62,7 +63,8 @@ def as_layer(problem: Problem, state: State, figures: dict[str, Array]) -> Layer
     sigma, gamma = _rescaled(*problem.objects(state), f, r)
     finite = jnp.isfinite(largest((sigma.values, gamma.blocks)))
     figures = figures | {"acausality": jnp.where(finite, acausality(model, sigma), jnp.nan)}
-    return Layer(model, sigma, gamma, figures)
+    samples = sample(*jax.lax.stop_gradient((model, sigma, gamma)))
+    return Layer(model, sigma, gamma, figures, problem.space.setup.devices.share(samples))
 
 
 def in_flow_units(
@@ -78,17 +80,17 @@ def _most_acausal(physical: bool) -> float:
     return MOST_ACAUSAL if physical else jnp.inf
 
 
-def vetted(layer: Layer, physical: bool = True) -> Layer:
-    """The layer, or an error if it is not finite or not causal."""
-    violation = float(layer.figures["acausality"])
+def defect(figures: dict[str, Array], physical: bool) -> str | None:
+    """Why a layer with these figures may not be returned: it is not finite, or not causal."""
+    violation = float(figures["acausality"])
     if math.isnan(violation):
-        raise ConvergenceError("the result is not finite: check the model, or use a finer grid")
+        return "the result is not finite: check the model, or use a finer grid"
     if violation > _most_acausal(physical):
-        raise ConvergenceError(
+        return (
             f"the self-energy is not causal (ImΣ has the wrong sign by {violation:.1%} of max|Σ|): "
             "use a finer grid or more loops, or stay at weaker coupling"
         )
-    return layer
+    return None
 
 
 def _is_valid(model: Anderson, imaginary: bool) -> Bool[Array, ""]:

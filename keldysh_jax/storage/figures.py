@@ -4,6 +4,7 @@ from typing import Any
 
 from keldysh_jax.analysis import scalars
 from keldysh_jax.analysis.checks import checks
+from keldysh_jax.analysis.estimate import is_resolved
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.models.description import describe_model
 
@@ -25,6 +26,8 @@ def layer_figures(solved: Solved) -> dict[str, Any]:
         "lambda": solved.figures.get("lambda"),
         "model": model | {"bath": _without_tables(model["bath"])},
         "physical": solved.recipe.physical,
+        "rung": solved.recipe.rung,
+        "resolved": is_resolved(solved),
         **_with_occupation(scalars.listed_values(solved)),
     }
     if solved.errors is not None:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
-from keldysh_jax.analysis.correlators import susceptibility
+from keldysh_jax.analysis.correlators import chi_from_k1
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.vertex import RESPONSES
@@ -105,5 +105,5 @@ def write_labelled(group: h5py.Group, solution: Solved) -> None:
     _write_self_energy(group, solution, nu[1:-1])
     _coordinates(group, "omega", omega)
     for kind in RESPONSES:
-        _dataset(group, f"chi_{kind}", susceptibility(solution, kind, omega), ("omega",))
+        _dataset(group, f"chi_{kind}", chi_from_k1(solution, kind, omega), ("omega",))
     _write_classes(group.create_group("vertex"), solution, omega)

@@ -24,7 +24,9 @@ from keldysh_jax.storage.atomic import replacing
 from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
 from keldysh_jax.storage.packed import read_vertex, write_vertex
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 has no rung in its recipes, no estimated error, and only presets as the accuracy."""
+
 _CREATOR = "keldysh-jax"
 
 

@@ -9,7 +9,7 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.grids.maps import SHAPES
 from keldysh_jax.models import regulators
 from keldysh_jax.models.formalisms import FORMALISMS
-from keldysh_jax.models.resolution import PRESETS
+from keldysh_jax.models.rungs import PRESETS
 from keldysh_jax.options.declaration import REQUIRED
 from keldysh_jax.options.frequency_grid import GridOptions
 from keldysh_jax.options.model import AndersonOptions, LeadOptions, check_formalism

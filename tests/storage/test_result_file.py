@@ -54,6 +54,12 @@ def test_format_1_still_loads(run):
     assert run.final.recipe.option("grid") == kj.Grid(11, 7, 11, "cubic")
 
 
+def test_format_1_gets_its_error_from_the_checks(run):
+    assert run.final.recipe.rung is None and "error" not in run.final.figures
+    assert not run.final.resolved  # 11 × 7 nodes are far from `draft`
+    assert "rung" not in repr(run.final)
+
+
 def test_a_run_comes_back_with_its_errors(run, tmp_path):
     errors = ErrorBars(*map(np.array, (1e-3, [2e-3, 3e-3], 4e-3, 5e-3, [0.0, 1.0], [0.1, 0.2])))
     original = kj.Run((run.layers[0], replaced(run.final, errors=errors)))
@@ -180,8 +186,8 @@ def test_a_parameter_that_is_younger_than_the_file_takes_its_default(run, copy):
 
 def test_a_newer_file_is_refused(copy):
     with h5py.File(copy, "r+") as file:
-        file.attrs["format"] = 2
-    with pytest.raises(kj.InputError, match="has format 2.*upgrade"):
+        file.attrs["format"] = 3
+    with pytest.raises(kj.InputError, match="has format 3.*upgrade"):
         kj.load(copy)
 
 

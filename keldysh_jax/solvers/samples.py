@@ -1,0 +1,80 @@
+"""A solution on the fine rule: all that the checks need of compiled code.
+
+The solvers' last step returns these samples, so checking a fresh solution compiles nothing more.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from keldysh_jax.diagrams.loop import density
+from keldysh_jax.diagrams.propagator import propagator, static_part
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
+from keldysh_jax.grids.interpolation import interpolate
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.resolution import line_rule
+
+
+class Samples(NamedTuple):
+    """Functions are retarded, or those of iν. The checks hold these arrays in NumPy."""
+
+    nu: Float[Any, " n"]
+    weights: Float[Any, " n"]
+    g: Complex[Any, "spins n"]
+    sigma: Complex[Any, "spins n"]  # without Σ(∞)
+    k1: Complex[Any, "kind n"]  # U²χ
+    k1_nodes: Complex[Any, "kind slab side"]
+    noise: Float[Any, " n"]  # its integral is U²⟨δn_σ²⟩, averaged over spin
+    noise_nodes: Float[Any, "slab side"]
+    occupation: Float[Any, " spins"]
+    width: Float[Any, ""]
+
+
+def on_omega_axis(
+    mesh: Mesh, table: Complex[Array, "slab side"], omega: Float[Array, "*n"]
+) -> Complex[Array, "*n"]:
+    """Interpolate a function of ω that vanishes at ∞."""
+    values = interpolate(jnp.pad(table, ((0, 1), (0, 0))), mesh.omega_weights(omega / mesh.unit))
+    return jnp.where(omega < 0, values[..., 1], values[..., 0])
+
+
+def _noise(gamma: Vertex) -> Complex[Array, "slab side"]:
+    """U²χ↑↑(iω), or its Keldysh component, times the measure of the integral over ω."""
+    mesh, packing = gamma.mesh, gamma.packing
+    (_, magnetic), (_, charge) = RESPONSES["magnetic"], RESPONSES["density"]
+    corners = packing.table()[:, :, 0, 0]
+    component = np.array([0 if mesh.imaginary else 0b0101])
+    values = packing.read(gamma.blocks, "a", magnetic + charge, corners, component)
+    return packing.formalism.measure * values[: mesh.slabs, :, 0] / 2
+
+
+def sample(model: Anderson, sigma: SelfEnergy, gamma: Vertex) -> Samples:
+    """G, Σ and K₁ at the points of the line rule."""
+    mesh, formalism = gamma.mesh, sigma.formalism
+    line = line_rule(model, mesh)
+    nu, weights = line
+    g = propagator(formalism, model, mesh, sigma.values)(nu)
+    dynamic = sigma(nu) - static_part(sigma.values)
+
+    k1 = [response(gamma.packing, gamma.blocks, kind)[: mesh.slabs] for kind in RESPONSES]
+    tables = jnp.stack([*k1, _noise(gamma)])
+    # The fermionic rule serves the bosonic lattice too, once it is shifted by half a site.
+    omega = nu + mesh.spacing * mesh.unit / 2
+    curves = jax.vmap(lambda table: on_omega_axis(mesh, table, omega))(tables)
+    return Samples(
+        nu=nu,
+        weights=weights,
+        g=g[..., formalism.retarded, 0],
+        sigma=dynamic[..., 0, formalism.retarded],
+        k1=curves[:-1],
+        k1_nodes=tables[:-1],
+        noise=curves[-1].real,
+        noise_nodes=tables[-1].real,
+        occupation=density(formalism, line, lambda _: g) + 0.5,
+        width=width(model),
+    )
