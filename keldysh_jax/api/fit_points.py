@@ -52,7 +52,7 @@ class FitTask:
 
     @property
     def stays_half_filled(self) -> bool:
-        return "eps_d" not in self.names and level(self.start) == 0
+        return "eps_d" not in self.names and float(level(self.start)) == 0
 
     def values_at(self, x: Coordinates | Array) -> dict[str, Array]:
         """The model's parameters that change with x."""

@@ -1,19 +1,20 @@
 """Least squares for a costly residual with a little noise, and what its Jacobian determines."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from itertools import combinations
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import optax
 from jaxtyping import Float
-from scipy.optimize import least_squares
+from scipy.optimize import brentq
 
 from keldysh_jax.errors import ConvergenceError
 
 Vector = Float[np.ndarray, " p"]
 
-_FIRST_RADIUS = 0.4  # of the trust region
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.4, 1.0  # of the trust region
+_TRIALS = 6  # of one step
 _SETTLED = 0.01  # the fall in χ² that is left to gain: a tenth of a standard deviation
 _FINEST_STEP = 1e-5
 _LOOSE = 0.1  # a standard deviation from which a strong correlation does harm
@@ -41,14 +42,36 @@ class Minimum(NamedTuple, Generic[P]):
     steps: int
 
 
-class _Settled(Exception):
-    """Ends SciPy's search, whose own criteria know nothing of standard deviations."""
+def damped_gauss_newton(
+    jacobian: Float[np.ndarray, "n p"], radius: float
+) -> optax.GradientTransformation:
+    """Jᵀr → the step −(JᵀJ + λ)⁻¹Jᵀr, with the least λ that keeps it within `radius`."""
+    _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
+    least_damping = (_UNSEEN * strengths[0]) ** 2
+
+    def precondition(gradient: Any, _: Any) -> Vector:
+        components = directions @ np.asarray(gradient)
+
+        def step(damping: float) -> Vector:
+            return directions.T @ (components / (strengths**2 + damping))
+
+        if np.linalg.norm(step(least_damping)) <= radius:
+            return step(least_damping)
+        bracket = np.log([least_damping, 2 * np.linalg.norm(components) / radius])
+        logarithm = brentq(lambda x: np.linalg.norm(step(np.exp(x))) - radius, *bracket)
+        return step(np.exp(logarithm))
+
+    return optax.chain(optax.stateless(precondition), optax.scale(-1.0))
 
 
-def _gauss_newton(point: Point) -> tuple[Vector, float]:
-    """The step to the minimum of the linearised χ², and what it would gain."""
-    step = np.linalg.lstsq(point.jacobian, -point.residual, rcond=_UNSEEN)[0]
-    return step, float(np.sum((point.jacobian @ step) ** 2))
+def _proposal(point: Point, radius: float) -> tuple[Vector, float]:
+    """The best step within the radius, and the fall in χ² that the Jacobian expects of it."""
+    gradient = point.jacobian.T @ point.residual
+    if not gradient.any():
+        return gradient, 0.0
+    optimiser = damped_gauss_newton(point.jacobian, radius)
+    step = np.asarray(optimiser.update(gradient, optimiser.init(gradient))[0])
+    return step, float(-2 * gradient @ step - np.sum((point.jacobian @ step) ** 2))
 
 
 def minimise(
@@ -68,55 +91,35 @@ def minimise(
     Raises:
         ConvergenceError: if more than that is left to gain, and cannot be had.
     """
-    best, latest, steps = start, start, -1
-
-    def residual(x: Vector) -> np.ndarray:
-        nonlocal latest
-        if not x.any():
-            return start.residual
-        trial = evaluate(x, best)
-        if trial is not None and trial.chi_squared < best.chi_squared:
-            if np.isfinite(trial.jacobian).all():
-                latest = trial
-                return trial.residual
-        elif _gauss_newton(best)[1] < variance(best):
-            raise _Settled  # the grid follows the model in steps, which can hide so small a gain
-        return np.full_like(start.residual, np.nan)  # SciPy then tries a shorter step
-
-    def jacobian(x: Vector) -> np.ndarray:
-        """SciPy asks for it at each point that it has accepted."""
-        nonlocal best, steps
-        best, steps = latest, steps + 1
+    x, best, radius = np.zeros(start.jacobian.shape[1]), start, _FIRST_RADIUS
+    for steps in range(max_steps + 1):
         report(steps, best)
-        step, gain = _gauss_newton(best)
-        if gain < _SETTLED * variance(best) or np.abs(step).max(initial=0) < _FINEST_STEP:
-            raise _Settled
+        whole_step, left_to_gain = _proposal(best, np.inf)
+        if left_to_gain < _SETTLED * variance(best) or np.linalg.norm(whole_step) < _FINEST_STEP:
+            return Minimum(best, steps)
         if steps == max_steps:
+            break
+        for _ in range(_TRIALS):
+            step, expected = _proposal(best, radius)
+            trial, length = evaluate(x + step, best), float(np.linalg.norm(step))
+            if trial and trial.chi_squared < best.chi_squared and np.isfinite(trial.jacobian).all():
+                break
+            if left_to_gain < variance(best):  # the grid follows the model in steps that hide it
+                return Minimum(best, steps)
+            radius = length / 4
+        else:
             raise ConvergenceError(
-                f"the fit did not settle in {max_steps} steps, and χ² is {best.chi_squared:.4g}: "
-                "raise max_steps, or start closer"
+                f"the fit is stuck at χ² = {best.chi_squared:.4g}: "
+                "start elsewhere, or raise the accuracy"
             )
-        return best.jacobian
-
-    origin = np.zeros(start.jacobian.shape[1])
-    with suppress(_Settled):
-        if not origin.size:
-            jacobian(origin)
-        least_squares(
-            residual,
-            origin,
-            jacobian,
-            x_scale=_FIRST_RADIUS,
-            ftol=None,
-            gtol=None,
-            xtol=_FINEST_STEP / 10,
-            max_nfev=2 * max_steps + 6,
-        )
-        raise ConvergenceError(
-            f"the fit is stuck at χ² = {best.chi_squared:.4g}: "
-            "start elsewhere, or raise the accuracy"
-        )
-    return Minimum(best, steps)
+        # A step that gains less than half of what was expected has overshot, and would zig-zag.
+        has_overshot = best.chi_squared - trial.chi_squared < expected / 2
+        radius = length / 2 if has_overshot else min(max(radius, 2 * length), _LARGEST_RADIUS)
+        x, best = x + step, trial
+    raise ConvergenceError(
+        f"the fit did not settle in {max_steps} steps, and χ² is {best.chi_squared:.4g}: "
+        "raise max_steps, or start closer"
+    )
 
 
 def _in_words(names: Sequence[str]) -> str:

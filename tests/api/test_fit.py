@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import pytest
 import keldysh_jax as kj
 from keldysh_jax.analysis.line_shape import LineShape, Spectrum, best_line_shape
 from keldysh_jax.options.solvers import LINE_SHAPE
-from keldysh_jax.solvers.least_squares import covariance_of, doubts
+from keldysh_jax.solvers.least_squares import covariance_of, doubts, minimise
 
 NU = np.linspace(-0.03, 0.05, 161)  # in volts
 MODEL = {"U": 0.009, "delta": 0.004}
@@ -37,6 +38,20 @@ def test_the_line_shape_needs_no_starting_values(seed):
     values = measured(retarded(NU - truth.shift), **truth._asdict())
     found = best_line_shape(LINE_SHAPE, retarded, Spectrum(NU, values, np.array(1.0)), 0.002)
     np.testing.assert_allclose(found, truth, rtol=1e-6)
+
+
+def test_a_large_residual_does_not_make_the_steps_zig_zag():
+    def point(x, _=None):
+        """At its minimum t = 0, plain Gauss–Newton steps shrink by only 5% each."""
+        t = x[0] + 1.3
+        residual = np.array([t + 1, -0.95 * t**2 + t - 1])
+        jacobian = np.array([[1], [-1.9 * t + 1]])
+        return SimpleNamespace(
+            t=t, residual=residual, jacobian=jacobian, chi_squared=residual @ residual
+        )
+
+    best, steps = minimise(point, point([0.0]), lambda _: 1e-4, 40, lambda *_: None)
+    assert abs(best.t) < 1e-3 and steps <= 10
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():
