@@ -34,7 +34,7 @@ MEANINGS = {
 }
 """What each sign says. The first five are named after their entries in `Solution.checks`."""
 
-_KRAMERS_KRONIG = 1.5
+_KRAMERS_KRONIG = 2.0
 _FDT = 0.5  # Σᴷ is twice as large as ImΣᴿ
 UNCONVERGED = 0.1  # of the last change of the iteration, or of the tolerance of a flow's step
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.diagrams.bubble import BubbleRule
+from keldysh_jax.diagrams.dressed_rules import dressed_edges, dressed_line
 from keldysh_jax.diagrams.loop import density
 from keldysh_jax.diagrams.matrices import bare_components, pack, unpack
 from keldysh_jax.diagrams.packing import Blocks, Packing
@@ -17,7 +18,6 @@ from keldysh_jax.diagrams.vertex import Vertex, response
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.models.anderson import Anderson, width
 from keldysh_jax.models.parameters import Scalar, known, replaced
-from keldysh_jax.models.resolution import Features, line_rule, panel_edges
 from keldysh_jax.solvers.samples import on_omega_axis
 
 
@@ -54,7 +54,7 @@ def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, ""]:
 @eqx.filter_jit
 def occupation(g: Green) -> Float[Array, "2"]:
     """[n↑, n↓], from n = ½ + ∫dν Gᴷ/4πi, or ½ + TΣ_ν G(iν)."""
-    n = density(g.sigma.formalism, line_rule(g.model, g.sigma.mesh), g)
+    n = density(g.sigma.formalism, dressed_line(g.model, g.sigma), g)
     return jnp.broadcast_to(n + 0.5, 2)
 
 
@@ -62,7 +62,7 @@ def occupation(g: Green) -> Float[Array, "2"]:
 def double_occupancy(g: Green) -> Float[Array, ""]:
     """Galitskii and Migdal: ⟨n↑n↓⟩ = n↑n↓ + ∫(Σ − Σ(∞))G/U, where Keldysh takes ½(ΣG)ᴷ."""
     formalism, U = g.sigma.formalism, g.model.U
-    nu, weights = line_rule(g.model, g.sigma.mesh)
+    nu, weights = dressed_line(g.model, g.sigma)
     product = (g.sigma(nu) - static_part(g.sigma.values)) @ g(nu)
     integral = formalism.measure * product[:, :, 0, -1].mean(0) @ weights / formalism.dimension
     return occupation(g).prod() + integral.real / jnp.where(U == 0, 1.0, U)
@@ -71,7 +71,7 @@ def double_occupancy(g: Green) -> Float[Array, ""]:
 def _weak_coupling_k1(g: Green, packing: Packing, U: Scalar) -> Blocks:
     """K₁/U² to first order in U, which is the bubble and the next term of its ladder."""
     mesh = replaced(g.sigma.mesh, nu=g.sigma.mesh.nu[:, :: g.sigma.mesh.n_nu - 1])
-    edges = panel_edges(g.model, mesh, Features(True, True), 30)
+    edges = dressed_edges(g.model, g.sigma, 30)
     Pi = BubbleRule(mesh, packing, Devices(), edges)(g)
     bare = unpack(
         packing,
@@ -117,7 +117,7 @@ def spectral_integral(
     g: Green, retarded: Callable[[Array], Array], nu: Float[Array, "*n"], upper: bool
 ) -> Complex[Array, "*n"]:
     """f(iν) = −∫dε/π Im fᴿ(ε)/(iν − ε). At ν = 0 it is fᴿ(0) if `upper`, else its real part."""
-    eps, weights = line_rule(g.model, g.sigma.mesh)
+    eps, weights = dressed_line(g.model, g.sigma)
     values = retarded(jnp.append(eps, 0.0))
     safe = jnp.where(nu == 0, 1.0, nu)
     integral = 1 / (1j * safe[..., None] - eps) @ (-weights * values[:-1].imag / jnp.pi)

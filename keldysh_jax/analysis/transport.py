@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from keldysh_jax.analysis.observables import Green
+from keldysh_jax.diagrams.dressed_rules import dressed_line
 from keldysh_jax.models.anderson import COLDEST, lead_distributions, reservoirs, width
-from keldysh_jax.models.resolution import line_rule
 
 
 class Currents(NamedTuple):
@@ -35,7 +35,7 @@ class _Integrand(NamedTuple):
 
 
 def _integrand(g: Green) -> _Integrand:
-    nu, weights = line_rule(g.model, g.sigma.mesh)
+    nu, weights = dressed_line(g.model, g.sigma)
     values = 2 * g(nu).mean(0)
     coupling = -g.model.delta * g.model.bath.shape(nu + 0j).imag
     return _Integrand(

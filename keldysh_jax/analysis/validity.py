@@ -7,7 +7,7 @@ import numpy as np
 from keldysh_jax.analysis import relations
 from keldysh_jax.analysis.nodes import dynamic_sigma
 from keldysh_jax.analysis.solved import Solved
-from keldysh_jax.models.anderson import in_equilibrium
+from keldysh_jax.models.anderson import NARROWEST, in_equilibrium
 from keldysh_jax.models.baths import WideBand
 from keldysh_jax.solvers.layers import MOST_ACAUSAL
 from keldysh_jax.solvers.samples import Samples
@@ -18,7 +18,7 @@ _BROKEN = 0.05
 _BROKEN_CHI = 0.25
 """The same for χ, in which a truncation shows at a lower order in U."""
 
-_UNDAMPED = 1e-7
+_UNDAMPED = 10 * NARROWEST
 """A pole of G narrower than this, in units of the level's width, is coupled to nothing."""
 
 

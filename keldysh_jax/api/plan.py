@@ -14,8 +14,9 @@ from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.mesh import Sizes
 from keldysh_jax.models.anderson import Anderson, in_equilibrium, is_particle_hole_symmetric
 from keldysh_jax.models.formalisms import FORMALISMS
+from keldysh_jax.models.panels import Features
 from keldysh_jax.models.parameters import is_traced, known
-from keldysh_jax.models.resolution import Features, Resolution, Scales
+from keldysh_jax.models.resolution import Resolution, Scales
 from keldysh_jax.models.rungs import PRESETS, RUNGS, Promise, promise, promise_of_error
 from keldysh_jax.options.frequency_grid import STENCIL_NODES
 from keldysh_jax.options.model import check_formalism

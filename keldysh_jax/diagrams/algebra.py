@@ -10,15 +10,16 @@ from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.diagrams.workspace import Setup, Workspace
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.panels import Features
 from keldysh_jax.models.parameters import as_arrays
-from keldysh_jax.models.resolution import Features, Resolution
+from keldysh_jax.models.resolution import Resolution
 
 
 @eqx.filter_jit
 def workspace(model: Anderson, vertex: Vertex, packing: Packing) -> Workspace:
     """Tables on a vertex's mesh that resolve all that the model's propagator may hold."""
     setup = Setup(packing, Resolution(vertex.mesh.sizes, 20), Features(True, True))
-    return Workspace(model, vertex.mesh, setup)
+    return Workspace(model, vertex.mesh, setup, setup.pilot(model))
 
 
 def _unreduced(vertex: Vertex) -> Packing:

@@ -15,6 +15,7 @@ from keldysh_jax.diagrams.bubble import BubbleRule, real_product
 from keldysh_jax.diagrams.lookup import INFINITY
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
+from keldysh_jax.diagrams.real_part import RealPart
 from keldysh_jax.diagrams.spin import DOWN, UP, Mixture, direct, scaled
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.interpolation import Weights, interpolate
@@ -34,13 +35,7 @@ class Closing(NamedTuple):
     p_same: float
 
 
-SDE_FORMS = {
-    "a": Closing(1, 0, 0, 0),
-    "p": Closing(0, 0, 1, 0),
-    "t": Closing(0, 1, 0, 0),
-    "average": Closing(1 / 3, 1 / 3, 1 / 3, 0),
-}
-"""The Schwinger–Dyson diagram has three lines. Each form takes two of them as its bubble."""
+Kernels = dict["_Role", Complex[Array, "slab side node d*line"]]
 
 
 class _Role(NamedTuple):
@@ -70,11 +65,20 @@ class LoopRule(eqx.Module):
     fine: Rule  # in the user's units
     stencil: Stencil  # at ω = ν″ − ν, and the coordinate of the legs ν and ν″
     to_sigma: Weights  # from the ν nodes at ω = 0 to the nodes of Σ
+    real_part: RealPart | None
     packing: Packing = eqx.field(static=True)
     devices: Devices = eqx.field(static=True)
     slabs: int = eqx.field(static=True)
 
-    def __init__(self, mesh: Mesh, packing: Packing, devices: Devices, edges: Array) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        packing: Packing,
+        devices: Devices,
+        edges: Float[Array, " e"],
+        real_part: RealPart | None,
+    ) -> None:
+        self.real_part = real_part
         nu = devices.deal(mesh.sigma[1:-1])[:, None]
         offsets = mesh.omega + mesh.spacing / 2
         closed, weights = rule([edges, -edges[1:], nu + offsets, nu - offsets], mesh.spacing)
@@ -103,9 +107,7 @@ class LoopRule(eqx.Module):
         pairs = [(s, r, same if s == r else opposite) for s in (UP, DOWN) for r in (UP, DOWN)]
         return [(s, r, scaled(weight, direct(s, r))) for s, r, weight in pairs if weight]
 
-    def _kernels(
-        self, gamma: Blocks, closing: Closing, at_infinity: bool
-    ) -> dict[_Role, Complex[Array, "slab side node d*line"]]:
+    def _kernels(self, gamma: Blocks, closing: Closing, at_infinity: bool) -> Kernels:
         """γ_a and γ_p as functions of (ω, ν′), with ν at ∞ or equal to ν′."""
         side, _, nodes = self.packing.table()[:, :, INFINITY]
         weights = {
@@ -121,7 +123,7 @@ class LoopRule(eqx.Module):
                 kernels[_Role(spin, line, channel)] = kernel
         return kernels
 
-    def _close(self, kernels: dict[_Role, Array], g: Propagator) -> Sigma:
+    def _close(self, kernels: Kernels, g: Propagator) -> Sigma:
         """Σ(ν) = −∫dν″ K(ν″ − ν, (ν″ + ν)/2) G(ν″), summed over the kernels K."""
         formalism, points = self.packing.formalism, self.fine.points
         table = self.devices.share(jnp.concatenate(list(kernels.values()), -1))[: self.slabs]
@@ -142,11 +144,18 @@ class LoopRule(eqx.Module):
     def _sigma(self, integrals: Complex[Array, "spins n_sigma d"]) -> Sigma:
         """The whole Σ, from the integrals that make up its row 0."""
         formalism = self.packing.formalism
-        return formalism.complete(-formalism.measure * integrals)
+        row = -formalism.measure * integrals
+        if self.real_part is not None:
+            row = row.at[..., formalism.retarded].set(self.real_part(row[..., formalism.retarded]))
+        return formalism.complete(row)
 
-    def schwinger_dyson(self, gamma: Blocks, g: Propagator, form: str) -> Sigma:
-        """Σ beyond the Hartree term, −L(Γ₀ΠΓ, G) (Sec. III B). Γ₀ΠΓ is γ with its left ν at ∞."""
-        return self._close(self._kernels(gamma, SDE_FORMS[form], at_infinity=True), g)
+    def close_edges(self, terms: list[tuple[Blocks, Closing]], g: Propagator) -> Sigma:
+        """The sum of −L(K, g) over vertices K with their left ν at ∞, each in its own way."""
+        total: Kernels = {}
+        for edges, closing in terms:
+            for role, kernel in self._kernels(edges, closing, at_infinity=True).items():
+                total[role] = total.get(role, 0) + kernel
+        return self._close(total, g)
 
     def close_a_and_p(self, gamma: Blocks, g: Propagator) -> Sigma:
         """−L(γ_a + γ_p, g)."""

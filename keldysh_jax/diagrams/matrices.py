@@ -25,6 +25,10 @@ class Bubble(eqx.Module):
 
     blocks: tuple[Complex[Array, "slab side node k k"], ...]
 
+    def __matmul__(self, other: "Matrices") -> "Matrices":
+        """Π @ X = (Xᵀ @ Πᵀ)ᵀ."""
+        return other.map(lambda x, bubble: _times_bubble(x.mT, bubble.mT).mT, self)
+
 
 class Matrices(eqx.Module):
     """Matrices with +, − and @, so that equations read as they do on paper."""
@@ -104,6 +108,26 @@ def pack(packing: Packing, matrices: Matrices) -> Blocks:
     return tuple(_maps(packing, k)[1](x) for k, x in enumerate(matrices.blocks))
 
 
+@cache
+def _edge_map(packing: Packing, block: int) -> Lookup:
+    """The lookup of a block's edges in its first rows, followed by its first columns."""
+    stored = packing.blocks[block]
+    size = _maps(packing, block)[0].index.shape[-1]
+    pair = size // packing.nodes
+    index = _maps(packing, block)[1].index[: stored.edges]
+    side, row, column = np.unravel_index(index, (stored.sides, size, size))
+    in_first_rows = row < pair
+    line, place = np.where(in_first_rows, row, pair + column), np.where(in_first_rows, column, row)
+    index = np.ravel_multi_index((side, line, place), (stored.sides, 2 * pair, size))
+    return Lookup(index, np.ones_like(index), np.ones_like(index))
+
+
+def pack_edges(packing: Packing, rows: Matrices, columns: Matrices) -> Blocks:
+    """The stored points with a node at ∞, which come first in a block, without the others."""
+    lines = rows.map(lambda a, b: jnp.concatenate([a, b.mT], -2), columns)
+    return tuple(_edge_map(packing, k)(x) for k, x in enumerate(lines.blocks))
+
+
 def bare_components(packing: Packing) -> list[np.ndarray]:
     """Γ₀/U of each block, as the components of one point."""
     return [
@@ -120,3 +144,8 @@ def bare_matrices(packing: Packing) -> list[np.ndarray]:
         _as_matrix(x.reshape(1, 1, 1, -1), packing, k)[0]
         for k, x in enumerate(bare_components(packing))
     ]
+
+
+def bare_corner(packing: Packing) -> Matrices:
+    """The same as `Matrices` that serve every slab and side."""
+    return Matrices(tuple(jnp.asarray(x, complex)[None, None] for x in bare_matrices(packing)))

@@ -11,6 +11,7 @@ from keldysh_jax.models.anderson import Anderson, bare_propagator
 from keldysh_jax.models.formalisms import Formalism
 from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.models.regulators import Regulator
+from keldysh_jax.models.resonances import Retarded
 
 Sigma = Complex[Array, "spins n_sigma d d"]
 """The self-energy on its nodes, without the U/2 that is part of G₀."""
@@ -26,6 +27,11 @@ def static_part(sigma: Sigma) -> Complex[Array, "spins 1 d d"]:
 def dynamic_part(sigma: Sigma) -> Sigma:
     """Σ(ν) − Σ(∞)."""
     return sigma - static_part(sigma)
+
+
+def retarded_part(g: Propagator) -> Retarded:
+    """Gᴿ(ν), or G(iν)."""
+    return lambda nu: g(nu)[..., -1, 0]
 
 
 def sigma_at(mesh: Mesh, sigma: Sigma, nu: Float[Array, "*n"]) -> Complex[Array, "spins *n d d"]:

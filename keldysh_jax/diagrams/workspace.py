@@ -11,12 +11,19 @@ from keldysh_jax.diagrams.loop import LoopRule, hartree_term
 from keldysh_jax.diagrams.matrices import Matrices, bare_components, pack, unpack
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
+from keldysh_jax.diagrams.real_part import RealPart
 from keldysh_jax.grids.devices import Devices
+from keldysh_jax.grids.kramers_kronig import hilbert_matrix
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule
 from keldysh_jax.models.anderson import Anderson
-from keldysh_jax.models.parameters import Scalar, replaced
-from keldysh_jax.models.resolution import Features, Resolution, line_rule, panel_edges
+from keldysh_jax.models.baths import WideBand
+from keldysh_jax.models.mean_field import pilot
+from keldysh_jax.models.panels import Axis, Features, line_rule, panel_edges
+from keldysh_jax.models.parameters import Scalar, replaced, stepped
+from keldysh_jax.models.peaks import fluctuation
+from keldysh_jax.models.resolution import Resolution
+from keldysh_jax.models.resonances import Resonances, nearest_levels
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,17 @@ class Setup:
     resolution: Resolution
     features: Features
     devices: Devices = Devices()
+
+    def has_resonances(self, model: Anderson) -> bool:
+        """Whether G may have a peak on the axis, other than a broad one at ν = 0."""
+        structured = self.features.detuned or not isinstance(model.bath, WideBand)
+        return structured and not self.packing.formalism.imaginary
+
+    def pilot(self, model: Anderson) -> Resonances:
+        """Where G has its peaks. The imaginary axis needs no more than their distance."""
+        if self.packing.formalism.imaginary:
+            return nearest_levels(model)
+        return pilot(model, self.packing.spin.spins, half_filled=not self.features.detuned)
 
 
 def added(*terms: Blocks | None) -> Blocks:
@@ -45,14 +63,26 @@ class Workspace(eqx.Module):
     line: Rule
     setup: Setup = eqx.field(static=True)
 
-    def __init__(self, model: Anderson, mesh: Mesh, setup: Setup, stretch: Scalar = 1.0) -> None:
+    def __init__(
+        self,
+        model: Anderson,
+        mesh: Mesh,
+        setup: Setup,
+        resonances: Resonances,
+        stretch: Scalar = 1.0,
+    ) -> None:
         """Tables that resolve the model's G, with all frequencies divided by `stretch`."""
-        edges = panel_edges(model, mesh, setup.features, setup.resolution.panels)
-        self.line = Rule(*(x / stretch for x in line_rule(model, mesh)))
+        axis, packing, devices = Axis.of(mesh), setup.packing, setup.devices
+        followed = resonances if setup.has_resonances(model) else None
+        edges = panel_edges(model, axis, setup.features, setup.resolution.panels, followed)
+        real_part = None
+        if setup.features.detuned and not mesh.imaginary:
+            real_part = RealPart(hilbert_matrix(mesh), stepped(fluctuation(model, resonances)))
+        self.line = Rule(*(x / stretch for x in line_rule(model, axis, followed)))
         self.mesh = replaced(mesh, unit=mesh.unit / stretch)
-        self.bubble = BubbleRule(self.mesh, setup.packing, setup.devices, edges)
-        self.crossing = Crossing(mesh, setup.packing, setup.devices)
-        self.loop = LoopRule(self.mesh, setup.packing, setup.devices, edges)
+        self.bubble = BubbleRule(self.mesh, packing, devices, edges)
+        self.crossing = Crossing(mesh, packing, devices)
+        self.loop = LoopRule(self.mesh, packing, devices, edges, real_part)
         self.setup = setup
 
     @property

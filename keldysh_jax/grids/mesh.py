@@ -4,6 +4,7 @@ Everything here is in units of `Mesh.unit`. On a Matsubara lattice that unit is 
 frequencies are integers and fermionic ones half-integers, and the nodes lie on the lattice.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -96,7 +97,7 @@ class Mesh(eqx.Module):
         first, weights = self.omega_weights(omega)
         slab = first + jnp.arange(self.order, dtype=jnp.int32).reshape(-1, *[1] * first.ndim)
         weights = jnp.where(slab < self.slabs, weights, 0)  # nothing is left at ω = ∞
-        coordinates = [self.nu_map.pair(omega, nu) for nu in nus]
+        coordinates = self.nu_map.pair(omega, jnp.stack(nus))
         return self.slab_stencil(side, jnp.minimum(slab, self.slabs - 1), weights, *coordinates)
 
     def slab_stencil(
@@ -130,7 +131,7 @@ def _whole_axis(positive: Float[Array, "*batch n"], middle: bool = True) -> Arra
 
 
 def build_mesh(
-    sizes: Sizes, maps: tuple[Map, Map, Map], unit: Array, spacing: Array, imaginary: bool
+    sizes: Sizes, maps: Sequence[Map], unit: Array, spacing: Array, imaginary: bool
 ) -> Mesh:
     """Place the nodes of the maps for (ω, ν, Σ). n_nu = 2 leaves only the nodes at ±∞."""
     omega_map, nu_map, sigma_map = maps

@@ -16,7 +16,7 @@ class Rule(NamedTuple):
     weights: Float[Array, "*batch n"]
 
 
-def ladder(finest: ArrayLike, reach: ArrayLike, count: int) -> Float[Array, " count+1"]:
+def ladder(finest: ArrayLike, reach: ArrayLike, count: int) -> Float[Array, "*batch count+1"]:
     """Offsets from 0 to `reach`: even up to `finest`, geometric beyond."""
     return jnp.sinh(jnp.linspace(0, 1, count + 1) * jnp.arcsinh(reach / finest)) * finest
 

@@ -17,6 +17,9 @@ from keldysh_jax.text import table
 COLDEST = 1e-7
 """T = 0 is a Fermi step this wide, in units of Δ, so that it has a derivative in the bias."""
 
+NARROWEST = 1e-6
+"""A bound state outside the band is this wide, in units of Δ, and is filled as the leads are."""
+
 
 class Lead(eqx.Module):
     """One of two leads.
@@ -128,6 +131,11 @@ def width(model: Anderson) -> Float[Array, ""]:
     return jnp.where(model.delta > 0, model.delta * model.bath.height(), jnp.pi * model.T)
 
 
+def has_edges(model: Anderson) -> bool:
+    """Whether the band ends somewhere, so that there may be bound states."""
+    return bool(model.bath.features())
+
+
 def reservoirs(model: Anderson) -> list[tuple[Scalar, Scalar, Scalar]]:
     """(share of Δ, chemical potential, temperature) of the left and the right lead."""
     leads = model.leads or (Lead(), Lead())
@@ -182,4 +190,6 @@ def bare_propagator(
 ) -> Complex[Array, "spins *n"]:
     """G₀(z) = 1/(z − ε ∓ h − Δ(z)), for ↑ alone or for ↑ and ↓."""
     inverse = z - level(model) - model.delta * model.bath.shape(z)
+    if has_edges(model):
+        inverse += 1j * NARROWEST * width(model)
     return 1 / jnp.stack([inverse - sign * model.field for sign in (1, -1)[:spins]])

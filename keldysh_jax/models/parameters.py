@@ -60,3 +60,12 @@ def stepped(x: Any) -> Array:
     derivative is that of the physics and not of the interpolation error.
     """
     return jnp.exp2(jnp.round(4 * jnp.log2(jax.lax.stop_gradient(x))) / 4)
+
+
+def rounded(x: Any, step: Any) -> Array:
+    """Round to a multiple of `step`, for the same reason as `stepped`.
+
+    The bounds between multiples lie off the round numbers at which users like to take derivatives.
+    """
+    multiple = jnp.sign(x) * jnp.floor(jnp.abs(x) / step + 0.5137)
+    return jax.lax.stop_gradient(multiple * step)

@@ -19,11 +19,11 @@ RUNGS = (
     # Sizes(n_omega, n_nu, n_sigma, nodes in a stencil), and the panels of the fine rule
     Rung(Resolution(Sizes(21, 17, 45, 4), 9), Resolution(Sizes(19, 23, 45, 4), 10), 2e-2),
     Rung(Resolution(Sizes(29, 23, 61, 4), 12), Resolution(Sizes(25, 31, 61, 4), 14), 5e-3),
-    Rung(Resolution(Sizes(37, 31, 81, 6), 16), Resolution(Sizes(33, 45, 81, 4), 18), 1.5e-3),
-    Rung(Resolution(Sizes(45, 41, 101, 6), 20), Resolution(Sizes(41, 61, 101, 4), 22), 5e-4),
-    Rung(Resolution(Sizes(59, 55, 141, 6), 27), Resolution(Sizes(55, 87, 141, 4), 28), 1.2e-4),
-    Rung(Resolution(Sizes(75, 73, 201, 6), 36), Resolution(Sizes(71, 121, 201, 4), 36), 3e-5),
-    Rung(Resolution(Sizes(101, 97, 271, 6), 48), Resolution(Sizes(95, 161, 271, 4), 48), 8e-6),
+    Rung(Resolution(Sizes(43, 31, 81, 6), 16), Resolution(Sizes(33, 45, 81, 4), 18), 1.5e-3),
+    Rung(Resolution(Sizes(53, 39, 101, 6), 20), Resolution(Sizes(41, 61, 101, 4), 22), 5e-4),
+    Rung(Resolution(Sizes(73, 53, 141, 6), 27), Resolution(Sizes(55, 87, 141, 4), 28), 1.2e-4),
+    Rung(Resolution(Sizes(97, 69, 201, 6), 36), Resolution(Sizes(71, 121, 201, 4), 36), 3e-5),
+    Rung(Resolution(Sizes(131, 89, 271, 6), 48), Resolution(Sizes(95, 161, 271, 4), 48), 8e-6),
 )
 
 LOOSEST = 1e-2

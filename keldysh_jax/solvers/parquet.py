@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import jax
 
+from keldysh_jax.diagrams import schwinger_dyson
 from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.solvers.approximations import Approximation
 from keldysh_jax.solvers.problem import Problem, State
@@ -11,7 +12,11 @@ from keldysh_jax.solvers.problem import Problem, State
 
 @dataclass(frozen=True)
 class ParquetEquations:
-    """`sde` is the channel of the Schwinger–Dyson bubble, or the "average" of all three."""
+    """`sde` is the channel of the Schwinger–Dyson bubble, or "average" for all three.
+
+    That is each channel's γ closed by its own bubble. With K₁ alone, where the three differ on any
+    grid, it is their mean.
+    """
 
     approximation: Approximation = Approximation()
     sde: str = "average"
@@ -27,8 +32,12 @@ class ParquetEquations:
         g = problem.propagator(state.sigma)
         rest = jax.tree.map(lambda x: coupling * x, problem.rest)
         irreducible = space.unpack(space.bare(U), rest, space.crossing(state.gamma))
-        gamma = space.pack(
-            self.approximation.bethe_salpeter(space, irreducible, space.bubble(g), state.gamma)
-        )
-        sigma = space.hartree(U, g) + space.loop.schwinger_dyson(gamma, g, self.sde)
+        Pi = space.bubble(g)
+        reducible = self.approximation.bethe_salpeter(space, irreducible, Pi, state.gamma)
+        gamma = space.pack(reducible)
+        if self.sde == "average" and self.approximation.fermionic:
+            dynamic = schwinger_dyson.channel_by_channel(space, U, rest, reducible, Pi, g)
+        else:
+            dynamic = schwinger_dyson.in_one_form(space, gamma, g, self.sde)
+        sigma = space.hartree(U, g) + dynamic
         return State(gamma, sigma).placed(space.setup.devices)

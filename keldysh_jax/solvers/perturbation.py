@@ -1,86 +1,53 @@
 """Self-consistent Hartree, and second-order perturbation theory around it (Sec. III A)."""
 
-from collections.abc import Callable
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from keldysh_jax.diagrams.loop import density
-from keldysh_jax.diagrams.propagator import Sigma
+from keldysh_jax.diagrams.propagator import Sigma, retarded_part
+from keldysh_jax.diagrams.schwinger_dyson import second_order_term
+from keldysh_jax.models.anderson import has_edges
+from keldysh_jax.models.mean_field import Excess, self_consistent
+from keldysh_jax.models.panels import Axis, line_rule_following
 from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.solvers.problem import Problem, State
 
 
-def _bisect(excess: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
-    """A root of a function that is positive at `low` and negative at `high`."""
-
-    def halve(step: Array, x: Array) -> Array:
-        """From the middle of the bracket to the middle of the half that holds the root."""
-        return x + jnp.sign(excess(x)) * (high - low) * 0.5 ** (step + 2)
-
-    return jax.lax.fori_loop(0, steps, halve, (low + high) / 2)
+def _static(problem: Problem, U: Scalar, excess: Excess) -> Sigma:
+    """Σ_σ = U(n_σ̄ − ½) as [spin, 1, d, d]."""
+    return U * excess[::-1, None, None, None] * problem.space.packing.formalism.identity + 0j
 
 
-def _static(problem: Problem, U: Scalar, n: Float[Array, " spins"]) -> Sigma:
-    """Σ_σ = U(n_σ̄ − ½) as [spin, 1, d, d], from the given n − ½."""
-    return U * n[::-1, None, None, None] * problem.space.packing.formalism.identity + 0j
+def _excess(problem: Problem, sigma: Sigma) -> Excess:
+    """n − ½ of each spin, from the G that holds this Σ."""
+    g, mesh, line = problem.propagator(sigma), problem.space.mesh, problem.space.line
+    if has_edges(problem.model) and not mesh.imaginary:  # Σ moves the bound states
+        line = line_rule_following(problem.current_model, Axis.of(mesh), retarded_part(g))
+    return density(problem.space.packing.formalism, line, g)
 
 
-def _filling(problem: Problem, U: Scalar, n: Float[Array, " spins"]) -> Float[Array, " spins"]:
+def _filling(system: tuple[Problem, Scalar], excess: Excess) -> Excess:
     """n − ½ of each spin in the Hartree potential of the given n − ½."""
-    g = problem.propagator(_static(problem, U, n))
-    return density(problem.space.packing.formalism, problem.space.line, g)
+    problem, U = system
+    return _excess(problem, _static(problem, U, excess))
 
 
-def _bracketed(problem: Problem, U: Scalar, steps: int) -> Float[Array, " spins"]:
-    """n − ½ by bisection, which finds it however far the level is from the Fermi energy.
-
-    In a field it takes the solution on the field's side of the unpolarised one.
-    """
-    spins, half = problem.space.packing.spin.spins, jnp.asarray(0.5)
-    mean = _bisect(
-        lambda x: _filling(problem, U, jnp.full(spins, x)).mean() - x, -half, half, steps
-    )
-    if spins == 1:
-        return mean[None]
-
-    def other(x: Array, spin: int) -> Array:
-        """n − ½ of one spin, if that of the other is x."""
-        return _filling(problem, U, jnp.full(2, x))[spin]
-
-    def excess(up: Array) -> Array:
-        """By how much n↑ grows on the way n↑ → n↓ → n↑."""
-        return other(other(up, 1), 0) - up
-
-    rising = excess(mean) > 0
-    up = _bisect(excess, jnp.where(rising, mean, -half), jnp.where(rising, half, mean), steps)
-    up = jnp.where(problem.model.field == 0, mean, up)
-    return jnp.stack([up, other(up, 1)])
+def _solved(problem: Problem, U: Scalar, exact: bool) -> Sigma:
+    packing = problem.space.packing
+    if "particle_hole" in packing.symmetries:
+        return _static(problem, U, jnp.zeros(1))
+    spins, field = packing.spin.spins, problem.model.field
+    return _static(problem, U, self_consistent(_filling, (problem, U), spins, field, exact=exact))
 
 
 def rough_hartree(problem: Problem, U: Scalar) -> Sigma:
     """The Hartree term to three digits, as a first guess."""
-    if "particle_hole" in problem.space.packing.symmetries:
-        return _static(problem, U, jnp.zeros(1))
-    return _static(problem, U, _bracketed(problem, U, 10))
+    return _solved(problem, U, exact=False)
 
 
 def hartree(problem: Problem) -> Sigma:
     """Σ_σ = U(n_σ̄ − ½), with n from the G that holds this Σ (Sec. III A 1)."""
-    U = problem.model.U
-    if "particle_hole" in problem.space.packing.symmetries:
-        return _static(problem, U, jnp.zeros(1))
-
-    def newton(_: Array, n: Array) -> Array:
-        """One step of Newton's method for n = filling(n)."""
-        slope = jax.jacfwd(lambda n: _filling(problem, U, n))(n)
-        return n + jnp.linalg.solve(jnp.eye(len(n)) - slope, _filling(problem, U, n) - n)
-
-    # Newton's steps give the last digits, and the first and second derivatives.
-    start = _bracketed(*jax.lax.stop_gradient((problem, U)), 24)
-    return _static(problem, U, jax.lax.fori_loop(0, 3, newton, start))
+    return _solved(problem, problem.model.U, exact=True)
 
 
 def static_state(problem: Problem, sigma: Sigma) -> State:
@@ -94,7 +61,7 @@ def first_order(problem: Problem, given: Sigma | None = None) -> State:
     """The self-consistent Hartree state, or the Hartree term of the G with a given Σ."""
     if given is None:
         return static_state(problem, hartree(problem))
-    return static_state(problem, problem.space.hartree(problem.model.U, problem.propagator(given)))
+    return static_state(problem, _static(problem, problem.model.U, _excess(problem, given)))
 
 
 @eqx.filter_jit
@@ -103,4 +70,4 @@ def second_order(problem: Problem) -> State:
     space, static = problem.space, hartree(problem)
     g, bare = problem.propagator(static), space.unpack(space.bare(problem.model.U))
     gamma = space.pack(bare @ space.bubble(g) @ bare)
-    return State(gamma, static + space.loop.schwinger_dyson(gamma, g, "average"))
+    return State(gamma, static + second_order_term(space, gamma, g))

@@ -48,6 +48,13 @@ class Problem(eqx.Module):
     regulator: Regulator | None = None
     lam: Scalar = 0.0
 
+    @property
+    def current_model(self) -> Anderson:
+        """The model with its parameters at Λ."""
+        if self.regulator is None:
+            return self.model
+        return self.regulator.model_at(self.model, self.lam)
+
     def propagator(self, sigma: Sigma) -> Propagator:
         """G = (G₀⁻¹ − Σ)⁻¹, the Dyson equation of Sec. I B."""
         formalism, mesh = self.space.packing.formalism, self.space.mesh
@@ -75,8 +82,13 @@ def prepare(
     formalism = setup.packing.formalism
     current = model if regulator is None else regulator.model_at(model, lam)
     guide = model if regulator is None else regulator.grid_model(model, lam)
-    mesh = mesh_for(guide, formalism, setup.resolution, scales, width(guide) / width(model))
-    space = Workspace(current, mesh, setup, stretch(formalism, model, current))
+    resonances = setup.pilot(guide)
+    off_centre = setup.features.biased or setup.has_resonances(model)
+    widening = width(guide) / width(model)
+    mesh = mesh_for(guide, formalism, setup.resolution, resonances, off_centre, scales, widening)
+    # The guide may be broader than the model that the panels must resolve.
+    resonances = resonances._replace(width=jnp.minimum(resonances.width, width(current)))
+    space = Workspace(current, mesh, setup, resonances, stretch(formalism, model, current))
     return Problem(model, space, None, regulator, jnp.asarray(lam, float))
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from keldysh_jax.diagrams.dressed_rules import dressed_line
 from keldysh_jax.diagrams.loop import density
 from keldysh_jax.diagrams.propagator import propagator, static_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
@@ -17,7 +18,6 @@ from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
 from keldysh_jax.grids.interpolation import interpolate
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.anderson import Anderson, width
-from keldysh_jax.models.resolution import line_rule
 
 
 class Samples(NamedTuple):
@@ -56,7 +56,7 @@ def _noise(gamma: Vertex) -> Complex[Array, "slab side"]:
 def sample(model: Anderson, sigma: SelfEnergy, gamma: Vertex) -> Samples:
     """G, Σ and K₁ at the points of the line rule."""
     mesh, formalism = gamma.mesh, sigma.formalism
-    line = line_rule(model, mesh)
+    line = dressed_line(model, sigma)
     nu, weights = line
     g = propagator(formalism, model, mesh, sigma.values)(nu)
     dynamic = sigma(nu) - static_part(sigma.values)

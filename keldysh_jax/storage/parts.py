@@ -12,7 +12,7 @@ import numpy as np
 from keldysh_jax.analysis.solved import Recipe
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.grid import Grid
-from keldysh_jax.grids.maps import SHAPES, Map
+from keldysh_jax.grids.maps import SHAPES, Clusters, Map
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.description import build_model
@@ -83,15 +83,18 @@ def describe_mesh(mesh: Mesh) -> dict[str, Any]:
                 f"values cannot be interpolated: solve with map {' or '.join(map(repr, SHAPES))}"
             )
         described[name] = {"shape": shape, "scales": axis.scales}
+        if axis.clusters is not None:
+            described[name]["clusters"] = axis.clusters._asdict()
     return described
+
+
+def _map(shape: str, scales: np.ndarray, clusters: dict[str, np.ndarray] | None = None) -> Map:
+    return jax.device_put(Map(scales, SHAPES[shape], clusters and Clusters(**clusters)))  # type: ignore[arg-type]
 
 
 def read_mesh(group: h5py.Group) -> Mesh:
     stored = read_tree(group)
-    maps: dict[str, Any] = {
-        name: Map(jax.device_put(stored[name]["scales"]), SHAPES[stored[name]["shape"]])
-        for name in _MAPS
-    }
+    maps: dict[str, Any] = {name: _map(**stored[name]) for name in _MAPS}
     nodes = {name: jax.device_put(np.asarray(stored[name])) for name in _NODES}
     return Mesh(**nodes, **maps, order=stored["order"], imaginary=stored["imaginary"])
 

@@ -25,7 +25,7 @@ from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
 from keldysh_jax.storage.packed import read_vertex, write_vertex
 
 FORMAT = 2
-"""Format 1 has no rung in its recipes, no estimated error, and only presets as the accuracy."""
+"""Format 1 has no clusters in its maps, no rung, no estimated error, and only preset accuracies."""
 
 _CREATOR = "keldysh-jax"
 

@@ -1,0 +1,34 @@
+"""Fine rules that follow the propagator of a solution, whose narrow peaks depend on its Σ."""
+
+from jaxtyping import Array, Float
+
+from keldysh_jax.diagrams.propagator import propagator, retarded_part
+from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.grids.quadrature import Rule
+from keldysh_jax.models.anderson import Anderson, has_edges
+from keldysh_jax.models.panels import Axis, Features, line_rule, panel_edges, resonances_of
+from keldysh_jax.models.resonances import Resonances, nearest_levels
+
+_COUNT = 6  # each pole of Σ splits a peak of G
+
+
+def dressed_resonances(model: Anderson, sigma: SelfEnergy) -> Resonances | None:
+    """The peaks of G on the real axis. In a band without edges a rough place is enough."""
+    mesh = sigma.mesh
+    if mesh.imaginary:
+        return None
+    if not has_edges(model):
+        return nearest_levels(model)
+    g = propagator(sigma.formalism, model, mesh, sigma.values)
+    return resonances_of(model, Axis.of(mesh), retarded_part(g), _COUNT, mesh.sigma[1:-1])
+
+
+def dressed_line(model: Anderson, sigma: SelfEnergy) -> Rule:
+    """The rule for single integrals over G, in the user's units."""
+    return line_rule(model, Axis.of(sigma.mesh), dressed_resonances(model, sigma))
+
+
+def dressed_edges(model: Anderson, sigma: SelfEnergy, panels: int) -> Float[Array, " e"]:
+    """The panels' edges for a bubble of G, in the mesh's unit."""
+    features, resonances = Features(biased=True, detuned=True), dressed_resonances(model, sigma)
+    return panel_edges(model, Axis.of(sigma.mesh), features, panels, resonances)

@@ -1,0 +1,26 @@
+"""ReΣᴿ on a nearly empty or nearly full level.
+
+There Σᴿ − Σ(∞) is of order n(1 − n). So is every diagram of ImΣᴿ ∝ Σ˃ − Σ˂, point by point, since a
+line must run against the others to close it. But ReΣᴿ also holds closed loops of retarded lines,
+which are of order 1 and vanish only once they are integrated. The grid's error in those is
+magnified by 1/4n(1 − n).
+
+So ReΣᴿ keeps the share 4n(1 − n) of the diagrams' own value, and takes the remainder from ImΣᴿ
+by Kramers–Kronig. That undoes the magnification and no more: what is left of the violation of
+Kramers–Kronig is of the size of the true error, and remains a check.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Complex, Float
+
+from keldysh_jax.diagrams.propagator import static_part
+
+
+class RealPart(NamedTuple):
+    hilbert: Float[Array, "n_sigma n_sigma"]  # ImΣᴿ → ReΣᴿ − Σ(∞)
+    own_share: Float[Array, ""]
+
+    def __call__(self, sigma: Complex[Array, "spins n_sigma"]) -> Complex[Array, "spins n_sigma"]:
+        from_imaginary_part = static_part(sigma).real + sigma.imag @ self.hilbert.T
+        return sigma + (1 - self.own_share) * (from_imaginary_part - sigma.real)

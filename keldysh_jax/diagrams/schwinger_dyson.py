@@ -1,0 +1,58 @@
+"""The Schwinger–Dyson equation (Sec. III B): Σ − Σ_Hartree = −L(Γ₀ΠΓ, G).
+
+Its diagram has three lines between Γ₀ and Γ. The *forms* a, p and t take a different two of them
+as the bubble Π, and close the third. They agree as the grid is refined.
+"""
+
+from keldysh_jax.diagrams.loop import Closing
+from keldysh_jax.diagrams.matrices import Bubble, Matrices, bare_corner, pack_edges
+from keldysh_jax.diagrams.packing import Blocks
+from keldysh_jax.diagrams.propagator import Propagator, Sigma
+from keldysh_jax.diagrams.workspace import Workspace, added
+from keldysh_jax.models.parameters import Scalar
+
+FORMS = {
+    "a": Closing(1, 0, 0, 0),
+    "p": Closing(0, 0, 1, 0),
+    "t": Closing(0, 1, 0, 0),
+    "average": Closing(1 / 3, 1 / 3, 1 / 3, 0),
+}
+_EVERY_FORM = Closing(1, 1, 1, 0)
+
+
+def in_one_form(space: Workspace, gamma: Blocks, g: Propagator, form: str) -> Sigma:
+    """By the Bethe–Salpeter equation, Γ₀Π_rΓ is γ_r with its left ν at ∞."""
+    return space.loop.close_edges([(gamma, FORMS[form])], g)
+
+
+def second_order_term(space: Workspace, gamma: Blocks, g: Propagator) -> Sigma:
+    """−L(Γ₀ΠΓ₀, G), from γ = Γ₀ΠΓ₀.
+
+    The form t has the bubble of one spin's density. It alone has no pair or spin-flip pole, whose
+    product with a peak of G would have to cancel between the Keldysh components.
+    """
+    return in_one_form(space, gamma, g, "t")
+
+
+def channel_by_channel(
+    space: Workspace, U: Scalar, rest: Blocks | None, gamma: Matrices, Pi: Bubble, g: Propagator
+) -> Sigma:
+    """−L(Γ₀Π_tR, G) − Σ_r L(Γ₀Π_rγ_r, G): each term of Γ = R + Σ_r γ_r in the form that suits it.
+
+    No channel is read in another one's frequencies, so the crossing's error enters Σ one order of
+    U later than in a single form.
+    """
+    packing, nodes = space.packing, space.packing.nodes
+    bare = U * bare_corner(packing)
+    left, right = bare.tiled(1, nodes) @ Pi, Pi @ bare.tiled(nodes, 1)
+
+    def edges(vertex: Matrices) -> Blocks:
+        """Γ₀Π·vertex, and vertex·ΠΓ₀, from which the symmetries give the row's other half."""
+        return pack_edges(packing, left @ vertex, vertex @ right)
+
+    second_order = left @ bare.tiled(nodes, 1)
+    of_R = pack_edges(packing, second_order.tiled(1, nodes), second_order.tiled(nodes, 1))
+    if rest is not None:
+        of_R = added(of_R, edges(space.unpack(rest)))
+    terms = [(of_R, FORMS["t"]), (edges(gamma), _EVERY_FORM)]
+    return space.loop.close_edges(terms, g)

@@ -1,0 +1,121 @@
+"""Where a solution has structure on the real axis, as it follows from the pilot's propagator.
+
+A propagator is sharp at its *lines*: resonances, Fermi steps and band edges. A bubble is a
+convolution of two propagators, so it is sharp at the sums and differences of their lines, with
+the sum of their widths. K₂ and Σ hold one more propagator, and so one more sum.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from keldysh_jax.models.anderson import Anderson, level, reservoirs, width
+from keldysh_jax.models.resonances import Resonances
+
+
+class Peaks(NamedTuple):
+    """Singularities at position ± i·width, in units of the level's width."""
+
+    position: Float[Array, " k"]
+    width: Float[Array, " k"]
+    strength: Float[Array, " k"]  # at most 1, which is that of the main resonance
+    kink: Float[Array, " k"]  # 1 for a step or a kink, which no spacing resolves entirely; else 0
+
+
+def joined(*lists: Peaks) -> Peaks:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *lists)
+
+
+def _convolved(a: Peaks, b: Peaks, sign: int) -> Peaks:
+    """The peaks at a ± b, for all pairs."""
+    a = jax.tree.map(lambda x: x[:, None], a)
+    pairs = Peaks(
+        a.position + sign * b.position,
+        a.width + b.width,
+        a.strength * b.strength,
+        jnp.maximum(a.kink, b.kink),
+    )
+    return jax.tree.map(jnp.ravel, pairs)
+
+
+def _height_at(
+    resonances: Resonances, w: Array, places: Float[Array, " n"], thermal: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Roughly πΔ·A at some places, smeared over `thermal`; both are in units of Δ = w."""
+    distance = places[:, None] - resonances.position / w
+    tails = resonances.weight / (distance**2 + (1 + thermal[:, None]) ** 2)
+    return jnp.minimum(tails.sum(1), 1)
+
+
+def _lines(model: Anderson, resonances: Resonances) -> Peaks:
+    """The lines of one spin. A step is as strong as the spectrum is high at it."""
+    w, leads, band = width(model), reservoirs(model), model.bath.features()
+    if model.bath.symmetric:
+        band = [*band, *(-edge for edge in band)]
+    steps = jnp.array([*(mu for _, mu, _ in leads), *band]) / w
+    thermal = jnp.array([*(np.pi * T for _, _, T in leads), *[0.0] * len(band)]) / w
+    position, size, weight = resonances
+    return joined(
+        Peaks(position / w, size / w, weight, jnp.zeros_like(weight)),
+        Peaks(steps, thermal, _height_at(resonances, w, steps, thermal), jnp.ones_like(steps)),
+    )
+
+
+def quasiparticle_weight(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
+    """Roughly Z, from its second order 1/Z = 1 + (3 − π²/4)(U·A(0))² in a wide band."""
+    w, first_spin = width(model), jax.tree.map(lambda x: x[0], resonances)
+    (height,) = _height_at(first_spin, w, jnp.zeros(1), jnp.atleast_1d(np.pi * model.T / w))
+    return 1 / (1 + (3 - np.pi**2 / 4) * (model.U * height / (np.pi * w)) ** 2)
+
+
+def fluctuation(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
+    """Roughly 4n(1 − n), with which the dynamic part of Σ vanishes on an empty or a full level."""
+    w = width(model)
+    filling = sum(
+        share * (0.5 - jnp.arctan((resonances.position - mu) / (w + np.pi * T)) / np.pi)
+        for share, mu, T in reservoirs(model)
+    )
+    n = (resonances.weight * filling).sum(1) / (resonances.weight.sum(1) + 1e-300)
+    return jnp.maximum(4 * (n * (1 - n)).max(), 1e-6)
+
+
+class Structure(NamedTuple):
+    """The peaks of each kind of function."""
+
+    omega: Peaks  # of K₁(ω)
+    nu: Peaks  # of K₂, in the frequency of a leg
+    sigma: Peaks  # of Σ(ν)
+
+
+def structure(model: Anderson, resonances: Resonances) -> Structure:
+    """Combine the lines of the two spins as the lowest diagrams do."""
+    w, size_of_sigma = width(model), fluctuation(model, resonances)
+    up, down = (_lines(model, jax.tree.map(lambda x, s=s: x[s], resonances)) for s in (0, -1))
+
+    def pole(position: Array, spins: tuple[int, int]) -> Peaks:
+        """What a ladder makes of the two spins' main resonances."""
+        size = sum(resonances.width[s, 0] for s in spins) / w
+        weight = resonances.weight[spins[0], 0] * resonances.weight[spins[1], 0]
+        return jax.tree.map(jnp.atleast_1d, Peaks(position / w, size, weight, jnp.zeros(())))
+
+    # A ladder moves the bare bubble's poles to the atom's energies 2ε_d + U and 2h.
+    pair = joined(_convolved(up, down, 1), pole(2 * level(model), (0, -1)))
+    flip = joined(_convolved(up, down, -1), pole(2 * model.field, (0, -1)))
+    # Where the spin fluctuates, its ladder also narrows the peak at 0, to about half.
+    soft = jax.tree.map(jnp.atleast_1d, Peaks(*jnp.array([0.0, 1.0, size_of_sigma**3, 0.0])))
+    same = joined(_convolved(up, up, -1), _convolved(down, down, -1), soft)
+    three_lines = joined(
+        _convolved(pair, up, -1),
+        _convolved(pair, down, -1),
+        _convolved(down, flip, 1),
+        _convolved(up, flip, -1),
+    )
+
+    def relative(peaks: Peaks) -> Peaks:
+        return peaks._replace(strength=jnp.minimum(peaks.strength / size_of_sigma, 1))
+
+    fermionic = relative(joined(up, down, three_lines))
+    return Structure(relative(joined(pair, flip, same)), fermionic, relative(three_lines))
