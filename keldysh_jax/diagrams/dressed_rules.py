@@ -25,7 +25,8 @@ def dressed_resonances(model: Anderson, sigma: SelfEnergy) -> Resonances | None:
 
 def dressed_line(model: Anderson, sigma: SelfEnergy) -> Rule:
     """The rule for single integrals over G, in the user's units."""
-    return line_rule(model, Axis.of(sigma.mesh), dressed_resonances(model, sigma))
+    mesh = sigma.mesh
+    return line_rule(model, Axis.of(mesh), dressed_resonances(model, sigma), mesh.sigma[1:-1])
 
 
 def dressed_edges(model: Anderson, sigma: SelfEnergy, panels: int) -> Float[Array, " e"]:

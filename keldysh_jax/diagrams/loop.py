@@ -88,11 +88,16 @@ class LoopRule(eqx.Module):
         self.to_sigma = mesh.nu_weights(mesh.nu_map(mesh.sigma), 0)
         self.packing, self.devices, self.slabs = packing, devices, mesh.slabs
 
-    def _keldysh(self) -> Int[np.ndarray, " d*line"]:
-        """The components Γ(0 2′|1 2) that meet a component of G, flat in [1, line]."""
-        d, lines = self.packing.formalism.dimension, self.packing.formalism.lines
-        legs = [(0, out, k, into) for k in range(d) for into, out in lines]
-        return np.ravel_multi_index(tuple(np.transpose(legs)), (d,) * 4)
+    def _read(
+        self, gamma: Blocks, channel: str, mixture: Mixture, points: Int[np.ndarray, "3 *n"]
+    ) -> Complex[Array, "slab *n d*line"]:
+        """What multiplies each component of G in each entry of Σ's row 0."""
+        formalism = self.packing.formalism
+        d, lines = formalism.dimension, formalism.lines
+        legs = [(a, out, b, into) for a in range(d) for b in range(d) for into, out in lines]
+        components = np.ravel_multi_index(tuple(np.transpose(legs)), (d,) * 4)
+        values = self.packing.read(gamma, channel, mixture, points, components)
+        return values @ np.kron(formalism.row.reshape(d, -1), np.eye(len(lines))).T
 
     def _lines(self, values: Complex[Array, "... d d"]) -> Complex[Array, "... line"]:
         """The components of G that are not zero."""
@@ -119,8 +124,7 @@ class LoopRule(eqx.Module):
         for channel, j in (("a", nodes), ("p", nodes[:, ::-1])):
             points = np.stack([side, np.full_like(j, INFINITY) if at_infinity else j, j])
             for spin, line, mixture in self._mixtures(*weights[channel]):
-                kernel = self.packing.read(gamma, channel, mixture, points, self._keldysh())
-                kernels[_Role(spin, line, channel)] = kernel
+                kernels[_Role(spin, line, channel)] = self._read(gamma, channel, mixture, points)
         return kernels
 
     def _close(self, kernels: Kernels, g: Propagator) -> Sigma:
@@ -171,7 +175,7 @@ class LoopRule(eqx.Module):
         points = packing.table((0,))[:, 0, :, :-1]  # a sum over ν′ takes its node at ∞ once
         rows = [jnp.zeros(())] * packing.spin.spins
         for spin, line, mixture in self._mixtures(1, 1):
-            (values,) = packing.read(gamma, "t", mixture, points, self._keldysh())
+            (values,) = self._read(gamma, "t", mixture, points)
             values = values.reshape(*points.shape[1:], d, -1)
             rows[spin] += (values * weights[line][:, None]).sum((1, 3))
         return self._sigma(jnp.stack([interpolate(row, self.to_sigma) for row in rows]))

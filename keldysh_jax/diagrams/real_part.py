@@ -8,18 +8,32 @@ magnified by 1/4n(1 − n).
 So ReΣᴿ keeps the share 4n(1 − n) of the diagrams' own value, and takes the remainder from ImΣᴿ
 by Kramers–Kronig. That undoes the magnification and no more: what is left of the violation of
 Kramers–Kronig is of the size of the true error, and remains a check.
+
+On a bound state such a loop holds a double pole, and no share of it can be kept.
 """
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.diagrams.propagator import static_part
+from keldysh_jax.grids.kramers_kronig import hilbert_matrix
+from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.parameters import stepped
+from keldysh_jax.models.peaks import fluctuation, has_bound_state
+from keldysh_jax.models.resonances import Resonances
 
 
 class RealPart(NamedTuple):
     hilbert: Float[Array, "n_sigma n_sigma"]  # ImΣᴿ → ReΣᴿ − Σ(∞)
     own_share: Float[Array, ""]
+
+    @classmethod
+    def of(cls, model: Anderson, mesh: Mesh, resonances: Resonances) -> "RealPart":
+        share = stepped(fluctuation(model, resonances))
+        return cls(hilbert_matrix(mesh), jnp.where(has_bound_state(model, resonances), 0, share))
 
     def __call__(self, sigma: Complex[Array, "spins n_sigma"]) -> Complex[Array, "spins n_sigma"]:
         from_imaginary_part = static_part(sigma).real + sigma.imag @ self.hilbert.T

@@ -13,15 +13,13 @@ from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
 from keldysh_jax.diagrams.real_part import RealPart
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.grids.kramers_kronig import hilbert_matrix
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule
-from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.anderson import Anderson, has_edges
 from keldysh_jax.models.baths import WideBand
 from keldysh_jax.models.mean_field import pilot
 from keldysh_jax.models.panels import Axis, Features, line_rule, panel_edges
-from keldysh_jax.models.parameters import Scalar, replaced, stepped
-from keldysh_jax.models.peaks import fluctuation
+from keldysh_jax.models.parameters import Scalar, replaced
 from keldysh_jax.models.resolution import Resolution
 from keldysh_jax.models.resonances import Resonances, nearest_levels
 
@@ -76,8 +74,8 @@ class Workspace(eqx.Module):
         followed = resonances if setup.has_resonances(model) else None
         edges = panel_edges(model, axis, setup.features, setup.resolution.panels, followed)
         real_part = None
-        if setup.features.detuned and not mesh.imaginary:
-            real_part = RealPart(hilbert_matrix(mesh), stepped(fluctuation(model, resonances)))
+        if (setup.features.detuned or has_edges(model)) and not mesh.imaginary:
+            real_part = RealPart.of(model, mesh, resonances)
         self.line = Rule(*(x / stretch for x in line_rule(model, axis, followed)))
         self.mesh = replaced(mesh, unit=mesh.unit / stretch)
         self.bubble = BubbleRule(self.mesh, packing, devices, edges)

@@ -20,6 +20,9 @@ COLDEST = 1e-7
 NARROWEST = 1e-6
 """A bound state outside the band is this wide, in units of Δ, and is filled as the leads are."""
 
+UNDAMPED = 100 * NARROWEST
+"""A pole of G that is narrower than this, in the same units, is coupled to nothing."""
+
 
 class Lead(eqx.Module):
     """One of two leads.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from keldysh_jax.models.anderson import Anderson, distribution, width
+from keldysh_jax.models.anderson import UNDAMPED, Anderson, distribution, has_edges, width
 from keldysh_jax.models.parameters import Scalar
 
 BarePropagator = Callable[[Complex[Array, "*n"]], Complex[Array, "spins *n"]]
@@ -37,6 +37,7 @@ class Formalism(abc.ABC):
     conjugation_sign: ClassVar[np.ndarray]  # [1′, 2′, 1, 2]
     identity: ClassVar[np.ndarray]  # the structure of a static Σ, [1′, 1]
     retarded: ClassVar[int]  # where Σᴿ is in row 0 of Σ
+    row: ClassVar[np.ndarray]  # that row as a sum over the loop's components, [entry, 1′, 1]
     response: ClassVar[dict[str, tuple[int, ...]]]  # where K₁ᴿ is, by channel
     lines: ClassVar[tuple[tuple[int, int], ...]]  # the components of G that are not zero
     symmetries: ClassVar[dict[str, Symmetry]]
@@ -74,6 +75,9 @@ class Keldysh(Formalism):
     conjugation_sign = 2 * _ODD - 1
     identity = np.array([[0, 1], [1, 0]])
     retarded = 1
+    # The corner opposite Σᴷ is 0, but only once closed retarded loops have been integrated. Σᴷ has
+    # the same loops, so their difference is Σ˃ + Σ˂ point by point, and free of that error.
+    row = np.array([[[1, 0], [0, -1]], [[0, 1], [0, 0]]])
     response = {"a": (0, 0, 1, 0), "p": (0, 1, 0, 0)}
     lines = ((0, 1), (1, 0), (1, 1))
     symmetries = {"crossing": CROSSING, "conjugation": Symmetry((2, 3, 0, 1), conjugate=True)}
@@ -84,10 +88,13 @@ class Keldysh(Formalism):
     def dyson(self, bare: BarePropagator, model: Anderson, nu: Array, sigma: Array) -> Array:
         # Gᴷ comes from the Dyson equation and not from the FDT, which stays a check.
         g0 = bare(nu + 0j)
-        dressing = 1 / (1 - g0 * sigma[..., 0, 1])
-        retarded = g0 * dressing
-        noise = sigma[..., 0, 0].imag * _squared(g0) + 2 * distribution(model, nu) * g0.imag
-        keldysh = 1j * (noise * _squared(dressing))
+        retarded = g0 / (1 - g0 * sigma[..., 0, 1])
+        F, size = distribution(model, nu), _squared(retarded)
+        excess = size * (sigma[..., 0, 0].imag - 2 * F * sigma[..., 0, 1].imag)
+        if has_edges(model):  # a pole that nothing damps is filled as the leads are
+            undamped = (UNDAMPED * width(model) * size) ** 2
+            excess *= 1 - undamped / (retarded.imag**2 + undamped + 1e-150)
+        keldysh = 1j * (2 * F * retarded.imag + excess)
         return _matrix(0 * retarded, retarded.conj(), retarded, keldysh)
 
     def complete(self, row: Array) -> Array:
@@ -109,6 +116,7 @@ class Matsubara(Formalism):
     conjugation_sign = np.ones((1, 1, 1, 1))
     identity = np.ones((1, 1))
     retarded = 0
+    row = np.ones((1, 1, 1))
     response = {"a": (0, 0, 0, 0), "p": (0, 0, 0, 0)}
     lines = ((0, 0),)
     symmetries = {

@@ -21,6 +21,10 @@ from keldysh_jax.models.resonances import Resonances, Retarded, find_resonances,
 LINE_PANELS = 120
 """Panels in a ladder of the line rule."""
 
+BOUND_STATE_PANELS = 48
+"""In a bubble at ω = 0, a bound state's double pole must cancel to 10⁻¹⁰ of its size. The errors
+of a geometric ladder's panels cancel so well once they grow by less than a factor 1.4."""
+
 STATIC_RESONANCES = 3
 """The most peaks with a static Σ: one in the band or a gap, and a bound state on either side."""
 
@@ -114,7 +118,7 @@ def panel_edges(
     edges = _smooth_edges(model, axis, features, panels, finest=2e-3, far=16.0)
     if resonances is not None:
         narrow = has_edges(model)
-        count = panels if narrow else panels // 3
+        count = BOUND_STATE_PANELS if narrow else panels // 3
         edges.append(_resonance_edges(resonances, axis.unit, width(model), count, narrow))
     return jnp.concatenate(edges)
 
@@ -144,14 +148,21 @@ def resonances_of(
     return find_resonances(retarded, jnp.concatenate([-half[::-1], half]), count, width(model))
 
 
-def line_rule(model: Anderson, axis: Axis, resonances: Resonances | None) -> Rule:
+def line_rule(
+    model: Anderson,
+    axis: Axis,
+    resonances: Resonances | None,
+    nodes: Float[Array, " n"] | None = None,
+) -> Rule:
     """A much finer rule, in the user's units, for single integrals such as n or the current.
 
-    It needs the `resonances` only if the band has edges: no other peak is narrow.
+    It needs the `resonances`, and the finite `nodes` that follow the poles of Σ, only if the band
+    has edges: no other peak is narrow.
     """
     edges = _line_edges(model, axis)
     if resonances is not None and has_edges(model):
         edges.append(_resonance_edges(resonances, axis.unit, width(model), LINE_PANELS // 3, True))
+        edges += [] if nodes is None else [nodes]
     points, weights = even_rule(edges, axis.spacing)
     return Rule(points * axis.unit, weights * axis.unit)
 

@@ -10,10 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from keldysh_jax.models.anderson import Anderson, level, reservoirs, width
+from keldysh_jax.models.anderson import Anderson, distribution, level, reservoirs, width
+from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.models.resonances import Resonances
+
+NARROW = 0.01
+"""A narrower resonance, in units of the level's width, counts as a bound state."""
 
 
 class Peaks(NamedTuple):
@@ -23,6 +27,14 @@ class Peaks(NamedTuple):
     width: Float[Array, " k"]
     strength: Float[Array, " k"]  # at most 1, which is that of the main resonance
     kink: Float[Array, " k"]  # 1 for a step or a kink, which no spacing resolves entirely; else 0
+    empty: Float[Array, " k"]  # how far particles can be added there; less than 1 on a bound state
+    filled: Float[Array, " k"]  # the same for taking them away
+
+
+def _broad(position: Scalar, size: Scalar, strength: Scalar, kink: float = 0.0) -> Peaks:
+    """Peaks of a continuum, which has both empty and filled states."""
+    parts = jnp.broadcast_arrays(position, size, strength, kink, 1.0, 1.0)
+    return Peaks(*map(jnp.atleast_1d, parts))
 
 
 def joined(*lists: Peaks) -> Peaks:
@@ -30,13 +42,16 @@ def joined(*lists: Peaks) -> Peaks:
 
 
 def _convolved(a: Peaks, b: Peaks, sign: int) -> Peaks:
-    """The peaks at a ± b, for all pairs."""
+    """The peaks at a ± b, for all pairs. In a − b the second line runs backward."""
     a = jax.tree.map(lambda x: x[:, None], a)
+    empty, filled = (b.empty, b.filled)[::sign]
     pairs = Peaks(
         a.position + sign * b.position,
         a.width + b.width,
         a.strength * b.strength,
         jnp.maximum(a.kink, b.kink),
+        a.empty * empty,
+        a.filled * filled,
     )
     return jax.tree.map(jnp.ravel, pairs)
 
@@ -58,9 +73,11 @@ def _lines(model: Anderson, resonances: Resonances) -> Peaks:
     steps = jnp.array([*(mu for _, mu, _ in leads), *band]) / w
     thermal = jnp.array([*(np.pi * T for _, _, T in leads), *[0.0] * len(band)]) / w
     position, size, weight = resonances
+    F, is_bound = distribution(model, position), size < NARROW * w
+    empty, filled = (jnp.where(is_bound, (1 + sign * F) / 2, 1) for sign in (1, -1))
     return joined(
-        Peaks(position / w, size / w, weight, jnp.zeros_like(weight)),
-        Peaks(steps, thermal, _height_at(resonances, w, steps, thermal), jnp.ones_like(steps)),
+        _broad(position / w, size / w, weight)._replace(empty=empty, filled=filled),
+        _broad(steps, thermal, _height_at(resonances, w, steps, thermal), kink=1.0),
     )
 
 
@@ -82,6 +99,10 @@ def fluctuation(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
     return jnp.maximum(4 * (n * (1 - n)).max(), 1e-6)
 
 
+def has_bound_state(model: Anderson, resonances: Resonances) -> Bool[Array, ""]:
+    return ((resonances.width < NARROW * width(model)) & (resonances.weight > 0)).any()
+
+
 class Structure(NamedTuple):
     """The peaks of each kind of function."""
 
@@ -95,17 +116,12 @@ def structure(model: Anderson, resonances: Resonances) -> Structure:
     w, size_of_sigma = width(model), fluctuation(model, resonances)
     up, down = (_lines(model, jax.tree.map(lambda x, s=s: x[s], resonances)) for s in (0, -1))
 
-    def pole(position: Array, spins: tuple[int, int]) -> Peaks:
-        """What a ladder makes of the two spins' main resonances."""
-        size = sum(resonances.width[s, 0] for s in spins) / w
-        weight = resonances.weight[spins[0], 0] * resonances.weight[spins[1], 0]
-        return jax.tree.map(jnp.atleast_1d, Peaks(position / w, size, weight, jnp.zeros(())))
-
     # A ladder moves the bare bubble's poles to the atom's energies 2ε_d + U and 2h.
-    pair = joined(_convolved(up, down, 1), pole(2 * level(model), (0, -1)))
-    flip = joined(_convolved(up, down, -1), pole(2 * model.field, (0, -1)))
+    weight = resonances.weight[0, 0] * resonances.weight[-1, 0]
+    pair = joined(_convolved(up, down, 1), _broad(2 * level(model) / w, 2.0, weight))
+    flip = joined(_convolved(up, down, -1), _broad(2 * model.field / w, 2.0, weight))
     # Where the spin fluctuates, its ladder also narrows the peak at 0, to about half.
-    soft = jax.tree.map(jnp.atleast_1d, Peaks(*jnp.array([0.0, 1.0, size_of_sigma**3, 0.0])))
+    soft = _broad(0.0, 1.0, size_of_sigma**3)
     same = joined(_convolved(up, up, -1), _convolved(down, down, -1), soft)
     three_lines = joined(
         _convolved(pair, up, -1),
@@ -115,7 +131,8 @@ def structure(model: Anderson, resonances: Resonances) -> Structure:
     )
 
     def relative(peaks: Peaks) -> Peaks:
-        return peaks._replace(strength=jnp.minimum(peaks.strength / size_of_sigma, 1))
+        allowed = peaks.strength * jnp.maximum(peaks.empty, peaks.filled)  # by Pauli's principle
+        return peaks._replace(strength=jnp.minimum(allowed / size_of_sigma, 1))
 
     fermionic = relative(joined(up, down, three_lines))
     return Structure(relative(joined(pair, flip, same)), fermionic, relative(three_lines))

@@ -12,7 +12,7 @@ from keldysh_jax.grids.mesh import Mesh, Sizes, build_mesh
 from keldysh_jax.models.anderson import Anderson, has_edges, width
 from keldysh_jax.models.formalisms import Formalism
 from keldysh_jax.models.parameters import Scalar, rounded, stepped
-from keldysh_jax.models.peaks import Peaks, quasiparticle_weight, structure
+from keldysh_jax.models.peaks import NARROW, Peaks, quasiparticle_weight, structure
 from keldysh_jax.models.resonances import Resonances
 
 
@@ -52,9 +52,6 @@ class _Spacing(NamedTuple):
 _NARROWEST_IN_A_VERTEX = 0.05
 """A vertex has too few nodes to follow a peak further down, and its peaks are damped."""
 
-_NARROW = 0.01
-"""The cluster of a narrower peak moves with it, where any other follows in steps."""
-
 
 def _spacings(sizes: Sizes, Z: Scalar, imaginary: bool) -> tuple[_Spacing, _Spacing, _Spacing]:
     """The spacings of ω, ν and Σ.
@@ -78,24 +75,26 @@ def _demands(peaks: Peaks, spacing: _Spacing, sizes: Sizes) -> tuple[Array, Arra
     """The scale of the broad term, and the position and width that each peak asks the map for.
 
     Interpolation misses a peak by strength·(spacing/width)⁴, so a weak peak counts as a broad one.
-    One that is weaker than the grid's own error does not count.
+    One that is weaker than the grid's own error does not count. A bound state towers over all else
+    however weak it is, and takes so many nodes that it must be somewhat stronger.
     """
     widths = jnp.hypot(peaks.width, spacing.kink * peaks.kink)
     if sizes.nu > 2:
         widths = jnp.maximum(widths, jnp.minimum(spacing.kink, _NARROWEST_IN_A_VERTEX))
-    matters = peaks.strength > (7.5 / sizes.omega) ** 4
+    is_bound = widths < NARROW
+    matters = peaks.strength > (7.5 / sizes.omega) ** jnp.where(is_bound, 3, 4)
     prominence = jnp.where(matters, peaks.strength, 1e-60) ** 0.25
     farthest = (jnp.abs(peaks.position) * prominence).max()
     scale = jnp.hypot(spacing.reach, spacing.beyond * farthest)
-    return scale, peaks.position, widths / prominence
+    return scale, peaks.position, widths / jnp.where(is_bound & matters, 1, prominence)
 
 
 def _real_axis_map(peaks: Peaks, spacing: _Spacing, sizes: Sizes, count: int, moving: bool) -> Map:
     scale, positions, widths = _demands(peaks, spacing, sizes)
     widths = stepped(widths)
     centres = rounded(positions, widths / 2)
-    if moving:
-        centres = jnp.where(widths < _NARROW, positions, centres)
+    if moving:  # the cluster of a bound state moves with it, where any other follows in steps
+        centres = jnp.where(widths < NARROW, positions, centres)
     return clustered(stepped(scale), centres, widths, count)
 
 
