@@ -2,7 +2,8 @@
 
     python -m experiments.validate [STUDY ...] [--output FOLDER] [--page docs/validation.md]
 
-Each study's figures are kept in the output folder, so studies can be run one at a time.
+Each study's figures are kept in the output folder, so studies can be run one at a time. A page
+keeps the tables of those that have none there.
 """
 
 import argparse
@@ -12,14 +13,30 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.studies import accuracy, derivatives, equilibrium, flows, transport
-from experiments.studies.common import Row, Study
+from experiments.studies import (
+    accuracy,
+    anywhere,
+    atlas,
+    derivatives,
+    equilibrium,
+    flows,
+    transport,
+)
+from experiments.studies.common import Record, Row, Study
+from experiments.validation_page import cell, rewritten
 from keldysh_jax.cli.runtime import configure
 
 _ALL: list[Callable[[], Study]] = [
+    atlas.atlas_core,
+    atlas.atlas_drawn,
+    atlas.atlas_hard,
+    atlas.atlas_wall,
+    anywhere.second_order,
+    anywhere.occupations,
+    anywhere.gate_sweep,
+    anywhere.infinite_temperature,
     equilibrium.benchmark_point,
     equilibrium.bethe_ansatz,
     equilibrium.error_powers,
@@ -47,46 +64,26 @@ PLOTS = {
     "bethe_ansatz": {"xlabel": "U / πΔ", "ylabel": "relative error against the Bethe ansatz"},
     "grid_convergence": {"xlabel": "fermionic nodes n", "ylabel": "relative error of Σᴿ"},
 }
-MARKER = "<!-- Written by experiments.validate from here on. -->\n"
 
 
-def _line(row: Row) -> str:
-    low, high = np.isfinite([row.low, row.high])
-    if not (low or high):
-        return f"| {row.what} | {row.value:.3g} | | |"
-    value, met = f"{row.value:.{5 if low and high else 3}g}", "yes" if row.met else "**no**"
-    aim = (
-        f"{row.low:.5g} to {row.high:.5g}"
-        if low and high
-        else f"≥ {row.low:g}"
-        if low
-        else f"≤ {row.high:g}"
-    )
-    return f"| {row.what} | {value} | {aim} | {met} |"
-
-
-def _stored(folder: Path, name: str) -> list[Row]:
+def _stored(folder: Path, name: str) -> list[Row | Record]:
     path = folder / f"{name}.json"
-    return [Row(*row) for row in json.loads(path.read_text())] if path.exists() else []
+    entries = json.loads(path.read_text()) if path.exists() else []
+    return [(Record if isinstance(entry[1], dict) else Row)(*entry) for entry in entries]
 
 
-def _tables(folder: Path) -> str:
-    sections = []
-    for name, study in STUDIES.items():
-        rows = _stored(folder, name)
-        lines = ["| figure | measured | aim | met |", "|---|---|---|---|", *map(_line, rows)]
-        text = " ".join((study.__doc__ or "").split())
-        sections.append(
-            f"\n### `{name}`\n\n{text}\n\n" + ("\n".join(lines) if rows else "Not measured.") + "\n"
-        )
-    return "".join(sections)
+def _progress(entry: Row | Record) -> str:
+    if isinstance(entry, Record):
+        return f"{entry.what}: " + ", ".join(f"{k} {cell(v)}" for k, v in entry.figures.items())
+    verdict = "" if entry.met else f", NOT within {entry.low:g} to {entry.high:g}"
+    return f"{entry.what}: {entry.value:.5g}{verdict}"
 
 
-def _plot(rows: list[Row], labels: dict[str, str], path: Path) -> None:
+def _plot(rows: list[Row | Record], labels: dict[str, str], path: Path) -> None:
     """One curve for each NAME among the rows that read "NAME at x = VALUE"."""
     curves: dict[str, list[tuple[float, float]]] = {}
     for row in rows:
-        if found := re.fullmatch(r"([^:]+) at \w = (\S+)", row.what):
+        if isinstance(row, Row) and (found := re.fullmatch(r"([^:]+) at \w = (\S+)", row.what)):
             curves.setdefault(found[1], []).append((float(found[2]), abs(row.value)))
     figure = Figure(figsize=(5, 3.4), layout="constrained")
     ax = figure.subplots()
@@ -115,13 +112,14 @@ def main() -> int:
     for name in args.studies or ([] if args.page else STUDIES):
         rows = []
         for row in STUDIES[name]():
-            print(name, _line(row), flush=True)
+            print(name, _progress(row), flush=True)
             rows.append(row)
         (args.output / f"{name}.json").write_text(json.dumps(rows))
-        missed += sum(not row.met for row in rows)
+        missed += sum(isinstance(row, Row) and not row.met for row in rows)
     page = args.page or args.output / "validation.md"
-    head = page.read_text(encoding="utf-8").split(MARKER)[0] if args.page else ""
-    page.write_text(head + MARKER + _tables(args.output), encoding="utf-8")
+    old = page.read_text(encoding="utf-8") if args.page else ""
+    found = {name: (study.__doc__, _stored(args.output, name)) for name, study in STUDIES.items()}
+    page.write_text(rewritten(old, found), encoding="utf-8")
     for name, labels in PLOTS.items():
         if rows := _stored(args.output, name):
             _plot(rows, labels, page.parent / f"{name}.png")

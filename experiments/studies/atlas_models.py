@@ -18,7 +18,7 @@ def model(U: float = 2.0, T: float = 0.05, eps: float = 0.0, **others: Any) -> k
 def gapped_band() -> kj.TabulatedBath:
     """A flat band from −10 to 10, with a gap from −0.5 to 0.5."""
     nu = np.array([0.4999, 0.5, 10.0])
-    return kj.TabulatedBath(np.append(-nu, nu), [0, 1, 1] * 2)
+    return kj.TabulatedBath(np.append(-nu, nu), np.tile([0, 1, 1], 2))
 
 
 def stepped_band() -> kj.TabulatedBath:

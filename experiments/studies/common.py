@@ -25,7 +25,14 @@ class Row(NamedTuple):
         return bool(self.low <= self.value <= self.high)
 
 
-Study = Iterator[Row]
+class Record(NamedTuple):
+    """A line of a table with several columns."""
+
+    what: str
+    figures: dict[str, float | str]
+
+
+Study = Iterator[Row | Record]
 
 
 def below(what: str, value: Any, bound: float) -> Row:

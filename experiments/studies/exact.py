@@ -20,6 +20,11 @@ def bethe_ansatz(u: float) -> tuple[float, float, float]:
     return 2 / (chi_m + chi_d), chi_m, chi_d
 
 
+def uniform_filling(U: float, eps_d: float, n: float, nu: np.ndarray) -> np.ndarray:
+    """Σᴿ(ν) if every state of a wide bath has the filling n, as at infinite T or V."""
+    return U * n + U**2 * n * (1 - n) / (nu - eps_d - U * (1 - n) + 3j)
+
+
 def one_loop_vertex() -> tuple[float, float]:
     """c in Γ↑↓(0) = −U(1 + cu² + …) at T = 0, for the one-loop interaction flow and Δ-flow.
 
