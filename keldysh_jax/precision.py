@@ -47,7 +47,7 @@ def require_x64() -> None:
     """Refuse to compute if they have been turned off since."""
     import jax
 
-    if not jax.config.jax_enable_x64:
+    if not jax.config.values["jax_enable_x64"]:
         raise InputError(
             "JAX's 64-bit floats have been turned off, and keldysh_jax needs them: "
             "call jax.config.update('jax_enable_x64', True)"

@@ -11,6 +11,7 @@ import keldysh_jax as kj
 ORDER = [
     "errors",
     "precision",
+    "compilation_cache",
     "text",
     "validation",
     "options",

@@ -11,7 +11,7 @@ class Launcher(NamedTuple):
 
     detector: str  # JAX's name for it
     program: str
-    count: str
+    size: str  # the number of processes
     rank: str
     rank_on_host: str
 
@@ -56,7 +56,7 @@ def cluster(settings: dict[str, Any]) -> dict[str, Any]:
     coordinator = settings["coordinator"] or os.environ.get("JAX_COORDINATOR_ADDRESS")
     count, rank, gpus, method = settings["processes"], settings["process_id"], None, "deactivate"
     if launcher := LAUNCHERS.get(settings["launcher"]):
-        variables = launcher.count, launcher.rank, launcher.rank_on_host
+        variables = launcher.size, launcher.rank, launcher.rank_on_host
         if missing := [name for name in variables if name not in os.environ]:
             raise InputError(
                 f"distributed.launcher is {settings['launcher']}, but {missing[0]} is not set: "

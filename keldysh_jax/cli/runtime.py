@@ -5,11 +5,10 @@ import socket
 import sys
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeVar
 
 from keldysh_jax.cli import launchers
+from keldysh_jax.compilation_cache import LEAST_SECONDS, own_folder
 from keldysh_jax.errors import InputError
 
 _OPTIMISATION = "xla_backend_optimization_level"
@@ -24,13 +23,6 @@ class RelayedError(InputError):
     """Another process has failed, and has said why."""
 
 
-def _cache_folder() -> Path:
-    home = Path(os.path.expanduser("~"))
-    usual = {"darwin": home / "Library/Caches", "win32": home / "AppData/Local"}
-    base = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, home / ".cache")
-    return Path(base) / "keldysh-jax"
-
-
 def configure() -> None:
     """Compile quickly and only once. Call it before JAX computes; it overrides no user setting."""
     from importlib.metadata import version
@@ -38,12 +30,9 @@ def configure() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if version("jaxlib").startswith("0.10.") and _OPTIMISATION not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} --{_OPTIMISATION}=1".strip()
-    settings: dict[str, Any] = {"jax_persistent_cache_min_compile_time_secs": 0.2}
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with suppress(OSError):  # a read-only home means no cache
-            _cache_folder().mkdir(parents=True, exist_ok=True)
-            if os.access(_cache_folder(), os.W_OK):
-                settings["jax_compilation_cache_dir"] = str(_cache_folder())
+    settings: dict[str, Any] = {"jax_persistent_cache_min_compile_time_secs": LEAST_SECONDS}
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := own_folder()):
+        settings["jax_compilation_cache_dir"] = str(folder)
     for name, value in settings.items():
         if name.upper() not in os.environ:
             os.environ[name.upper()] = str(value)
@@ -81,7 +70,7 @@ def require_platform() -> None:
     """Insist on the first platform of JAX_PLATFORMS. JAX skips CUDA if it sees no GPU."""
     import jax
 
-    wanted = (jax.config.jax_platforms or "").split(",")[0].strip()
+    wanted = (jax.config.values["jax_platforms"] or "").split(",")[0].strip()
     try:
         jax.devices(wanted or None)
     except (RuntimeError, AssertionError) as error:

@@ -1,0 +1,48 @@
+import os
+import subprocess
+import sys
+import zlib
+
+import pytest
+
+from keldysh_jax.compilation_cache import tidy
+
+PROGRAM = """
+import jax, numpy as np
+from keldysh_jax import compilation_cache
+jax.jit(lambda x: x + 1)(1.0)  # the user's own code comes first
+compilation_cache.turn_on()
+assert jax.jit(lambda x: np.pi * x)(1.0) == np.pi
+"""
+
+
+def run(home, **settings):
+    """The entries in our folder after a new process."""
+    inherited = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    ours = {"XDG_CACHE_HOME": str(home), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    done = subprocess.run(
+        [sys.executable, "-c", PROGRAM], env=inherited | ours | settings, capture_output=True
+    )
+    assert done.returncode == 0 and b"Error reading" not in done.stderr, done.stderr
+    return sorted(home.glob("keldysh-jax/compiled/*-cache"))
+
+
+def test_it_is_on_by_default_and_a_truncated_entry_heals(tmp_path):
+    entries = run(tmp_path)
+    entries[0].write_bytes(entries[0].read_bytes()[:50])
+    assert run(tmp_path) == entries and entries[0].stat().st_size > 50
+
+
+@pytest.mark.parametrize("name", ["KELDYSH_JAX_CACHE", "JAX_COMPILATION_CACHE_DIR"])
+def test_it_yields_to_the_user(name, tmp_path):
+    assert not run(tmp_path, **{name: "off" if "KELDYSH" in name else str(tmp_path / "mine")})
+
+
+def test_the_least_used_entries_go_first_and_nothing_else(tmp_path):
+    (tmp_path / "verified").touch()
+    (tmp_path / "notes.txt").write_bytes(bytes(1000))
+    for name, used in ("a", 300), ("b", 100), ("c", 200):
+        (tmp_path / f"{name}-cache").write_bytes(zlib.compress(b"code").ljust(100))
+        os.utime(tmp_path / f"{name}-cache", (used, 50))
+    tidy(tmp_path, most_bytes=250)
+    assert {x.name for x in tmp_path.iterdir()} == {"a-cache", "c-cache", "notes.txt", "verified"}
