@@ -13,6 +13,7 @@ from keldysh_jax.api.public import parquet as parquet
 from keldysh_jax.api.public import pt2 as pt2
 from keldysh_jax.api.solution import Run as Run
 from keldysh_jax.api.solution import Solution as Solution
+from keldysh_jax.api.sweep import sweep as sweep
 from keldysh_jax.cli.runtime import configure as configure
 from keldysh_jax.diagrams.algebra import bubble as bubble
 from keldysh_jax.diagrams.algebra import loop as loop

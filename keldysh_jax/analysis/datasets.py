@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 
 from keldysh_jax.analysis import correlators, nodes, observables, printout, scalars
 from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.analysis.sweep_grid import SweepGrid
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import PARAMETERS
@@ -112,3 +113,31 @@ def of_layers(
         parts, "layer", data_vars="all", coords=varying, compat="equals", join="exact"
     )
     return joined.assign_coords(layer=np.arange(len(layers)))
+
+
+def of_sweep(
+    layers: Sequence[Solved],
+    grid: SweepGrid,
+    nu: ArrayLike | None,
+    omega: ArrayLike | None,
+    vertex: str | None,
+) -> "xarray.Dataset":
+    """The same with the swept parameters in place of "layer", and NaN where `failed` is true."""
+    import xarray
+
+    flat, axes = of_layers(layers, nu, omega, vertex), dict(grid.axes)
+    if "current" in flat:  # it is not listed in equilibrium
+        flat["current"] = flat["current"].fillna(0.0)
+
+    def spread(array: xarray.DataArray) -> tuple[list[Any], np.ndarray]:
+        return [*axes, *array.dims[1:]], grid.spread(array.values)
+
+    coordinates: dict[Any, Any] = {name: list(values) for name, values in axes.items()}
+    for name, array in flat.drop_vars(["layer", *axes]).coords.items():
+        if "layer" not in array.dims:
+            coordinates[name] = array.variable
+        else:
+            coordinates[name] = spread(array) if np.ptp(array.values) else array.values[0]
+    variables = {name: spread(array) for name, array in flat.data_vars.items()}
+    variables["failed"] = list(axes), np.isnan(grid.spread(np.zeros(len(layers))))
+    return xarray.Dataset(variables, coordinates, flat.attrs)

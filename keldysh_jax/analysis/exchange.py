@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.diagrams.channels import LEGS, MATRIX_LEGS
 from keldysh_jax.diagrams.matrices import bare_matrices
+from keldysh_jax.diagrams.partial_vertex import require_k2
 from keldysh_jax.diagrams.spin import Mixture
 from keldysh_jax.diagrams.vertex import Frequencies, Vertex
 from keldysh_jax.grids.devices import Devices
@@ -42,6 +43,7 @@ def _as_matrices(gamma: Vertex, index: int, where: Frequencies) -> Complex[Array
 @eqx.filter_jit
 def boson_exchange(gamma: Vertex, index: int, where: Frequencies) -> BosonExchange:
     """λ̄ = 1 + K₂w⁻¹, λ = 1 + w⁻¹K₂′ and M = K₃ − K₂w⁻¹K₂′, with 1 and w⁻¹ in the range of Γ₀."""
+    require_k2(gamma)
     omega, nu, nu_prime = jnp.broadcast_arrays(*where)
     far = jnp.full_like(omega, FAR)
     corners = [omega, jnp.stack([far, nu, far, nu]), jnp.stack([far, far, nu_prime, nu_prime])]
@@ -64,6 +66,7 @@ def boson_exchange(gamma: Vertex, index: int, where: Frequencies) -> BosonExchan
 @eqx.filter_jit
 def class_norms(gamma: Vertex, mixture: Mixture) -> dict[str, dict[str, Float[Array, ""]]]:
     """The largest absolute value of each class of each channel, on the nodes."""
+    require_k2(gamma)
     norms = {}
     for channel in LEGS:
         whole = gamma.packing.read(gamma.blocks, channel, mixture, gamma.packing.table())

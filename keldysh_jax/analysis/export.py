@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 
 from keldysh_jax.analysis import axes, correlators, printout, scalars
 from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of
+from keldysh_jax.diagrams.partial_vertex import VertexWithoutK2
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.models.anderson import PARAMETERS
 
@@ -69,8 +70,9 @@ def _files(solution: Solved) -> dict[str, list[Columns]]:
             "omega",
             {f"chi_{k}": partial(correlators.susceptibility, solution, k) for k in RESPONSES},
         ),
-        "vertex": _vertex(solution),
     }
+    if not isinstance(solution.gamma, VertexWithoutK2):
+        files["vertex"] = _vertex(solution)
     if solution.formalism == "keldysh":
         files["spectral_function"] = _curves(
             solution,

@@ -7,12 +7,14 @@ The printed tables, `summary.json`, the exported columns, xarray and `kj.plot.al
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from jaxtyping import Array, Float
 
-from keldysh_jax.analysis import correlators, observables, transport
+from keldysh_jax.analysis import correlators, noise, observables, transport
 from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.analysis.solved import Solved, require_real_axis, require_real_equilibrium
 from keldysh_jax.models.anderson import in_equilibrium
+from keldysh_jax.models.parameters import replaced
 
 Number = Float[Array, ""]
 
@@ -60,6 +62,12 @@ def current(solved: Solved) -> Number:
     return transport.through_currents(solved.g).charge[0]
 
 
+def current_noise(solved: Solved) -> Number:
+    """The noise of that current at zero frequency."""
+    require_real_axis(solved, "the noise")
+    return noise.noise(solved.g, solved.gamma)
+
+
 def conductance(solved: Solved) -> Number:
     """dI/dV at V = 0."""
     require_real_equilibrium(solved, "the linear conductance")
@@ -93,6 +101,8 @@ class Observable:
     dimension: int = 0  # the power of energy in its unit
     listed: Callable[[Solved], bool] = _always  # when tables and files hold it
     error: Callable[[ErrorBars], Number] | None = None  # where its error bar is, if it has one
+    slope_in: str | None = None  # the parameter, if the observable is the function's derivative
+    costly: bool = False  # it needs the vertex or the solver, and mirror images must share it
 
 
 SCALARS = {
@@ -107,19 +117,54 @@ SCALARS = {
         double_occupancy, r"\langle n_\uparrow n_\downarrow\rangle", listed=_on_request
     ),
     "wilson_ratio": Observable(wilson_ratio, r"R_\mathrm{W}", listed=_on_request),
+    "noise": Observable(current_noise, "S", dimension=1, listed=_on_request, costly=True),
+    "differential_conductance": Observable(
+        current,
+        r"\mathrm{d}I/\mathrm{d}V\,\hbar/e^2",
+        listed=_on_request,
+        slope_in="bias",
+        costly=True,
+    ),
     "conductance": Observable(conductance, r"G\,\hbar/e^2", listed=_on_request),
     "thermopower": Observable(thermopower, r"S\,e/k_\mathrm{B}", listed=_on_request),
 }
 
 
+Derivative = Callable[[Solved, Callable[[Solved], Number], str], Number]
+"""(solution, function, parameter) → the slope. That takes a solver, which is not known here."""
+
+
+def value(solved: Solved, name: str, derivative: Derivative | None = None) -> Number:
+    """An observable, from the solution's figures if it was taken when that was solved."""
+    scalar = SCALARS[name]
+    if name in solved.figures:
+        return solved.figures[name]
+    if scalar.slope_in is None:
+        return scalar.function(solved)
+    assert derivative is not None
+    require_real_axis(solved, f"the {name.replace('_', ' ')}")
+    return derivative(solved, scalar.function, scalar.slope_in)
+
+
+def refreshed(image: Solved) -> Solved:
+    """A mirror image with its own values of the observables that its original has taken."""
+    stale = [name for name in SCALARS if name in image.figures and not SCALARS[name].costly]
+    exists = [name for name in stale if not np.isnan(image.figures[name])]
+    return replaced(image, figures=image.figures | {x: SCALARS[x].function(image) for x in exists})
+
+
 def listed_names(*layers: Solved) -> list[str]:
-    """The observables that are listed for at least one of the layers."""
-    return [name for name, scalar in SCALARS.items() if any(map(scalar.listed, layers))]
+    """The observables that are listed, or were taken, for at least one of the layers."""
+    return [
+        name
+        for name, scalar in SCALARS.items()
+        if any(name in layer.figures or scalar.listed(layer) for layer in layers)
+    ]
 
 
 def listed_values(solved: Solved) -> dict[str, float]:
     """The values of those that are listed for this solution."""
-    return {name: float(SCALARS[name].function(solved)) for name in listed_names(solved)}
+    return {name: float(value(solved, name)) for name in listed_names(solved)}
 
 
 def error_values(solved: Solved) -> dict[str, float]:

@@ -10,11 +10,13 @@ from jaxtyping import Array
 
 from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.analysis.observables import Green
+from keldysh_jax.analysis.sweep_grid import SweepGrid
+from keldysh_jax.diagrams.partial_vertex import without_k2
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson, in_equilibrium
-from keldysh_jax.models.parameters import as_arrays, is_traced
+from keldysh_jax.models.parameters import as_arrays, is_traced, replaced
 from keldysh_jax.models.regulators import Regulator
 
 
@@ -78,10 +80,17 @@ class Solved(eqx.Module):
         return Green(as_arrays(self.model), self.sigma)
 
 
+def without_vertex(solved: Solved) -> Solved:
+    """The solution with K₁ in place of its vertex."""
+    gamma = without_k2(solved.gamma)
+    return replaced(solved, gamma=gamma, sigma=replaced(solved.sigma, mesh=gamma.mesh))
+
+
 class SolvedRun(eqx.Module):
     """The layers of a flow or of a sweep, in their order. Users get it as a `kj.Run`."""
 
     layers: tuple[Solved, ...]
+    grid: SweepGrid | None = eqx.field(static=True, default=None)
 
 
 def layers_of(result: Any) -> tuple[Any, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 from keldysh_jax.analysis import relations
 from keldysh_jax.analysis.nodes import dynamic_sigma
 from keldysh_jax.analysis.solved import Solved
-from keldysh_jax.models.anderson import NARROWEST, in_equilibrium
+from keldysh_jax.models.anderson import UNDAMPED, in_equilibrium
 from keldysh_jax.models.baths import WideBand
 from keldysh_jax.solvers.layers import MOST_ACAUSAL
 from keldysh_jax.solvers.samples import Samples
@@ -17,9 +17,6 @@ _BROKEN = 0.05
 
 _BROKEN_CHI = 0.25
 """The same for χ, in which a truncation shows at a lower order in U."""
-
-_UNDAMPED = 10 * NARROWEST
-"""A pole of G narrower than this, in units of the level's width, is coupled to nothing."""
 
 
 class Doubt(NamedTuple):
@@ -100,7 +97,7 @@ def isolated_level(solved: Solved, samples: Samples) -> float | None:
         return None
     with np.errstate(divide="ignore", invalid="ignore"):  # G is 0 on the edge of a flat band
         inverse = 1 / np.asarray(samples.g)
-    undamped = np.abs(inverse.imag) < _UNDAMPED * float(samples.width)
+    undamped = np.abs(inverse.imag) < UNDAMPED * float(samples.width)
     rises = (inverse.real[:, :-1] < 0) & (inverse.real[:, 1:] >= 0)
     _, cells = np.nonzero(rises & undamped[:, :-1] & undamped[:, 1:])
     return float(np.asarray(samples.nu)[cells[0]]) if len(cells) else None

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.api.flow import flow
 from keldysh_jax.api.static import hartree, parquet, pt2
+from keldysh_jax.diagrams.partial_vertex import is_whole
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.parameters import replaced
@@ -25,7 +26,7 @@ def solve_again(solved: Solved, model: Anderson) -> Solved:
     if recipe.solver == "flow":
         return flow(model, solved.regulator, **options).layers[-1]
     if recipe.solver == "parquet":
-        return parquet(model, initial=solved, **options)
+        return parquet(model, initial=solved if is_whole(solved.gamma) else None, **options)
     return pt2(model, **options) if recipe.solver == "pt2" else hartree(model, **options)
 
 

@@ -4,11 +4,11 @@ import os
 import warnings
 from pathlib import Path
 
-from keldysh_jax import validation
-from keldysh_jax.analysis.solved import SolvedRun, layers_of
+from keldysh_jax.analysis.solved import SolvedRun
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.errors import InputError
-from keldysh_jax.storage.figures import layer_figures
+from keldysh_jax.options.commands import OutputOptions
+from keldysh_jax.storage.figures import summary_layers
 from keldysh_jax.storage.result_file import read_result, write_result
 from keldysh_jax.storage.summary import RESULT, read_summary, write_summary
 
@@ -19,20 +19,20 @@ def save(result: Solution | Run, path: str | os.PathLike, *, save_vertex: str = 
     Args:
         result: a solution or a run.
         path: a file that ends in .h5, or a folder, which gets `result.h5` and `summary.json`.
-        save_vertex: "last" leaves out K₃ of all layers but the last.
+        save_vertex: "last" leaves out K₃ of all layers but the last, and "none" keeps only K₁.
 
     Example:
         >>> kj.save(kj.pt2(kj.Anderson(U=1.0, T=0.1)), "pt2.h5")
     """
     path = Path(path).expanduser()
-    save_vertex = validation.choice("save_vertex", save_vertex, ("all", "last"))
+    save_vertex = OutputOptions(save_vertex=save_vertex).save_vertex
     if path.suffix.lower() in (".h5", ".hdf5"):
         write_result(result, path, save_vertex)
         return
     if "command" in (read_summary(path) or {}):
         raise InputError(f"{path} is the output folder of a command: save to another folder")
     write_result(result, path / RESULT, save_vertex)
-    write_summary(path, "done", layers=[layer_figures(layer) for layer in layers_of(result)])
+    write_summary(path, "done", layers=summary_layers(result))
 
 
 def load(path: str | os.PathLike, layer: int | None = None) -> Solution | Run:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
+from keldysh_jax import compilation_cache
+from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.spin import SU2, U1
 from keldysh_jax.diagrams.workspace import Setup
@@ -104,6 +106,16 @@ def _first_rung(model: Anderson, options: CommonOptions) -> int:
     return expected - 1 if is_traced(model) else min(expected - 1, PRESETS["standard"].rung)
 
 
+def _rung_after(start: Solved, options: CommonOptions, first: int) -> int:
+    """The lowest rung on which a nearby solution would have kept a preset's promise."""
+    rung, error = start.recipe.rung, known(start.figures.get("error"))
+    if rung is None or error is None or not _climbs(options) or options.accuracy not in PRESETS:
+        return first
+    spare = PRESETS[str(options.accuracy)].error / (error + 1e-300)
+    enough = (k for k in range(rung) if RUNGS[k].error <= spare * RUNGS[rung].error)
+    return max(first, next(enough, rung))
+
+
 def _devices(count: int | None) -> Devices:
     available = jax.devices()
     if count is not None and count > len(available):
@@ -179,6 +191,7 @@ def make_plan(
     fermionic: bool = True,
     particle_hole: bool = True,
     regulated: bool = False,
+    start: Solved | None = None,
 ) -> Plan:
     """Check that the model suits the options, and choose the shapes of its first rung.
 
@@ -186,9 +199,13 @@ def make_plan(
         fermionic: whether the vertex depends on its fermionic frequencies.
         particle_hole: False if anything but the model may break that symmetry.
         regulated: whether a regulator gives G₀ structure at ν = 0 that is finer than T.
+        start: the solution from which the solver begins.
     """
     _check(model, options)
+    compilation_cache.turn_on()
     rung = _first_rung(model, options)
+    if start is not None and not is_traced((model, start)):
+        rung = _rung_after(start, options, rung)
     resolution = _resolution(rung, options, fermionic)
     packing = _packing(model, options, resolution.sizes, particle_hole)
     features = _features(model, options.formalism, regulated)

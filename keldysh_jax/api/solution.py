@@ -22,6 +22,7 @@ from keldysh_jax.analysis import (
     printout,
     scalars,
     transport,
+    triqs,
 )
 from keldysh_jax.analysis.exchange import BosonExchange
 from keldysh_jax.analysis.solved import Solved, SolvedRun, require_real_axis
@@ -274,6 +275,17 @@ class Solution(Solved):
         side = _LEADS.index(validation.choice("lead", lead, _LEADS))
         return transport.through_currents(self.g).heat[side]
 
+    def noise(self) -> Float[Array, ""]:
+        """The current's noise S = 2∫dt ⟨δI(t) δI(0)⟩, with its vertex corrections.
+
+        Poisson noise is 2I, and thermal noise 4TG.
+
+        Example:
+            >>> biased = kj.pt2(kj.Anderson(U=1.0, T=0.05, bias=2.0))
+            >>> fano_factor = biased.noise() / (2 * biased.current())
+        """
+        return scalars.value(self, "noise")
+
     def conductance(self) -> Float[Array, ""]:
         """The linear conductance, in equilibrium. Its quantum 2e²/h is 1/π.
 
@@ -292,8 +304,7 @@ class Solution(Solved):
         Example:
             >>> slope = kj.pt2(kj.Anderson(U=1.0, T=0.05, bias=2.0)).differential_conductance()
         """
-        require_real_axis(self, "the differential conductance")
-        return derivative(self, scalars.current, "bias")
+        return scalars.value(self, "differential_conductance", derivative)
 
     @property
     def checks(self) -> Checks:
@@ -338,6 +349,18 @@ class Solution(Solved):
         """
         return datasets.of_solution(self, nu, omega, vertex)
 
+    def to_triqs(self, quantity: str, mesh: Any) -> Any:
+        """Σ with its Hartree term, or G, as a TRIQS `BlockGf` with the blocks "up" and "down".
+
+        Args:
+            quantity: "self_energy" or "propagator".
+            mesh: a `MeshReFreq` for the retarded function, or a `MeshImFreq` with β = 1/T.
+
+        Example:
+            >>> g = sol.to_triqs("propagator", MeshImFreq(1 / sol.model.T, "Fermion", 1000))
+        """
+        return triqs.block_gf(self, quantity, mesh)
+
     def __repr__(self) -> str:
         return printout.solution_table(self)
 
@@ -355,12 +378,19 @@ class Run(SolvedRun):
     @classmethod
     def of(cls, run: SolvedRun) -> "Run":
         """The same data, with the members of this class and of `Solution`."""
-        return cls(tuple(map(Solution.of, run.layers)))
+        return cls(tuple(map(Solution.of, run.layers)), run.grid)
 
     @property
     def final(self) -> Solution:
         """The last layer."""
         return self.layers[-1]
+
+    @property
+    def failures(self) -> list[tuple[dict[str, float], str]]:
+        """The points of a sweep that have no layer: their parameters, and the reason."""
+        if self.grid is None:
+            return []
+        return [(self.grid.values_at(point), reason) for point, reason in self.grid.failures]
 
     def to_xarray(
         self,
@@ -369,8 +399,14 @@ class Run(SolvedRun):
         *,
         vertex: str | None = None,
     ) -> "xarray.Dataset":
-        """`Solution.to_xarray` along a first axis "layer", by default on the last layer's nodes."""
+        """`Solution.to_xarray` for all layers, by default on the last layer's nodes.
+
+        The first axes are the parameters of a sweep, or else "layer".
+        """
+        if self.grid is not None and not self.grid.as_layers:
+            return datasets.of_sweep(self.layers, self.grid, nu, omega, vertex)
         return datasets.of_layers(self.layers, nu, omega, vertex)
 
     def __repr__(self) -> str:
-        return printout.run_table(self.layers)
+        verdict = self.grid and self.grid.verdict()
+        return printout.run_table(self.layers) + (f"\n{verdict}" if verdict else "")

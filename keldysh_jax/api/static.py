@@ -180,6 +180,7 @@ def parquet(
         common,
         fermionic=equations.approximation.fermionic,
         particle_hole=irreducible is None,
+        start=start,
     )
     require_memory(plan.setup, "parquet")
     keywords = common.recorded() | options.recorded()

@@ -1,18 +1,26 @@
 """Load, check, write and compare configs. `docs/configuration.md` lists the keys."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from keldysh_jax import validation
+from keldysh_jax.cli.ranges import swept_values
 from keldysh_jax.cli.schema import BATH_SHAPES, CONFIG
 from keldysh_jax.cli.text_files import read_text
 from keldysh_jax.cli.yaml_tree import MAX_DEPTH, Node, fold, parse
 from keldysh_jax.errors import InputError
-from keldysh_jax.options.commands import DistributedOptions, FitFileOptions, OutputOptions
+from keldysh_jax.options.commands import (
+    DistributedOptions,
+    FitFileOptions,
+    OutputOptions,
+    check_sweep_size,
+)
 from keldysh_jax.options.declaration import REQUIRED
 from keldysh_jax.options.frequency_grid import GridOptions
 from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions, check_formalism
@@ -29,11 +37,6 @@ Config = dict[str, Any]
 
 COMMANDS = ("flow", "parquet", "pt2", "fit")
 MAX_BYTES = 100_000
-
-_NO_SWEEP = {
-    "flow": "a flow already has a layer for each save_at",
-    "fit": "a fit starts from one model",
-}
 
 
 def load_config(path: str | Path, overrides: Sequence[str], command: str) -> Config:
@@ -72,16 +75,17 @@ def differences(a: Config, b: Config) -> list[str]:
     return keys
 
 
-def swept_parameters(model: Config) -> list[str]:
-    return [name for name in PARAMETERS if isinstance(model[name], list)]
+def swept_parameters(model: Config) -> dict[str, list[float]]:
+    """The values of each parameter that is a list or a range."""
+    swept = {name: model[name] for name in PARAMETERS if isinstance(model[name], list | dict)}
+    return {name: swept_values(name, given) for name, given in swept.items()}
 
 
 def sweep_models(config: Config) -> list[Config]:
-    """The `model` section for each value of the sweep, in the order given; one without a sweep."""
-    model = config["model"]
-    for name in swept_parameters(model):
-        return [model | {name: value} for value in model[name]]
-    return [model]
+    """The `model` section at each point of the sweep, with the last parameter varying fastest."""
+    model, swept = config["model"], swept_parameters(config["model"])
+    check_sweep_size(math.prod(map(len, swept.values())))
+    return [model | dict(zip(swept, point, strict=True)) for point in product(*swept.values())]
 
 
 class _Dumper(yaml.SafeDumper):
@@ -140,13 +144,15 @@ def _fill_in(config: Config, command: str) -> None:
 
 
 def _check(config: Config, command: str) -> None:
-    swept = swept_parameters(config["model"])
-    if len(swept) > 1:
-        raise InputError(f"only one parameter can be swept: {' and '.join(swept)} are lists")
-    if swept and command in _NO_SWEEP:
+    swept = next(iter(swept_parameters(config["model"])), None)
+    if swept and command == "fit":
         raise InputError(
-            f"{command} cannot sweep over {swept[0]}, because {_NO_SWEEP[command]}: "
-            f"give one value (model.{swept[0]}=...), or sweep with parquet or pt2"
+            f"fit cannot sweep over {swept}, because a fit starts from one model: "
+            f"give one value (model.{swept}=...)"
+        )
+    if swept and command == "flow" and config["flow"]["save_at"]:
+        raise InputError(
+            f"a sweep over {swept} keeps the last layer of each flow: remove flow.save_at"
         )
     for model in sweep_models(config):
         _check_model(model, config["formalism"])
@@ -158,7 +164,8 @@ def _check(config: Config, command: str) -> None:
     if config["distributed"]:
         DistributedOptions.among(config["distributed"])
     if command == "flow":
-        _check_flow(config)
+        for model in sweep_models(config):
+            _check_flow(config, model)
     if command == "fit":
         _check_fit(config)
     if command == "parquet" or (command == "fit" and config["fit"]["method"] == "parquet"):
@@ -187,8 +194,7 @@ def _check_bath(bath: Config) -> None:
     BATH_SHAPES[shape].among(bath)
 
 
-def _check_flow(config: Config) -> None:
-    model = config["model"]
+def _check_flow(config: Config, model: Config) -> None:
     given = RegulatorOptions.among(config["flow"])
     options = FlowOptions.among(config | config["flow"])
     check_regulator(given, formalism=config["formalism"], delta=model["delta"], T=model["T"])

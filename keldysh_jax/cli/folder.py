@@ -8,7 +8,7 @@ from typing import Any
 
 import filelock
 
-from keldysh_jax.cli.config import Config, dump_config
+from keldysh_jax.cli.config import Config, dump_config, swept_parameters
 from keldysh_jax.cli.identity import EXTRAS, LIMITS, changed_keys, identity, is_written_config
 from keldysh_jax.errors import InputError
 from keldysh_jax.storage import checkpoint_folder
@@ -96,7 +96,7 @@ class OutputFolder:
         present = [path.name for path in entries(self.path)]
         needed = SUMMARY, *_products(self._command)
         foreign = [name for name in needed if name in present and name not in ours]
-        saves_checkpoints = self._command != "pt2"
+        saves_checkpoints = self._command != "pt2" or swept_parameters(self._config["model"])
         if saves_checkpoints and checkpoint_folder.is_foreign(self.path / CHECKPOINTS):
             foreign.append(CHECKPOINTS)
         if foreign:
@@ -144,7 +144,8 @@ class OutputFolder:
             raise InputError(
                 f"{self.path} holds {other}: set another output, or replace it with --overwrite"
             )
-        same_extras = all(summary["identity"].get(key) == self._identity[key] for key in EXTRAS)
+        changed = changed_keys(summary["identity"], self._command, self._config)
+        same_extras = not set(changed) & set(EXTRAS)
         return summary["status"] == "done" and (self.path / RESULT).exists() and same_extras
 
     def remove_checkpoints(self) -> None:

@@ -18,7 +18,7 @@ _INPUT_FILES = ("model.bath.file", "fit.data")
 LIMITS = ("parquet.max_iterations", "flow.max_steps", "fit.max_steps")
 """They decide only when a run gives up. With another value, it is the same run."""
 
-EXTRAS = ("save_vertex", "error_estimate")
+EXTRAS = ("save_vertex", "error_estimate", "observables")
 """They decide what is added to the result. With another value, the checkpoints still hold."""
 
 

@@ -1,18 +1,21 @@
 """From a config to a call of the Python API."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import keldysh_jax as kj
+from keldysh_jax.analysis.sweep_grid import SweepGrid
+from keldysh_jax.api.observing import checked_observables, with_observables
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.api.solution import Run, Solution
+from keldysh_jax.api.sweep import Method, Shelf, run_sweep
 from keldysh_jax.cli.config import Config, sweep_models, swept_parameters
 from keldysh_jax.cli.data_tables import read_hybridisation, read_spectrum
-from keldysh_jax.cli.monitors import Prefixed
 from keldysh_jax.diagrams.workspace import Setup
-from keldysh_jax.errors import ConvergenceError, InputError
+from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson, Lead
 from keldysh_jax.models.baths import Bath, TabulatedBath
 from keldysh_jax.models.description import build_bath
@@ -61,7 +64,8 @@ class Job:
 
     def __init__(self, command: str, config: Config) -> None:
         self.command, self.config, self.models = command, config, _models(config)
-        self.swept = next(iter(swept_parameters(config["model"])), None)
+        self.swept = swept_parameters(config["model"])
+        self._observables = checked_observables(config["observables"])
         grid = config["grid"] and kj.Grid(**config["grid"])
         self._common = CommonOptions.among(config | {"grid": grid})
         self.spectrum: np.ndarray | None = None
@@ -81,35 +85,42 @@ class Job:
             "particle_hole": self.command != "fit",
         }
         loops, layers = 1, len(self.models)
+        if config["save_vertex"] == "none":  # only the neighbour is kept whole
+            layers = min(layers, 2)
         if solver == "flow":
-            loops, layers = flow["loops"], len(flow["save_at"]) + _regulator(flow).segments
+            loops = flow["loops"]
+            layers += len(flow["save_at"]) + _regulator(flow).segments - 1
         plans = [make_plan(model, self._common, **options) for model in self.models]
         return [Demand(plan.setup, solver, loops, layers) for plan in plans]
 
-    def _solve_one(self, model: Anderson, initial: Solution | None, monitor: Monitor) -> Any:
-        config, common = self.config, vars(self._common)
-        if self.command == "pt2":
-            return kj.pt2(model, **common)
+    @property
+    def method(self) -> Method:
+        config, options = self.config, dict(vars(self._common))
         if self.command == "parquet":
-            own = vars(ParquetOptions.among(config | config["parquet"]))
-            return kj.parquet(model, initial=initial, progress=monitor, **common, **own)
-        own = vars(FlowOptions.among(config | config["flow"]))
-        return kj.flow(model, _regulator(config["flow"]), progress=monitor, **common, **own)
+            options |= vars(ParquetOptions.among(config | config["parquet"]))
+        elif self.command == "flow":
+            options |= vars(FlowOptions.among(config | config["flow"]))
+            options["regulator"] = _regulator(config["flow"])
+        solver = getattr(kj, self.command)
+        return Method(solver, options, self._observables, config["save_vertex"] != "none")
+
+    def observed(self, solution: Solution) -> Solution:
+        """The solution with the config's `observables`, unless it solves no model."""
+        names = self._observables if solution.recipe.physical else ()
+        return Solution.of(with_observables(solution, names))
 
     def solve(self, monitor: Monitor) -> Solution | Run:
-        """Each point of a sweep starts from the one before."""
-        if self.swept is None:
-            return self._solve_one(self.models[0], None, monitor)
-        layers: list[Solution] = []
-        for k, model in enumerate(self.models):
-            value, initial = getattr(model, self.swept), layers[-1] if layers else None
-            monitor.report("sweep", **{"layer": k, self.swept: value})
-            try:
-                layers.append(self._solve_one(model, initial, Prefixed(monitor, f"{k}-")))
-            except ConvergenceError as error:
-                message = f"at {self.swept} = {value:g}, {error}"
-                raise ConvergenceError(message, (*layers, *error.layers)) from None
-        return Run(tuple(layers))
+        result = self.method.call(self.models[0], monitor)
+        if isinstance(result, Run):
+            return Run(tuple(map(self.observed, result.layers)))
+        return self.observed(result)
+
+    def sweep(self, monitor: Monitor, shelf: Shelf) -> Run:
+        axes = tuple((name, tuple(values)) for name, values in self.swept.items())
+        run = run_sweep(SweepGrid(axes), self.models, self.method, monitor, shelf)
+        # A list of one parameter's values has always given the axis "layer".
+        as_layers = len(axes) == 1 and isinstance(self.config["model"][axes[0][0]], list)
+        return Run(run.layers, run.grid and replace(run.grid, as_layers=as_layers))
 
     def fit(self, monitor: Monitor) -> Any:
         assert self.spectrum is not None

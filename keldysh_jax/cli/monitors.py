@@ -72,6 +72,12 @@ class Keeper(Listener):
         self._checkpoints, self._interval = checkpoints, interval
         self._saved = time.monotonic()
 
+    def report(self, stage: str, **figures: float) -> None:
+        """Between two points of a sweep, all is saved already."""
+        if stage == "sweep" and (number := runtime.largest(self._signal)[0]):
+            raise Stopped(number)
+        super().report(stage, **figures)
+
     def restore(
         self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
     ) -> Resumed | None:
@@ -112,21 +118,3 @@ class FitKeeper(Listener):
         (number,) = runtime.largest(self._signal)
         if number:
             raise Stopped(number)
-
-
-class Prefixed(Monitor):
-    """Gives each point of a sweep stages of its own."""
-
-    def __init__(self, monitor: Monitor, prefix: str) -> None:
-        self._monitor, self._prefix = monitor, prefix
-
-    def report(self, stage: str, **figures: float) -> None:
-        self._monitor.report(self._prefix + stage, **figures)
-
-    def restore(
-        self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
-    ) -> Resumed | None:
-        return self._monitor.restore(self._prefix + stage, problem, progress, scratch)
-
-    def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
-        self._monitor.keep(self._prefix + stage, problem, progress, scratch)

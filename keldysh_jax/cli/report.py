@@ -39,8 +39,14 @@ def _accuracy(layer: Layer) -> dict[str, Any]:
     return {"rung": layer["rung"], "error": f"{float(error):.1e}{mark}"}
 
 
+def _point(layer: Layer) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in layer["model"].items())
+
+
 def results_table(layers: Sequence[Layer]) -> str:
     """A row for each layer, led by Λ and by the parameters that tell the layers apart."""
+    failed_points = [f"FAILED at {_point(x)}: {x['failed']}" for x in layers if "failed" in x]
+    layers = [layer for layer in layers if "failed" not in layer]
     varied = [p for p in PARAMETERS if len({float(x["model"][p]) for x in layers}) > 1]
     rows = []
     for k, layer in enumerate(layers):
@@ -51,4 +57,5 @@ def results_table(layers: Sequence[Layer]) -> str:
         verdict += "" if layer["physical"] else " (not a physical model)"
         rows.append(row | _observables(layer) | _accuracy(layer) | {"checks": verdict})
     names = [*sorted(rows, key=len)[-1]]
-    return table("Results", [names, *([row.get(name, "-") for name in names] for row in rows)])
+    cells = [[row.get(name, "-") for name in names] for row in rows]
+    return "\n".join([table("Results", [names, *cells]), *failed_points])

@@ -9,9 +9,9 @@ from keldysh_jax.cli import pictures
 from keldysh_jax.cli.folder import OVERVIEW
 from keldysh_jax.cli.report import results_table
 from keldysh_jax.cli.runtime import say
+from keldysh_jax.diagrams.partial_vertex import is_whole
 from keldysh_jax.storage.atomic import write_failure
 from keldysh_jax.storage.figures import layer_figures
-from keldysh_jax.storage.packed import VertexWithoutK3
 
 
 def _target(arguments: Namespace, name: str) -> Path:
@@ -29,7 +29,7 @@ def check(arguments: Namespace) -> int:
     say(results_table([layer_figures(layer) for layer in layers]))
     for k, layer in enumerate(layers):
         say(f"\nLayer {k if arguments.layer is None else arguments.layer}")
-        whole = not isinstance(layer.gamma, VertexWithoutK3)
+        whole = is_whole(layer.gamma)
         for checks in (layer.checks, layer.vertex_checks()) if whole else (layer.checks,):
             say(str(checks))
             passed &= all(bool(one.passed) for one in checks.values())

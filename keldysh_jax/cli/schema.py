@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from keldysh_jax import validation
+from keldysh_jax.cli.ranges import RANGE
 from keldysh_jax.cli.text_files import parse_number
 from keldysh_jax.cli.yaml_tree import Node, decimal_comma, fold, key_hint
 from keldysh_jax.errors import InputError
@@ -146,9 +147,11 @@ def _list_of(read: Reader) -> Reader:
     ]
 
 
-def _sweepable(name: str, node: Node) -> float | list[float]:
+def _sweepable(name: str, node: Node) -> float | list[float] | dict[str, Any]:
     if node.value == []:
         raise node.error(f"{name} is an empty list: give a number, or the values to sweep over")
+    if isinstance(node.value, dict) and set(node.value) & set(RANGE):
+        return SWEPT_RANGE(f"the range of {name}", node)
     return _list_of(_number)(name, node) if isinstance(node.value, list) else _number(name, node)
 
 
@@ -169,6 +172,7 @@ _READERS: dict[type[kinds.Kind], Reader] = {
     kinds.LoopOrder: _loops,
     kinds.Switch: _switch,
     kinds.Column: _column,
+    kinds.Name: _text,
     kinds.InputFile: _input_path,
     kinds.OutputFolder: _path,
     kinds.Address: _address,
@@ -183,6 +187,11 @@ def _reader(kind: kinds.Kind) -> Reader:
     if isinstance(kind, kinds.ListOf):
         return _list_of(_reader(kind.item))
     return _READERS[type(kind)]
+
+
+def _is_its_word(option: Option, node: Node) -> bool:
+    """Whether a key takes as one of its choices what elsewhere is null, such as `none`."""
+    return isinstance(option.kind, kinds.Choice) and str(node.value).lower() in option.kind.words
 
 
 class Section:
@@ -226,7 +235,7 @@ class Section:
         values = {}
         for name, option in self.options.items():
             given = node.value.get(fold(name))
-            if given is not None and not given.is_null:
+            if given is not None and (not given.is_null or _is_its_word(option, given)):
                 values[name] = self.readers[name](name, given)
             elif option.default is REQUIRED:
                 example = "{U: 1.5}" if name == "model" else "..."
@@ -260,6 +269,7 @@ class Section:
 
 
 LEAD = Section(LeadOptions.declared())
+SWEPT_RANGE = Section(RANGE)
 
 
 def _leads(name: str, node: Node) -> list[dict[str, Any]]:

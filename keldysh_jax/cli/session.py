@@ -13,12 +13,13 @@ from keldysh_jax.cli.folder import CHECKPOINTS, FIT_PLOT, OVERVIEW, OutputFolder
 from keldysh_jax.cli.job import Demand, Job
 from keldysh_jax.cli.monitors import FitKeeper, Keeper, Printer, Stopped
 from keldysh_jax.cli.report import results_table
+from keldysh_jax.cli.shelf import FolderShelf
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.models.parameters import replaced
 from keldysh_jax.solvers.memory import estimate, gigabytes, require_memory
 from keldysh_jax.storage.checkpoints import Checkpoints
-from keldysh_jax.storage.figures import layer_figures
+from keldysh_jax.storage.figures import summary_layers
 from keldysh_jax.storage.fit_checkpoints import restore_fit
 from keldysh_jax.storage.release1_nodes import Release1Run
 from keldysh_jax.storage.result_file import write_result
@@ -60,14 +61,17 @@ class Session:
         require_memory(*self._demand)
 
     def _solve(self) -> Solution | Run:
-        if self._job.command == "pt2":
+        if self._job.command == "pt2" and not self._job.swept:
             return self._job.solve(Printer())
         checkpoints = Checkpoints(self._folder.path / CHECKPOINTS)
         release_1 = Release1Run(self._config, self._job.models)
         runtime.on_first(lambda: checkpoints.open(release_1.layout))
         keeper = Keeper(checkpoints, self._config["checkpoint_interval"])
         with keeper.listening():
-            return self._job.solve(keeper)
+            if not self._job.swept:
+                return self._job.solve(keeper)
+            shelf = FolderShelf(checkpoints.folder, self._job.method.keeps_vertex)
+            return self._job.sweep(keeper, shelf)
 
     def _fit(self) -> Any:
         """Go on from the parameters that an earlier attempt has reached."""
@@ -85,10 +89,10 @@ class Session:
         """The summary comes last, so "done" means that all else is there."""
         folder, layers = self._folder, layers_of(result)
         write_result(result, folder.path / RESULT, self._config["save_vertex"])
-        figures = [layer_figures(layer) for layer in layers]
+        figures = summary_layers(result)
         pictures.write_overview(result, folder.path / OVERVIEW)
         folder.record(status, layers=figures, **entries)
-        if status == "done" and self._config["save_vertex"] == "last":
+        if status == "done" and self._config["save_vertex"] != "all":
             folder.remove_checkpoints()  # they hold the vertices that were to be left out
         runtime.say(f"\n{results_table(figures)}\n\n{layers[-1].checks}\n\nSaved in {folder.path}")
 
@@ -97,30 +101,35 @@ class Session:
         names = ("parameters", "uncertainties", "covariance", "chi_squared", "steps")
         pictures.write_fit(fit.curve, self._job.spectrum, self._folder.path / FIT_PLOT)
         runtime.say(f"\n{fit!r}")
-        self._write(fit.solution, "done", fit={name: getattr(fit, name) for name in names})
+        figures = {name: getattr(fit, name) for name in names}
+        self._write(self._job.observed(fit.solution), "done", fit=figures)
 
-    def _write_failure(self, error: ConvergenceError) -> None:
+    def _write_failure(self, error: ConvergenceError, sweep: Run | None) -> None:
         if not error.layers:
             self._folder.abandon("failed", str(error))
             return
-        several = self._job.command == "flow" or self._job.swept
-        self._write(Run(error.layers) if several else error.layers[0], "failed", message=str(error))
+        reached = Run(error.layers) if self._job.command == "flow" else error.layers[0]
+        self._write(sweep or reached, "failed", message=str(error))
 
     def run(self) -> int:
         """Return the exit status, or raise the error that decides it."""
         folder = self._folder
         runtime.on_first(folder.begin)
         runtime.say(f"{self._job.command}: {_described(self._demand)}")
+        sweep = None
         try:
             if self._job.command == "fit":
                 fit = self._fit()
                 runtime.on_first(lambda: self._write_fit(fit))
             else:
                 result = self._solve()
+                if isinstance(result, Run) and result.grid and (message := result.grid.verdict()):
+                    sweep = result
+                    raise ConvergenceError(message, result.layers)
                 runtime.on_first(lambda: self._write(result, "done"))
         except ConvergenceError as error:
             failure = error
-            runtime.on_first(lambda: self._write_failure(failure))
+            runtime.on_first(lambda: self._write_failure(failure, sweep))
             raise
         except Stopped as stop:
             message = f"{stop} after a checkpoint: the same command resumes"

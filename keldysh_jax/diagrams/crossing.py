@@ -160,9 +160,11 @@ class Crossing(eqx.Module):
         layouts = self.packing.blocks
         whole = tuple(x[: self.slabs] for x in self.devices.share(gamma))  # the one bulk transfer
         result = [jnp.zeros_like(x) for x in gamma]
-        for move, *tables in zip(moves(self.packing), self.tables, self.projections, strict=True):
+        for move, tables, fits in zip(
+            moves(self.packing), self.tables, self.projections, strict=True
+        ):
             ends = np.cumsum([layouts[k].components for k in move.blocks])
-            parts = jnp.split(self._moved(whole, move, *tables), ends[:-1], -1)
+            parts = jnp.split(self._moved(whole, move, tables, fits), ends[:-1], -1)
             for k, part in zip(move.blocks, parts, strict=True):
                 result[k] += jnp.pad(part, ((0, 0), (layouts[k].edges, 0), (0, 0)))
         return self.devices.split(

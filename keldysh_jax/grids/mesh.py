@@ -150,4 +150,6 @@ def build_mesh(
     # At even ω the node ν = 0 is no site. It keeps the axis symmetric and its length fixed.
     nu = _whole_axis(placed(nu, (1 + column % 2) / 2, False), middle=sizes.nu > 2)
     sigma = _whole_axis(placed(invert(sigma_map, targets(sizes.sigma)), 0.5, True))
-    return Mesh(unit, spacing, *maps, omega, nu, sigma, sizes.order, imaginary)
+    return Mesh(
+        unit, spacing, omega_map, nu_map, sigma_map, omega, nu, sigma, sizes.order, imaginary
+    )

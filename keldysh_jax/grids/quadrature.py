@@ -70,6 +70,11 @@ def rule(edges: list[Array], spacing: Array | float, origin: ArrayLike = 0.0) ->
     return _with_tails(jnp.concatenate([-reach, jnp.sort(inner), reach], -1), spacing)
 
 
+def bounded_rule(edges: list[Array]) -> Rule:
+    """A rule from the lowest of the edges to the highest, off the lattice."""
+    return _panels(jnp.sort(_joined(edges)), 0.0)
+
+
 def even_rule(edges: list[Array], spacing: Array | float, origin: ArrayLike = 0.0) -> Rule:
     """Like `rule` for the edges and their mirror images. Reversing the points negates them."""
     half = jnp.sort(snap(jnp.abs(_joined(edges)), spacing, origin))

@@ -14,7 +14,7 @@ from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions
 from keldysh_jax.text import table
 
-COLDEST = 1e-7
+COLDEST = 5e-9
 """T = 0 is a Fermi step this wide, in units of Δ, so that it has a derivative in the bias."""
 
 NARROWEST = 1e-6

@@ -3,7 +3,7 @@
 import abc
 import warnings
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -225,6 +225,22 @@ class TabulatedBath(Bath):
         validation.integer("rows", rows, minimum=2)
         nu = lowest + (highest - lowest) * (1 - np.cos(np.linspace(0, np.pi, rows))) / 2
         return cls(nu, function(nu) + 0 * nu)
+
+    @classmethod
+    def from_triqs(cls, gf: Any) -> "TabulatedBath":
+        """Δᴿ(ν) from a TRIQS `Gf` on a `MeshReFreq`, or from a `BlockGf` with equal blocks.
+
+        Example:
+            >>> model = kj.Anderson(U=1.0, T=0.05, bath=kj.TabulatedBath.from_triqs(Delta_w))
+        """
+        if type(getattr(gf, "mesh", None)).__name__ != "MeshReFreq":
+            raise InputError("the hybridisation must be a TRIQS Gf on a MeshReFreq")
+        first, *others = [gf.data] if hasattr(gf, "data") else [block.data for _, block in gf]
+        if first.size != len(first):
+            raise InputError(f"the hybridisation must be of one orbital, not {first.shape[1:]}")
+        if any(x.shape != first.shape or not np.allclose(x, first, atol=0) for x in others):
+            raise InputError("the hybridisation's blocks differ, but both spins share one bath")
+        return cls(np.array([float(point.value) for point in gf.mesh]), first.ravel())
 
     def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
         """As for any bath, but all of z must lie on one of the two axes."""

@@ -67,8 +67,8 @@ def _spacings(sizes: Sizes, Z: Scalar, imaginary: bool) -> tuple[_Spacing, _Spac
             _Spacing(0.1 * Z, 5.0, 1.5),
         )
     growth = max(sizes.nu / 21, 1) ** 0.6
-    omega = _Spacing(0.22 * Z, 6.0, 2.5)
-    return omega, _Spacing(0.45, 4.5 * growth, 1.0), _Spacing(0.3 * Z, 6.0, 1.5)
+    omega = _Spacing(0.22 * Z, 5.0, 1.6)
+    return omega, _Spacing(0.8, 4.5 * growth, 1.0), _Spacing(0.3 * Z, 6.0, 1.5)
 
 
 def _demands(peaks: Peaks, spacing: _Spacing, sizes: Sizes) -> tuple[Array, Array, Array]:

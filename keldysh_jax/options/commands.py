@@ -13,9 +13,17 @@ from keldysh_jax.options.kinds import (
     InputFile,
     Integer,
     ListOf,
+    Name,
     Number,
     OutputFolder,
 )
+
+MOST_POINTS = 100_000
+
+
+def check_sweep_size(points: int) -> None:
+    if points > MOST_POINTS:
+        raise InputError(f"the sweep has {points:,} points, and {MOST_POINTS:,} is the most")
 
 
 def require_file(name: str, path: str) -> None:
@@ -35,7 +43,14 @@ def _check_columns(name: str, columns: Sequence[int | str] | None) -> None:
 class OutputOptions(Options):
     output: str | None = option(OutputFolder(), "The output folder", unset="`results/<command>`")
     save_vertex: str = option(
-        Choice("all", "last"), "The layers whose three-frequency vertex is saved", default="all"
+        Choice("all", "last", "none"),
+        "The layers whose three-frequency vertex is saved. `none` keeps only K₁.",
+        default="all",
+    )
+    observables: Sequence[str] = option(
+        ListOf(Name("[observable](analysis.md#sweeps)"), or_one=True),
+        "Further numbers to take for each layer",
+        default=(),
     )
     checkpoint_interval: float = option(
         Number(minimum=0), "Seconds between [checkpoints](clusters.md#checkpoints)", default=300.0

@@ -148,6 +148,16 @@ class Column(Kind):
         return "name, or number from 1"
 
 
+@dataclass(frozen=True)
+class Name(Kind):
+    """A word that is checked where its choices are declared."""
+
+    words: str
+
+    def described(self) -> str:
+        return self.words
+
+
 class InputFile(Kind):
     def described(self) -> str:
         return "path"

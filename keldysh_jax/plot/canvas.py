@@ -33,6 +33,11 @@ def energy_unit(solution: Solution) -> Unit:
     return Unit(float(model.delta), r"\Delta") if model.delta > 0 else Unit(float(model.T), "T")
 
 
+def parameter_label(name: str, unit: Unit) -> str:
+    last = r"_\mathrm{last}" if name == "delta" else ""
+    return f"${SYMBOLS[name]}/{unit.symbol}{last}$"
+
+
 def given_or_new(ax: Axes | None) -> Axes:
     """pyplot is imported only to open a window or to show a figure in a notebook."""
     if ax is not None:

@@ -2,15 +2,29 @@
 
 from matplotlib.figure import Figure
 
-from keldysh_jax.analysis import printout
+from keldysh_jax.analysis import printout, scalars
 from keldysh_jax.analysis.solved import layers_of
+from keldysh_jax.api.solution import Run
+from keldysh_jax.diagrams.partial_vertex import VertexWithoutK2
+from keldysh_jax.plot import maps
 from keldysh_jax.plot.canvas import Result
 from keldysh_jax.plot.curves import self_energy, spectral_function, susceptibility
+from keldysh_jax.plot.series import along
 from keldysh_jax.plot.slices import vertex
+
+
+def _headlines(result: Result) -> list[str]:
+    """The observables that were asked for, and then the usual ones."""
+    layers = layers_of(result)
+    asked = [name for name in scalars.SCALARS if name in layers[-1].figures]
+    usual = [name for name in ("current", "n_up") if name in scalars.listed_names(*layers)]
+    return list(dict.fromkeys([*asked, *usual, "Z", "chi_m", "chi_d"]))
 
 
 def overview(result: Result, *, figure: Figure | None = None) -> Figure:
     """A(ν), Σ(ν) and χ(ω) of each layer, and a slice through the last layer's vertex.
+
+    A sweep over several parameters gets maps of four numbers instead, over the first two.
 
     Args:
         figure: an empty figure to draw in. Unless given it is a new one that pyplot does not
@@ -25,9 +39,19 @@ def overview(result: Result, *, figure: Figure | None = None) -> Figure:
     last = layers_of(result)[-1]
     figure = Figure(figsize=(10, 7.5), layout="constrained") if figure is None else figure
     panels = figure.subplots(2, 2).ravel()
+    if isinstance(result, Run) and result.grid and len(result.grid.axes) > 1:
+        at = {name: values[0] for name, values in result.grid.axes[2:]}
+        for panel, name in zip(panels, _headlines(result), strict=False):
+            maps.map(result, name, at=at, ax=panel)
+        cut = "".join(f", {name} = {value:g}" for name, value in at.items())
+        figure.suptitle(printout.method(last) + cut)
+        return figure
     spectral_function(result, ax=panels[0])
     self_energy(result, ax=panels[1])
     susceptibility(result, ax=panels[2])
-    vertex(result, ax=panels[3])
+    if isinstance(last.gamma, VertexWithoutK2):
+        along(result, _headlines(result)[0], ax=panels[3])
+    else:
+        vertex(result, ax=panels[3])
     figure.suptitle(f"{printout.parameters(last)}  ({printout.method(last)})")
     return figure

@@ -11,10 +11,11 @@ from matplotlib.ticker import MaxNLocator
 from keldysh_jax import validation
 from keldysh_jax.analysis import printout, scalars
 from keldysh_jax.analysis.solved import layers_of
+from keldysh_jax.api.derivatives import derivative
 from keldysh_jax.api.solution import Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import PARAMETERS
-from keldysh_jax.plot.canvas import DOTS, SYMBOLS, Result, energy_unit, given_or_new, legend
+from keldysh_jax.plot.canvas import DOTS, Result, energy_unit, given_or_new, legend, parameter_label
 
 Quantity = str | Callable[[Solution], ArrayLike]
 
@@ -29,7 +30,7 @@ def _in_units(symbol: str, dimension: int, unit: str) -> str:
     return rf"${power}\,{symbol}$" if dimension < 0 else f"${symbol}$"
 
 
-def _ordinate(
+def ordinate(
     layers: Sequence[Solution], quantity: Quantity
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"] | None, str]:
     """The values, their error bars if all layers have one, and the label."""
@@ -42,7 +43,7 @@ def _ordinate(
     name = validation.choice("quantity", quantity, tuple(scalars.SCALARS))
     observable, unit = scalars.SCALARS[name], energy_unit(layers[-1])
     scale = unit.value**observable.dimension
-    values = np.array([float(observable.function(layer)) for layer in layers])
+    values = np.array([float(scalars.value(layer, name, derivative)) for layer in layers])
     errors = np.array([scalars.error_values(layer).get(name, np.nan) for layer in layers])
     label = _in_units(observable.symbol, observable.dimension, unit.symbol)
     return values / scale, None if np.isnan(errors).any() else errors / scale, label
@@ -72,8 +73,7 @@ def _parameter(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray
             return values, r"$\Lambda$"
     else:
         raise InputError("only the layers of a flow have a lambda: name a model parameter")
-    last = r"_\mathrm{last}" if name == "delta" else ""
-    return values / unit.value, f"${SYMBOLS[name]}/{unit.symbol}{last}$"
+    return values / unit.value, parameter_label(name, unit)
 
 
 def along(
@@ -106,7 +106,7 @@ def along(
         x, xlabel = _parameter(layers, against)
     else:
         x, xlabel = _given(against, len(layers)), "parameter"
-    y, errors, ylabel = _ordinate(layers, quantity)
+    y, errors, ylabel = ordinate(layers, quantity)
     ax = given_or_new(ax)
     ax.errorbar(x, y, errors, **DOTS | style)
     ax.set(xlabel=xlabel, ylabel=ylabel)
@@ -159,7 +159,7 @@ def convergence(
     else:
         x, xlabel = _given(against, len(layers)), "parameter"
     layers += (reference,) if isinstance(reference, Solution) else ()
-    y, _, label = _ordinate(layers, quantity)
+    y, _, label = ordinate(layers, quantity)
     if reference is None or isinstance(reference, Solution):
         y, reference = y[:-1], y[-1]
     ax = given_or_new(ax)

@@ -71,6 +71,7 @@ def array_sizes(setup: Setup) -> ArraySizes:
     channels = [block.channel for block in packing.spin.blocks]
     moved = 2 * sum(count for _, count in set(zip(channels, points, strict=True)))
     stencil = 4 * order + 8 * order**2 + 8 * order * (order if packing.formalism.imaginary else 1)
+    projection = 16 * slabs * (setup.features.detuned or setup.features.biased)
     edges = resolution.panels * (1 + sum(vars(setup.features).values()))
     components = packing.formalism.dimension**4 * packing.spin.spins
     bubble = slabs * 6 * (nu // 2 + 2 * edges) * (8 * nu + 3 * _COMPLEX * components)
@@ -78,7 +79,7 @@ def array_sizes(setup: Setup) -> ArraySizes:
     return ArraySizes(
         _COMPLEX * slabs * packed,
         _COMPLEX * slabs * matrices,
-        slabs * moved * stencil * (packing.nodes > 1),
+        slabs * moved * (stencil + projection) * (packing.nodes > 1),
         bubble + loop,
     )
 

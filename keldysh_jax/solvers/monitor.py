@@ -32,3 +32,21 @@ class Monitor:
 
     def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
         """Note a stage's progress. `scratch` is needed only while that stage can go on."""
+
+
+class Prefixed(Monitor):
+    """Gives each point of a sweep stages of its own."""
+
+    def __init__(self, monitor: Monitor, prefix: str) -> None:
+        self._monitor, self._prefix = monitor, prefix
+
+    def report(self, stage: str, **figures: float) -> None:
+        self._monitor.report(self._prefix + stage, **figures)
+
+    def restore(
+        self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
+    ) -> Resumed | None:
+        return self._monitor.restore(self._prefix + stage, problem, progress, scratch)
+
+    def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
+        self._monitor.keep(self._prefix + stage, problem, progress, scratch)

@@ -5,7 +5,7 @@ from typing import Any
 from keldysh_jax.analysis import scalars
 from keldysh_jax.analysis.checks import checks
 from keldysh_jax.analysis.estimate import is_resolved
-from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of
 from keldysh_jax.models.description import describe_model
 
 
@@ -36,4 +36,14 @@ def layer_figures(solved: Solved) -> dict[str, Any]:
         name: {"value": check.value, "threshold": check.threshold, "passed": check.passed}
         for name, check in checks(solved).items()
     }
-    return figures | {"solver": solved.figures}
+    reported = {name: x for name, x in solved.figures.items() if name not in scalars.SCALARS}
+    return figures | {"solver": reported}
+
+
+def summary_layers(result: Solved | SolvedRun) -> list[dict[str, Any]]:
+    """The summary's `layers`. A point of a sweep that failed has its parameters and the reason."""
+    entries = [layer_figures(layer) for layer in layers_of(result)]
+    if isinstance(result, SolvedRun) and result.grid is not None:
+        for point, reason in result.grid.failures:
+            entries.insert(point, {"model": result.grid.values_at(point), "failed": reason})
+    return entries

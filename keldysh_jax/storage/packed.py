@@ -1,40 +1,15 @@
 """The vertex as the solvers hold it, with the tables that unpack it."""
 
-import warnings
-
 import h5py
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
 
 from keldysh_jax.diagrams.packing import Blocks, Packing
-from keldysh_jax.diagrams.spin import SPIN_SYMMETRIES, Mixture
-from keldysh_jax.diagrams.vertex import Frequencies, Vertex
-from keldysh_jax.errors import InputError
-from keldysh_jax.grids.devices import Devices
+from keldysh_jax.diagrams.partial_vertex import VertexWithoutK2, VertexWithoutK3
+from keldysh_jax.diagrams.spin import SPIN_SYMMETRIES
+from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.formalisms import Formalism
-
-_NO_K3 = "this layer was saved without K3 (save_vertex: last)"
-
-
-class VertexWithoutK3(Vertex):
-    """K₁, K₂ and K₂′ are whole. The points with two finite ν are NaN, as is what needs them."""
-
-    def evaluate(  # type: ignore[override]
-        self, channel: str, mixture: Mixture, where: Frequencies, part: str = "full"
-    ) -> Complex[Array, "*n k"]:
-        # These three classes give the inner points the weight 0, which a NaN would survive.
-        blocks = tuple(map(jnp.nan_to_num, self.blocks))
-        edges = Vertex(self.U, blocks, None, self.mesh, self.packing)
-        if part in ("K1", "K2", "K2'"):
-            return edges.evaluate(channel, mixture, where, part)
-        warnings.warn(f"{_NO_K3}, so its {part} vertex is NaN", stacklevel=3)
-        return jnp.nan * edges.evaluate(channel, mixture, where, "K1")
-
-    def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
-        raise InputError(f"{_NO_K3}, so nothing can start from it: use the last layer")
 
 
 def write_vertex(group: h5py.Group, vertex: Vertex, with_k3: bool) -> None:
@@ -45,6 +20,7 @@ def write_vertex(group: h5py.Group, vertex: Vertex, with_k3: bool) -> None:
         spin_symmetry=packing.spin.name,
         symmetries=" ".join(packing.symmetries),
         has_K3=with_k3,
+        only_K1_kept=isinstance(vertex, VertexWithoutK2),
     )
     for k, (block, layout) in enumerate(zip(packing.spin.blocks, packing.blocks, strict=True)):
         home = group.create_group(block.name)
@@ -87,4 +63,6 @@ def read_vertex(group: h5py.Group, mesh: Mesh, formalism: Formalism) -> Vertex:
 
     rest = blocks("rest") if "rest" in group[spin.blocks[0].name] else None
     U = jax.device_put(np.asarray(group.attrs["U"]))
-    return (Vertex if with_k3 else VertexWithoutK3)(U, blocks("values"), rest, mesh, packing)
+    kind = Vertex if with_k3 else VertexWithoutK3
+    kind = VertexWithoutK2 if group.attrs.get("only_K1_kept") else kind
+    return kind(U, blocks("values"), rest, mesh, packing)

@@ -1,6 +1,7 @@
 """`result.h5`: every layer of a result, with all that is needed to rebuild it."""
 
 import io
+import json
 import operator
 from dataclasses import fields, replace
 from importlib.metadata import version
@@ -13,7 +14,8 @@ import numpy as np
 from keldysh_jax import __version__
 from keldysh_jax.analysis import observables
 from keldysh_jax.analysis.error_bars import ErrorBars
-from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of
+from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of, without_vertex
+from keldysh_jax.analysis.sweep_grid import SweepGrid
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.description import describe_model
@@ -25,7 +27,7 @@ from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
 from keldysh_jax.storage.packed import read_vertex, write_vertex
 
 FORMAT = 2
-"""Format 1 has no clusters in its maps, no rung, no estimated error, and only preset accuracies."""
+"""Format 1 lacks the maps' clusters, the rung, the estimated error and a sweep's grid."""
 
 _CREATOR = "keldysh-jax"
 
@@ -68,8 +70,18 @@ def _read_layer(group: h5py.Group) -> Solved:
     )
 
 
+def _read_grid(dataset: h5py.Dataset) -> SweepGrid:
+    stored = json.loads(dataset[()])
+    axes = tuple((name, tuple(values)) for name, values in stored["axes"])
+    failures = tuple((point, reason) for point, reason in stored["failures"])
+    return SweepGrid(axes, failures, stored["as_layers"])
+
+
 def write_result(result: Solved | SolvedRun, path: Path, save_vertex: str = "all") -> None:
-    """Write the file whole or not at all. With `save_vertex` "last", only that layer has K₃."""
+    """Write the file whole or not at all.
+
+    With `save_vertex` "last", only that layer has K₃. With "none", every layer has K₁ alone.
+    """
     if not isinstance(result, Solved | SolvedRun):
         raise InputError(f"only a solution or a run with layers can be saved, not {type(result)}")
     layers = layers_of(result)
@@ -87,7 +99,10 @@ def write_result(result: Solved | SolvedRun, path: Path, save_vertex: str = "all
             version=__version__,
             **{f"{name}_version": version(name) for name in ("jax", "numpy", "h5py")},
         )
+        if isinstance(result, SolvedRun) and result.grid is not None:
+            file.create_dataset("sweep", data=json.dumps(vars(result.grid)))
         for k, layer in enumerate(layers):
+            layer = without_vertex(layer) if save_vertex == "none" else layer
             with_k3 = save_vertex == "all" or k == len(layers) - 1
             _write_layer(file.create_group(f"layers/{k}"), layer, with_k3)
     with replacing(path) as partial:
@@ -115,7 +130,8 @@ def read_result(path: Path, layer: int | None) -> Solved | SolvedRun:
             if layer is not None or file.attrs["kind"] == "solution":
                 index = _checked_index(0 if layer is None else layer, count)
                 return _read_layer(file[f"layers/{index}"])
-            return SolvedRun(tuple(_read_layer(file[f"layers/{k}"]) for k in range(count)))
+            layers = tuple(_read_layer(file[f"layers/{k}"]) for k in range(count))
+            return SolvedRun(layers, _read_grid(file["sweep"]) if "sweep" in file else None)
     except InputError:
         raise
     except PermissionError:

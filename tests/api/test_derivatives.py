@@ -21,7 +21,7 @@ def test_gradient_of_keldysh_parquet():
     def value(x):
         return observed(kj.parquet(kj.Anderson(*x), tolerance=1e-11, **SMALL))
 
-    for eps_d in -0.6, -0.1:  # at half filling too, where ∂n/∂ε_d is not zero
+    for eps_d in -0.6, -0.1, 4.4:  # at half filling too, where ∂n/∂ε_d is not zero
         x = np.array([1.2, 1.0, 0.11, eps_d])
         np.testing.assert_allclose(jax.grad(value)(x), central(value, x), atol=1e-5)
 

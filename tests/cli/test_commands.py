@@ -230,7 +230,7 @@ def test_configure_respects_the_users_settings(monkeypatch, tmp_path):
     monkeypatch.setattr("importlib.metadata.version", lambda name: "0.11.0")
     runtime.configure()
     assert given["XLA_FLAGS"] == "--xla_backend_optimization_level=3"
-    assert given["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "keldysh-jax")
+    assert given["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "keldysh-jax/compiled")
     given["JAX_COMPILATION_CACHE_DIR"] = "mine"
     monkeypatch.setattr("importlib.metadata.version", lambda name: "0.10.2")
     runtime.configure()

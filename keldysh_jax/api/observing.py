@@ -1,0 +1,39 @@
+"""Observables that are taken as soon as a solution is there, and stay among its figures."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from keldysh_jax.analysis import scalars
+from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.api.derivatives import derivative
+from keldysh_jax.errors import ConvergenceError, InputError, warn
+from keldysh_jax.models.parameters import replaced
+from keldysh_jax.options.kinds import Choice, ListOf
+
+
+def checked_observables(names: Sequence[str]) -> tuple[str, ...]:
+    return ListOf(Choice(*scalars.SCALARS), or_one=True).checked("observables", names)
+
+
+def _taken(solved: Solved, name: str) -> float:
+    """NaN, with a warning, where the observable does not exist."""
+    try:
+        value = float(scalars.value(solved, name, derivative))
+    except InputError as error:
+        warn(f"{name} is NaN: {error}", UserWarning)
+        return math.nan
+    if math.isnan(value):
+        raise ConvergenceError(f"{name} has not converged: raise the accuracy")
+    return value
+
+
+def with_observables(solved: Solved, names: Sequence[str]) -> Solved:
+    """The solution with those that it lacks; the same object if it lacks none."""
+    new = {name: _taken(solved, name) for name in names if name not in solved.figures}
+    if not new:
+        return solved
+    figures = jax.device_put({name: np.asarray(value) for name, value in new.items()})
+    return replaced(solved, figures=solved.figures | figures)
