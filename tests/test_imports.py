@@ -12,6 +12,7 @@ ORDER = [
     "errors",
     "precision",
     "compilation_cache",
+    "compiled_code",
     "text",
     "validation",
     "options",

@@ -13,6 +13,7 @@ from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.analysis.validity import Doubt
 from keldysh_jax.api.plan import Plan
 from keldysh_jax.api.stages import Reached
+from keldysh_jax.compiled_code import make_room
 from keldysh_jax.errors import ConvergenceError, DivergenceError
 from keldysh_jax.models.parameters import is_traced, replaced
 from keldysh_jax.solvers.layers import defect
@@ -111,6 +112,7 @@ class Attempt:
 
 def attempt(solve: Solver, plan: Plan, start: Attempt | None, prefix: str) -> Attempt:
     """Solve from the last layer of `start`, and stop at the first layer that is refused."""
+    make_room()
     layers: list[Judged] = []
     try:
         for reached in solve(plan, start.layers[-1].solved if start else None, prefix):
@@ -118,7 +120,6 @@ def attempt(solve: Solver, plan: Plan, start: Attempt | None, prefix: str) -> At
             if layers[-1].defect:
                 return Attempt(plan, layers, DivergenceError(layers[-1].defect))
     except ConvergenceError as failure:
-        return Attempt(
-            plan, layers, failure.with_traceback(None)
-        )  # which holds the solver's arrays
+        # The traceback holds the solver's arrays.
+        return Attempt(plan, layers, failure.with_traceback(None))
     return Attempt(plan, layers)

@@ -81,11 +81,15 @@ def _lines(model: Anderson, resonances: Resonances) -> Peaks:
     )
 
 
-def quasiparticle_weight(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
-    """Roughly Z, from its second order 1/Z = 1 + (3 − π²/4)(U·A(0))² in a wide band."""
+def fermi_height(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
+    """Roughly πΔ·A(0)."""
     w, first_spin = width(model), jax.tree.map(lambda x: x[0], resonances)
-    (height,) = _height_at(first_spin, w, jnp.zeros(1), jnp.atleast_1d(np.pi * model.T / w))
-    return 1 / (1 + (3 - np.pi**2 / 4) * (model.U * height / (np.pi * w)) ** 2)
+    return _height_at(first_spin, w, jnp.zeros(1), jnp.atleast_1d(np.pi * model.T / w))[0]
+
+
+def quasiparticle_weight(model: Anderson, height: Scalar) -> Float[Array, ""]:
+    """Roughly Z, from its second order 1/Z = 1 + (3 − π²/4)(U·A(0))² in a wide band."""
+    return 1 / (1 + (3 - np.pi**2 / 4) * (model.U * height / (np.pi * width(model))) ** 2)
 
 
 def fluctuation(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
@@ -100,7 +104,9 @@ def fluctuation(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
 
 
 def has_bound_state(model: Anderson, resonances: Resonances) -> Bool[Array, ""]:
-    return ((resonances.width < NARROW * width(model)) & (resonances.weight > 0)).any()
+    """Whether there is one whose double pole, of the size weight²/width, is not small."""
+    size = resonances.width / width(model)
+    return ((size < NARROW) & (resonances.weight**2 > size)).any()
 
 
 class Structure(NamedTuple):
@@ -117,7 +123,7 @@ def structure(model: Anderson, resonances: Resonances) -> Structure:
     up, down = (_lines(model, jax.tree.map(lambda x, s=s: x[s], resonances)) for s in (0, -1))
 
     # A ladder moves the bare bubble's poles to the atom's energies 2ε_d + U and 2h.
-    weight = resonances.weight[0, 0] * resonances.weight[-1, 0]
+    weight = resonances.weight[0].max() * resonances.weight[-1].max()
     pair = joined(_convolved(up, down, 1), _broad(2 * level(model) / w, 2.0, weight))
     flip = joined(_convolved(up, down, -1), _broad(2 * model.field / w, 2.0, weight))
     # Where the spin fluctuates, its ladder also narrows the peak at 0, to about half.

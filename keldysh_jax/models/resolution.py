@@ -12,7 +12,7 @@ from keldysh_jax.grids.mesh import Mesh, Sizes, build_mesh
 from keldysh_jax.models.anderson import Anderson, has_edges, width
 from keldysh_jax.models.formalisms import Formalism
 from keldysh_jax.models.parameters import Scalar, rounded, stepped
-from keldysh_jax.models.peaks import NARROW, Peaks, quasiparticle_weight, structure
+from keldysh_jax.models.peaks import NARROW, Peaks, fermi_height, quasiparticle_weight, structure
 from keldysh_jax.models.resonances import Resonances
 
 
@@ -53,13 +53,17 @@ _NARROWEST_IN_A_VERTEX = 0.05
 """A vertex has too few nodes to follow a peak further down, and its peaks are damped."""
 
 
-def _spacings(sizes: Sizes, Z: Scalar, imaginary: bool) -> tuple[_Spacing, _Spacing, _Spacing]:
+def _spacings(
+    model: Anderson, resonances: Resonances, sizes: Sizes, imaginary: bool
+) -> tuple[_Spacing, _Spacing, _Spacing]:
     """The spacings of ω, ν and Σ.
 
     K₁ and Σ have the sharpest kinks, which scale with the quasiparticle weight Z. K₁ falls off
     most slowly. On the real axis the ν nodes must follow the ridges, so a larger grid spends its
-    extra nodes further out.
+    extra nodes further out, as does any grid where the spectrum is low at the Fermi level.
     """
+    height = fermi_height(model, resonances)
+    Z = quasiparticle_weight(model, height)
     if imaginary:
         return (
             _Spacing(0.12 * Z, 5.0, 1.5),
@@ -68,7 +72,11 @@ def _spacings(sizes: Sizes, Z: Scalar, imaginary: bool) -> tuple[_Spacing, _Spac
         )
     growth = max(sizes.nu / 21, 1) ** 0.6
     omega = _Spacing(0.22 * Z, 5.0, 1.6)
-    return omega, _Spacing(0.8, 4.5 * growth, 1.0), _Spacing(0.3 * Z, 6.0, 1.5)
+    return (
+        omega,
+        _Spacing(0.45 / jnp.maximum(height, 0.3), 4.5 * growth, 1.0),
+        _Spacing(0.3 * Z, 6.0, 1.5),
+    )
 
 
 def _demands(peaks: Peaks, spacing: _Spacing, sizes: Sizes) -> tuple[Array, Array, Array]:
@@ -164,7 +172,7 @@ def mesh_for(
         return build_mesh(sizes, maps, unit, on_lattice.astype(float), imaginary)
 
     peaks = structure(model, resonances)
-    omega, nu, sigma = _spacings(sizes, quasiparticle_weight(model, resonances), imaginary)
+    omega, nu, sigma = _spacings(model, resonances, sizes, imaginary)
     if not imaginary:
         # Interpolating across the thermal rounding at ω = 0, when a flow changes its mesh, would
         # break the FDT. So the innermost nodes are as dense as they will be at the flow's end.

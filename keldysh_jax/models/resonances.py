@@ -13,6 +13,7 @@ Retarded = Callable[[Float[Array, " n"]], Complex[Array, "spins n"]]
 """ν → Gᴿ(ν)."""
 
 _BISECTIONS = 44
+_NEGLIGIBLE = 1e-7
 
 
 class Resonances(NamedTuple):
@@ -61,7 +62,9 @@ def find_resonances(
 
     root, _ = jax.lax.fori_loop(0, _BISECTIONS, halve, (scan[cells], scan[cells + 1]))
     value, derivative = jax.jvp(inverse, (root,), (jnp.ones_like(root),))
-    found = (heights > 0) & (derivative.real > 0)
+    # Where a band ends with a jump, 1/Gᴿ changes sign without a zero, or has one of no weight.
+    is_root = jnp.abs(value.real) < _NEGLIGIBLE * unit * derivative.real
+    found = (heights > 0) & is_root & (_NEGLIGIBLE * derivative.real < 1)
     weight = jax.lax.stop_gradient(1 / jnp.where(found, derivative.real, 1))
     size = jax.lax.stop_gradient(jnp.clip(weight * jnp.abs(value.imag), 1e-10 * unit, unit))
     # Newton's step, of which the value is nothing and the derivative that of the root.

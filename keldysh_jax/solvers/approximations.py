@@ -69,6 +69,12 @@ class Approximation:
         return left + centre_and_right, memory._replace(left=left)
 
 
+def _from_edges(row: Matrices, column: Matrices, nodes: int) -> Matrices:
+    """X(∞, ν′) + X(ν, ∞) − X(∞, ∞), which is X without its K₃."""
+    corner = row.first_columns(nodes)
+    return row.tiled(nodes, 1) + column.tiled(1, nodes) - corner.tiled(nodes, nodes)
+
+
 class UpToK2(Approximation):
     """K₃ = 0. A product needs only its first row and column, so no step is cubic in n_ν."""
 
@@ -78,14 +84,19 @@ class UpToK2(Approximation):
         return self
 
     def product(self, space: Workspace, left: Matrices, right: Matrices) -> Matrices:
-        """X(∞, ν′) + X(ν, ∞) − X(∞, ∞) of the product X, which is X without its K₃."""
+        """The product without its K₃."""
         n = space.packing.nodes
-        row, column = left.first_rows(n) @ right, left @ right.first_columns(n)
-        return row.tiled(n, 1) + column.tiled(1, n) - row.first_columns(n).tiled(n, n)
+        return _from_edges(left.first_rows(n) @ right, left @ right.first_columns(n), n)
 
     def bethe_salpeter(self, space: Workspace, I: Matrices, Pi: Bubble, gamma: Blocks) -> Matrices:  # noqa: E741
-        """γ = IΠ(I + γ) (Sec. III B), once, with the last sweep's γ on the right."""
-        return self.product(space, I @ Pi, I + space.unpack(gamma))
+        """γ = IΠ(I + γ) (Sec. III B), once, with the last sweep's γ on the right.
+
+        Without K₃ this product is not quite symmetric. So its inside is made again from the edges
+        that are stored, or their difference would pass for a K₃.
+        """
+        n = space.packing.nodes
+        stored = space.unpack(space.pack(self.product(space, I @ Pi, I + space.unpack(gamma))))
+        return _from_edges(stored.first_rows(n), stored.first_columns(n), n)
 
 
 class OnlyK1(Approximation):

@@ -21,7 +21,7 @@ def test_gradient_of_keldysh_parquet():
     def value(x):
         return observed(kj.parquet(kj.Anderson(*x), tolerance=1e-11, **SMALL))
 
-    for eps_d in -0.6, -0.1, 4.4:  # at half filling too, where ∂n/∂ε_d is not zero
+    for eps_d in -0.6, -0.1:  # at half filling too, where ∂n/∂ε_d is not zero
         x = np.array([1.2, 1.0, 0.11, eps_d])
         np.testing.assert_allclose(jax.grad(value)(x), central(value, x), atol=1e-5)
 
@@ -29,6 +29,16 @@ def test_gradient_of_keldysh_parquet():
         lambda x: kj.parquet(kj.Anderson(*x), max_iterations=2, tolerance=1e-11, **SMALL).Z
     )
     assert all(jnp.isnan(y).all() for y in failed(x))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::keldysh_jax.ResolutionWarning")
+def test_the_slope_far_from_half_filling():
+    def value(eps_d):
+        return observed(kj.parquet(kj.Anderson(U=2.0, T=0.05, eps_d=eps_d), rung=1, tolerance=1e-9))
+
+    expected = (value(4.001) - value(3.999)) / 0.002
+    assert jax.jvp(value, (4.0,), (1.0,))[1] == pytest.approx(float(expected), rel=1e-5)
 
 
 @pytest.mark.slow

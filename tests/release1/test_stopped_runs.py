@@ -18,7 +18,7 @@ from tests.commands import interrupting
 HERE = Path(__file__).parent
 NU = 0.1 * np.pi * np.array([1, 3, 9])  # the first Matsubara frequencies are nodes of any grid
 FINE_STEPS = "flow.tolerance=1e-7"
-OTHER_SCALES = "grid.omega_scales=[1,4,9]", "grid.nu_scales=[2,6,14]"
+OTHER_SCALES = "grid.omega_scales=[3,9,20]", "grid.nu_scales=[4,12,28]"
 
 
 def counts(output):
