@@ -44,7 +44,9 @@ def test_the_same_on_the_real_axis(gf, model):
     g = dyson(gf, model, solution.to_triqs("self_energy", mesh))
     for spin, block in solution.to_triqs("propagator", mesh):
         np.testing.assert_allclose(block.data, g[spin].data, atol=1e-12)
-    assert g["up"].density(beta=10.0)[0, 0] == pytest.approx(solution.occupation[0], abs=1e-4)
+    assert g["up"].density(beta=10.0)[0, 0] == pytest.approx(
+        float(solution.occupation[0]), abs=1e-4
+    )
     for mesh, message in (gf.MeshImFreq(5.0, "Fermion", 9), "1/T = 10"), (None, "MeshReFreq"):
         with pytest.raises(kj.InputError, match=message):
             solution.to_triqs("propagator", mesh)

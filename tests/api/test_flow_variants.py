@@ -112,7 +112,7 @@ def test_a_flow_in_a_field_approaches_parquet():
     final, expected = kj.flow(model, loops=2, **options).final, kj.parquet(model, **options)
     left_out = 2 * (model.U / np.pi) ** 2
     assert max(gap(final, expected, spin) for spin in ("up", "down")) < left_out
-    assert float(final.magnetisation) == pytest.approx(expected.magnetisation, rel=left_out**2)
+    assert final.magnetisation == pytest.approx(float(expected.magnetisation), rel=left_out**2)
 
 
 def test_a_flow_with_the_atoms_irreducible_vertex_ends_at_its_full_vertex():

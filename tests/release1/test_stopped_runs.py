@@ -18,7 +18,7 @@ from tests.commands import interrupting
 HERE = Path(__file__).parent
 NU = 0.1 * np.pi * np.array([1, 3, 9])  # the first Matsubara frequencies are nodes of any grid
 FINE_STEPS = "flow.tolerance=1e-7"
-OTHER_SCALES = "grid.omega_scales=[3,9,20]", "grid.nu_scales=[4,12,28]"
+OTHER_SCALES = "grid.omega_scales=[1,4,9]", "grid.nu_scales=[2,6,14]"
 
 
 def counts(output):
@@ -111,7 +111,13 @@ def test_a_flow_goes_on_from_moved_nodes(commands, flow_folder, tmp_path, capsys
     omega, nu = mesh.unit * mesh.omega[2], mesh.unit * mesh.nu[2, 1:-1]
     pair = (x.vertex(omega, nu[:, None], nu, part="reducible") for x in (here, there))
     np.testing.assert_allclose(*pair, atol=1e-12)
-    assert gap(moved, flow_folder) < gap(old, flow_folder)
+
+    # The last segment is that of a flow on today's nodes which starts from that layer.
+    final, stayed = (kj.load(folder, layer=-1) for folder in (moved, old))
+    options = dict(final.recipe.options)
+    onward = kj.flow(final.model, kj.DeltaFlow(start=2), initial=here, **options).final
+    gaps = [abs(x.self_energy(NU) - onward.self_energy(NU)).max() for x in (final, stayed)]
+    assert gaps[0] < gaps[1] / 2
 
 
 @pytest.mark.parametrize(

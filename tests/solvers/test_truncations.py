@@ -83,11 +83,13 @@ def test_the_first_wrong_order_of_the_vertex(approximation, loops, expected):
     assert power(error) == pytest.approx(expected, abs=0.25)
 
 
-def test_the_two_sbe_approximations_part_at_fourth_order():
+def test_the_two_sbe_approximations_part_at_fifth_order():
+    """Both drop M, which is of order U⁴. They differ in what it does to w and λ."""
+
     def gap(U):
         return largest(difference(rate(U, "sbe_a", loops=2), rate(U, "sbe_b", loops=2)).gamma)
 
-    assert power(gap) == pytest.approx(4, abs=0.25)
+    assert power(gap) == pytest.approx(5, abs=0.25)
 
 
 @eqx.filter_jit
