@@ -72,6 +72,8 @@ def _smooth_edges(
     if axis.imaginary:
         return [ladder(jnp.where(axis.spacing > 0, 2.0, finest * w), reach, panels)]
 
+    # The panels must lead all the way to a distant Fermi step.
+    reach = jnp.maximum(reach, stepped(jnp.abs(jnp.array([mu for _, mu, _ in leads])).max() / unit))
     step_width = jnp.minimum(stepped(jnp.maximum(2 * temperatures.min(), finest * w)), w)
     if features.regulated:
         edges = [ladder(finest * w / 30, reach, 2 * panels)]

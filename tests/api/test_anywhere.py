@@ -33,6 +33,14 @@ def test_pt2_against_fourier_transforms(model):
 
 
 @pytest.mark.slow
+def test_pt2_at_infinite_bias():
+    """Every state has the filling 0.3, so Σᴿ = Un + U²n(1 − n)/(ν − ε_d − Un + 3iΔ)."""
+    model, nu = atlas_models.model(bias=1e7, leads=(kj.Lead(3), kj.Lead(7))), np.linspace(-9, 9, 19)
+    exact = 0.6 + 0.84 / (nu + 0.4 + 3j)
+    np.testing.assert_allclose(kj.pt2(model).self_energy(nu), exact, atol=1e-4 * 0.84 / 3)
+
+
+@pytest.mark.slow
 def test_bound_states_are_counted():
     """In Semicircle(2), Δ(z) = (z − √(z² − 4))/2. A level ε < −1 binds the weight 1 − 1/ε²."""
 
