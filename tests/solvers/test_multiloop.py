@@ -26,7 +26,7 @@ pytestmark = pytest.mark.slow
 def point():
     """The problem at Δ = 1, its solution, and that solution's central difference in Δ."""
     model = kj.Anderson(U=1.2, T=0.1, eps_d=-0.1)
-    plan = make_plan(model, CommonOptions(accuracy="draft", grid=kj.Grid(n_omega=35, n_nu=27)))
+    plan = make_plan(model, CommonOptions(accuracy="draft", grid=kj.Grid(n_omega=35, n_nu=33)))
     problem = prepare(as_arrays(model), plan.setup, None, as_arrays(kj.DeltaFlow()), np.ones(()))
 
     def solve(delta, start=None):
