@@ -34,7 +34,7 @@ def second_order() -> Study:
 
 
 def occupations() -> Study:
-    """|n in Keldysh − n in Matsubara| on the first rung of `standard`, for every bath of the atlas."""
+    """|n in Keldysh − n in Matsubara| on rung 3, for every bath of the atlas."""
     models = {name: model for name, model in _every_model().items() if not _is_wide(model)}
     largest = 0.0
     for name, model in ({"ε = 3": atlas_models.model(eps=3.0)} | models).items():
