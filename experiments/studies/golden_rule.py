@@ -38,7 +38,7 @@ def hartree_levels(model: Any) -> Float[np.ndarray, "2"]:
 
 
 def second_order(
-    model: Any, reach: float = 2000.0, points: int = 2**19
+    model: Any, reach: float = 4000.0, points: int = 2**20
 ) -> tuple[Float[np.ndarray, " n"], Complex[np.ndarray, " n"]]:
     """ν and Σᴿ↑(ν) for |ν| < reach/4, from the golden rule and Kramers–Kronig.
 

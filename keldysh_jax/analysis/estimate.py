@@ -66,14 +66,15 @@ def _interpolation_sign(model: Anderson, sigma: SelfEnergy, gamma: Vertex, sampl
     so a cell counts by its length, and at most once, since G falls off. For K₂, which comes with
     a second G, this is too much far out; so on the real axis Kramers–Kronig speaks for it.
     There G also runs against the vertex's pair of lines, and has the weight 4n(1 − n) for that.
+    K₁ alone is so cheap to refine that it is judged without this allowance.
     """
     xp, cells = library(samples.nu), cells_by_axis(sigma, gamma)
     of_sigma, n = cells.pop("n_sigma").error.max(), samples.occupation
     if sigma.mesh.imaginary:
         reach, weight = 2 * np.pi * (samples.width + np.pi * plain(model.T)), 1.0
     else:
-        reach, weight = 2 * np.pi * samples.width, (4 * n * (1 - n)).max()
-        cells.pop("n_nu", None)
+        reach, has_k2 = 2 * np.pi * samples.width, cells.pop("n_nu", None) is not None
+        weight = (4 * n * (1 - n)).max() if has_k2 else 1.0
     errors = [(x.error * xp.minimum(x.length / reach, 1)).max() for x in cells.values()]
     # K₁'s tail ln(ω)/ω² is not analytic at ∞, so there the series' rest grows with the order.
     errors.append(cells["n_omega"].error[-1] * sigma.mesh.order / 4)

@@ -81,10 +81,10 @@ def _lines(model: Anderson, resonances: Resonances) -> Peaks:
     )
 
 
-def fermi_height(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
-    """Roughly πΔ·A(0)."""
+def fermi_height(model: Anderson, resonances: Resonances, T: Scalar) -> Float[Array, ""]:
+    """Roughly πΔ·A(0), smeared by the temperature T."""
     w, first_spin = width(model), jax.tree.map(lambda x: x[0], resonances)
-    return _height_at(first_spin, w, jnp.zeros(1), jnp.atleast_1d(np.pi * model.T / w))[0]
+    return _height_at(first_spin, w, jnp.zeros(1), jnp.atleast_1d(np.pi * T / w))[0]
 
 
 def quasiparticle_weight(model: Anderson, height: Scalar) -> Float[Array, ""]:

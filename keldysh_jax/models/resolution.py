@@ -62,8 +62,7 @@ def _spacings(
     most slowly. On the real axis the ν nodes must follow the ridges, so a larger grid spends its
     extra nodes further out, as does any grid where the spectrum is low at the Fermi level.
     """
-    height = fermi_height(model, resonances)
-    Z = quasiparticle_weight(model, height)
+    Z = quasiparticle_weight(model, fermi_height(model, resonances, model.T))
     if imaginary:
         return (
             _Spacing(0.12 * Z, 5.0, 1.5),
@@ -71,10 +70,10 @@ def _spacings(
             _Spacing(0.1 * Z, 5.0, 1.5),
         )
     growth = max(sizes.nu / 21, 1) ** 0.6
-    omega = _Spacing(0.22 * Z, 5.0, 1.6)
+    height = jnp.clip(1.2 * fermi_height(model, resonances, 0.0), 0.3, 1)
     return (
-        omega,
-        _Spacing(0.45 / jnp.maximum(height, 0.3), 4.5 * growth, 1.0),
+        _Spacing(0.22 * Z, 5.0, 1.6),
+        _Spacing(0.45 / height, 4.5 * growth, 1.0),
         _Spacing(0.3 * Z, 6.0, 1.5),
     )
 

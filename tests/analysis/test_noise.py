@@ -22,8 +22,9 @@ def test_without_interaction_it_is_that_of_landauer_and_buettiker(bias, T):
 
 
 def test_in_equilibrium_it_is_thermal(half_filled):
+    """It is as far from 4TG as Gᴷ is from the FDT, which is within the error of `draft`."""
     thermal = 4 * half_filled.model.T * half_filled.conductance()
-    assert half_filled.noise() == pytest.approx(float(thermal), rel=1e-4)
+    assert half_filled.noise() == pytest.approx(float(thermal), rel=5e-3)
 
 
 @pytest.mark.slow

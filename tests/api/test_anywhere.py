@@ -13,7 +13,7 @@ DRAWN = atlas_models.drawn(seed=0, count=8)
 
 
 def error_against_fft(model):
-    nu, sigma = golden_rule.second_order(model, reach=1000.0, points=2**17)
+    nu, sigma = golden_rule.second_order(model, points=2**19)
     solution = kj.pt2(model)
     scale = abs(sigma - solution.self_energy(np.inf)).max()
     return abs(solution.self_energy(nu[::16]) - sigma[::16]).max() / scale
