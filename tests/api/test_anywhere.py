@@ -57,11 +57,12 @@ def test_bound_states_are_counted():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::keldysh_jax.ResolutionWarning")
 def test_pt2_fills_a_bound_state_as_matsubara_does():
     """The rung is fixed, since Σ has the square roots of the band's edges and converges slowly."""
     model = kj.Anderson(U=0.5, T=0.05, eps_d=-2.0, bath=kj.Semicircle(2))
-    real, imaginary = kj.pt2(model, rung=3), kj.pt2(model, formalism="matsubara")
+    with pytest.warns(kj.ResolutionWarning, match="The grid is fixed"):
+        real = kj.pt2(model, rung=3)
+    imaginary = kj.pt2(model, formalism="matsubara")
     assert real.occupation[0] == pytest.approx(float(imaginary.occupation[0]), abs=1e-4)
     assert real.susceptibility("magnetic") == pytest.approx(
         complex(imaginary.susceptibility("magnetic")), rel=1e-3
