@@ -5,9 +5,10 @@ lead's Δ˂ and Δ˃. With a dot for ∂/∂s at s = 0, the noise is twice the s
 
     S = −2 Σ_σ ∫dν/2π tr[G Δ̈ + G Δ̇ G Δ̇ + G Δ̇ G Σ̇],    Σ̇ = −L(Γ, G Δ̇ G).
 
-The last term is the vertex correction (Hershfield, Phys. Rev. B 46, 7061 (1992)). Charge is
-conserved, so any c_L − c_R = 1 gives the same S. Here each lead has the other's share of Δ, as in
-`Solution.current`. Then Δ̇ ∝ f_L − f_R, and the vertex is needed only within the bias window.
+The last term is the vertex correction.
+
+Charge is conserved, so any c_L − c_R = 1 gives the same S. Here each lead has the other's share of
+Δ, as in `Solution.current`. Then Δ̇ ∝ f_L − f_R, and the vertex is needed only in the bias window.
 """
 
 import equinox as eqx

@@ -4,7 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -112,7 +112,7 @@ def run_sweep(
         layers[point] = kept = solved if method.keeps_vertex else without_vertex(solved)
         for other, image in images.items():
             layers[other] = scalars.refreshed(mirrors.mirrored(kept, image))
-    grid = SweepGrid(grid.axes, tuple(sorted(failures.items())))
+    grid = replace(grid, failures=tuple(sorted(failures.items())))
     return Run(tuple(Solution.of(layers[k]) for k in sorted(layers)), grid)
 
 

@@ -154,7 +154,8 @@ def _check(config: Config, command: str) -> None:
         raise InputError(
             f"a sweep over {swept} keeps the last layer of each flow: remove flow.save_at"
         )
-    for model in sweep_models(config):
+    models = sweep_models(config)
+    for model in models:
         _check_model(model, config["formalism"])
     if config["model"]["bath"]:
         _check_bath(config["model"]["bath"])
@@ -164,7 +165,7 @@ def _check(config: Config, command: str) -> None:
     if config["distributed"]:
         DistributedOptions.among(config["distributed"])
     if command == "flow":
-        for model in sweep_models(config):
+        for model in models:
             _check_flow(config, model)
     if command == "fit":
         _check_fit(config)

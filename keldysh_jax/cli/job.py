@@ -1,7 +1,6 @@
 """From a config to a call of the Python API."""
 
 import warnings
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,10 +116,10 @@ class Job:
 
     def sweep(self, monitor: Monitor, shelf: Shelf) -> Run:
         axes = tuple((name, tuple(values)) for name, values in self.swept.items())
-        run = run_sweep(SweepGrid(axes), self.models, self.method, monitor, shelf)
         # A list of one parameter's values has always given the axis "layer".
         as_layers = len(axes) == 1 and isinstance(self.config["model"][axes[0][0]], list)
-        return Run(run.layers, run.grid and replace(run.grid, as_layers=as_layers))
+        grid = SweepGrid(axes, as_layers=as_layers)
+        return run_sweep(grid, self.models, self.method, monitor, shelf)
 
     def fit(self, monitor: Monitor) -> Any:
         assert self.spectrum is not None

@@ -18,7 +18,7 @@ from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.parameters import replaced
 
 _NO_K3 = "this layer was saved without K3 (save_vertex: last)"
-_ONLY_K1 = "this layer has kept only K1 of its vertex (save_vertex: none)"
+_ONLY_K1 = "this layer has kept only K1 of its vertex (save_vertex: none): solve its model again"
 
 
 class VertexWithoutK3(Vertex):
@@ -51,7 +51,7 @@ class VertexWithoutK2(Vertex):
         return whole.evaluate(channel, mixture, where, part)
 
     def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
-        raise InputError(f"{_ONLY_K1}: solve its model again")
+        raise InputError(_ONLY_K1)
 
 
 def is_whole(vertex: Vertex) -> bool:
@@ -60,7 +60,7 @@ def is_whole(vertex: Vertex) -> bool:
 
 def require_k2(vertex: Vertex) -> None:
     if isinstance(vertex, VertexWithoutK2):
-        raise InputError(f"{_ONLY_K1}: solve its model again")
+        raise InputError(_ONLY_K1)
 
 
 def without_k2(vertex: Vertex) -> Vertex:
