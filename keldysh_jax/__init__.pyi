@@ -27,13 +27,16 @@ from keldysh_jax.errors import ResolutionWarning as ResolutionWarning
 from keldysh_jax.errors import ValidityWarning as ValidityWarning
 from keldysh_jax.grids.grid import Grid as Grid
 from keldysh_jax.models.anderson import Anderson as Anderson
-from keldysh_jax.models.anderson import Lead as Lead
 from keldysh_jax.models.baths import Band as Band
 from keldysh_jax.models.baths import Bath as Bath
 from keldysh_jax.models.baths import FlatBand as FlatBand
 from keldysh_jax.models.baths import Lorentzian as Lorentzian
 from keldysh_jax.models.baths import Semicircle as Semicircle
 from keldysh_jax.models.baths import TabulatedBath as TabulatedBath
+from keldysh_jax.models.impurity import Impurity as Impurity
+from keldysh_jax.models.interactions import DensityDensity as DensityDensity
+from keldysh_jax.models.interactions import Kanamori as Kanamori
+from keldysh_jax.models.leads import Lead as Lead
 from keldysh_jax.models.regulators import DeltaFlow as DeltaFlow
 from keldysh_jax.models.regulators import FrequencyFlow as FrequencyFlow
 from keldysh_jax.models.regulators import InteractionFlow as InteractionFlow

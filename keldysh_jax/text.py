@@ -1,6 +1,6 @@
 """Short tables for the terminal and for notebooks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -10,6 +10,14 @@ def cell(value: Any) -> str:
         return value if isinstance(value, str) else f"{float(value):.6g}"
     except (TypeError, ValueError):  # not one number, or traced
         return str(value)
+
+
+def one_by_one(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Each list, which has a value for each orbital, as entries such as Z_0 and Z_1."""
+    flat = {}
+    for name, x in values.items():
+        flat |= {f"{name}_{k}": y for k, y in enumerate(x)} if isinstance(x, list) else {name: x}
+    return flat
 
 
 def table(title: str, rows: Iterable[Sequence[Any]]) -> str:

@@ -8,16 +8,21 @@ from jaxtyping import ArrayLike, Float
 from keldysh_jax.analysis.nodes import on_lattice
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models.anderson import level, reservoirs, width
+from keldysh_jax.models.model import Model, reservoirs, strength, width
 
 CURVE_POINTS, SLICE_POINTS = 401, 121
+
+
+def farthest_level(model: Model) -> float:
+    """The largest |ε ± h|."""
+    return float(np.linalg.norm(np.asarray(model.level()), 2)) + abs(float(model.field))
 
 
 def reach(solution: Solved) -> float:
     """A frequency beyond the Hubbard bands, the bias window and the thermal scale."""
     model = solution.model
     window = max(abs(float(mu)) for _, mu, _ in reservoirs(model))
-    features = sum(abs(float(x)) for x in (model.U, level(model), model.field, window))
+    features = float(strength(model.U)) + farthest_level(model) + window
     thermal = (20 if solution.formalism == "matsubara" else 2) * model.T
     return float(features + 6 * width(model) + thermal)
 

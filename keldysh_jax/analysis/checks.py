@@ -10,11 +10,9 @@ from keldysh_jax.analysis.smoothness import interpolation_errors
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.analysis.verdicts import Check, Checks
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.anderson import in_equilibrium, is_particle_hole_symmetric, width
-from keldysh_jax.models.baths import WideBand
+from keldysh_jax.models.model import in_equilibrium, is_particle_hole_symmetric, is_wide, width
 from keldysh_jax.models.parameters import is_traced
 from keldysh_jax.models.rungs import promise
-from keldysh_jax.solvers.layers import acausality
 from keldysh_jax.solvers.samples import Samples
 
 Named = Iterator[tuple[str, Check]]
@@ -68,14 +66,15 @@ def _analytic(solution: Solved, samples: Samples) -> Named:
     real, interacting = solution.formalism == "keldysh", _interacting(solution)
     if real:
         what = "A(ν) does not integrate to 1 (a bound state outside the band is not counted)"
-        yield "sum_rule", check(relations.spectral_sum(samples), 1, what)
+        yield "sum_rule", check(relations.spectral_sum(samples, sigma.orbitals), 1, what)
     if not interacting:
         return
     advice = f"ImΣ has the wrong sign somewhere: {_FINER}. A truncated flow may need more loops."
-    yield "causality", Check(float(acausality(model, sigma)), aim, advice)
+    yield "causality", Check(float(solution.figures["acausality"]), aim, advice)
     if _thermal(solution):
         value = relations.fdt_sigma(model, sigma)
         yield "fdt_sigma", check(value, 4, "Σᴷ is not 2i tanh(ν/2T) ImΣᴿ")
+    if _thermal(solution) and model.is_real():  # the vertex's relation takes time reversal too
         value = vertex_relations.fdt(model, gamma, "K1")
         yield "fdt_K1", check(value, 2, "K₁ᴷ is not 2i coth(ω/2T) ImK₁ᴿ")
     if real:
@@ -89,7 +88,7 @@ def _analytic(solution: Solved, samples: Samples) -> Named:
 
 def _sum_rules(solution: Solved, samples: Samples) -> Named:
     model, sigma = solution.model, solution.sigma
-    if _interacting(solution):
+    if _interacting(solution) and model.orbitals == 1:  # with several, n alone does not fix them
         # Both reach beyond the last node, which limits them on fine grids.
         numerical = 6 * _aim(solution) + 0.005
         value = relations.sigma_tail(model, samples, sigma)
@@ -108,7 +107,7 @@ def _sum_rules(solution: Solved, samples: Samples) -> Named:
         scale = max(abs(left), abs(right), 0.01 * float(samples.width))
         advice = f"The currents at the two contacts differ. {conserving}: {_FINER}; or {_WEAKER}."
         yield "current_conservation", Check(float(abs(left + right) / scale), APPROXIMATE, advice)
-    elif model.T == 0 and isinstance(model.bath, WideBand):
+    elif model.T == 0 and is_wide(model):
         advice = f"n is not the phase shift over π. {conserving}: {_WEAKER}."
         yield "friedel", Check(relations.friedel(model, samples, sigma), 0.01, advice)
 
@@ -117,7 +116,7 @@ def _symmetries(solution: Solved) -> Named:
     gamma = solution.gamma
     if gamma.packing.symmetries or not _interacting(solution):
         return
-    names = list(gamma.packing.formalism.symmetries)
+    names = list(gamma.packing.formalism.symmetries_of(solution.model))
     if is_particle_hole_symmetric(solution.model) and gamma.rest is None:
         names.append("particle_hole")
     for name in names:
@@ -154,13 +153,13 @@ def vertex_checks(solution: Solved) -> Checks:
     model, gamma, found = solution.model, solution.gamma, {}
     if not (solution.recipe.physical and _interacting(solution)):
         return Checks({})
-    if _thermal(solution):
+    if _thermal(solution) and model.is_real():
         parts = {"fdt_K2": "K2"} if gamma.packing.nodes > 1 else {}
         for name, part in (parts | {"fdt_vertex": "reducible"}).items():
             advice = f"The Keldysh components are not those of a thermal state: {_FINER}."
             value = vertex_relations.fdt(model, gamma, part)
             found[name] = Check(value, 4 * _aim(solution), advice)
-    if solution.recipe.solver != "pt2":  # its K₁ is the bare bubble by definition
+    if solution.recipe.solver != "pt2" and model.orbitals == 1:  # PT2's K₁ is the bare bubble
         value = relations.relative(*ladders.k1_mismatch(solution))
         what = "χ from K₁ is not χ from the contracted vertex"
         found["chi_contraction"] = _parquet_identity(solution, value, 2 * _aim(solution), what)
@@ -182,7 +181,7 @@ def ward_check(
     _require_values(solution)
     if not in_equilibrium(solution.model):
         raise InputError("the Ward check compares static responses in equilibrium: set bias to 0")
-    slope = -derivative(solution, lambda x: (scalars.n_up(x) + scalars.n_down(x)) / 2, "eps_d")
+    slope = -derivative(solution, lambda x: scalars.occupation(x).sum() / 2, "eps_d")
     chi = scalars.chi_d(solution)
     advice = (
         "−∂n/∂ε_d is not χ_d. Parquet and its truncations violate this Ward identity on any grid, "

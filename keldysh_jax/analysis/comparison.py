@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from keldysh_jax.analysis import correlators, observables
+from keldysh_jax.analysis import correlators, scalars
 from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.analysis.estimate import UNCONVERGED, sigma_scale
 from keldysh_jax.analysis.nodes import plain
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.self_energy import SelfEnergy
-from keldysh_jax.models.anderson import width
+from keldysh_jax.models.model import width
 
 _SHARE = 0.5
 """At fourth order, the difference of two grids is at least twice the error of the finer one."""
@@ -21,7 +21,7 @@ _SHARE = 0.5
 
 @eqx.filter_jit
 def _gap(fine: SelfEnergy, coarse: SelfEnergy) -> Float[Array, " n"]:
-    """|Σᴿ − the coarse Σᴿ| at the finite nodes, for the spin where it is larger."""
+    """|Σᴿ − the coarse Σᴿ| at the finite nodes, for the line where it is larger."""
     difference = fine.values[:, 1:-1] - coarse(fine.nodes)
     return jnp.abs(difference[:, :, 0, fine.formalism.retarded]).max(0)
 
@@ -56,12 +56,14 @@ def error_bars(fine: Solved, coarse: Solved, unconverged: ArrayLike) -> ErrorBar
     def scalar(a: Array, b: Array, floor: Array) -> Array:
         return _SHARE * jnp.abs(a - b) + jnp.abs(floor) / w
 
-    def chi(kind: str) -> Array:
+    def chi(kind: str) -> Array | None:
+        if fine.model.orbitals > 1:
+            return None
         a, b = (correlators.chi_from_k1(x, kind).real for x in (fine, coarse))
         return scalar(a, b, a * (0.1 * central + 0.3 * undone))
 
-    Z, coarse_Z = (observables.quasiparticle_weight(x.sigma) for x in (fine, coarse))
-    n, coarse_n = (observables.occupation(x.g) for x in (fine, coarse))
+    Z, coarse_Z = (scalars.quasiparticle_weight(x) for x in (fine, coarse))
+    n, coarse_n = (scalars.occupation(x) for x in (fine, coarse))
     return ErrorBars(
         scalar(Z, coarse_Z, central + 0.05 * undone),
         scalar(n, coarse_n, 0.03 * (n - 0.5) * (central + undone)),

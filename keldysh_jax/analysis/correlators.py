@@ -3,22 +3,33 @@
 The arguments are those of the methods of `kj.Solution` with the same names, which explain them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from keldysh_jax import validation
 from keldysh_jax.analysis import ladders, observables
+from keldysh_jax.analysis.nodes import plain
 from keldysh_jax.analysis.solved import Solved, require_real_axis, require_real_equilibrium
 from keldysh_jax.diagrams.channels import LEGS
 from keldysh_jax.diagrams.contour import BASES, to_contour
+from keldysh_jax.diagrams.flavours import in_orbitals
 from keldysh_jax.diagrams.linear import frequencies
+from keldysh_jax.diagrams.partial_vertex import is_whole
 from keldysh_jax.diagrams.spin import Mixture
 from keldysh_jax.diagrams.vertex import PARTS, RESPONSES
 from keldysh_jax.errors import InputError, ValidityWarning, warn
+from keldysh_jax.grids import lines
 from keldysh_jax.grids.maps import FAR
+from keldysh_jax.models.interactions import half_filled_field
+from keldysh_jax.models.model import in_equilibrium
+from keldysh_jax.models.parameters import library
+from keldysh_jax.options.kinds import Integer, ListOf
 
 Places = dict[str, tuple[int, int]]
 """The row and the column of each component in a Keldysh matrix."""
@@ -27,38 +38,51 @@ _IN_SIGMA: Places = {"K": (0, 0), "R": (0, 1), "A": (1, 0)}
 _IN_G: Places = {"A": (0, 1), "R": (1, 0), "K": (1, 1)}
 
 
-def spin_component(spin: str) -> Mixture:
-    """The component of the vertex that four letters such as "udud" name."""
+def spin_component(spin: str, orbitals: Sequence[int] | None = None, count: int = 1) -> Mixture:
+    """The component of the vertex that four letters such as "udud", and four orbitals, name."""
     if not isinstance(spin, str) or len(spin) != 4 or set(spin.lower()) - set("ud"):
         raise InputError(
             f"spin is four letters u or d for the legs (1', 2', 1, 2), such as 'udud', not {spin!r}"
         )
+    legs = ListOf(Integer(minimum=0)).checked(
+        "orbitals", (0,) * 4 if orbitals is None else orbitals
+    )
+    if len(legs) != 4 or max(legs) >= count:
+        raise InputError(
+            f"orbitals is one number from 0 to {count - 1} for each of the legs (1', 2', 1, 2), "
+            f"not {orbitals!r}"
+        )
     a, b, c, d = map("ud".index, spin.lower())
-    return ((1.0, (a, b, c, d)),)
+    return in_orbitals(((1.0, (a, b, c, d)),), legs)
 
 
 def _component(
     solved: Solved,
-    matrices: Complex[Array, "spins *n d d"],
+    matrices: Complex[Array, "line *n d d"],
     places: Places,
     component: str,
     spin: str,
     basis: str,
 ) -> Complex[Array, "..."]:
-    """One spin and one Keldysh component [*n], or that spin's whole matrix [*n, 2, 2]."""
+    """One spin, as [*n] or [*n, N, N], with two more axes unless it is one Keldysh component."""
     up = validation.choice("spin", spin, ("up", "down")) == "up"
-    matrix = matrices[0 if up else -1]
+    matrix = lines.as_matrices(plain(matrices), solved.model.orbitals)[0 if up else -1]
+    has_axes = solved.model.has_orbital_axes
+    matrix = library(matrix).moveaxis(matrix, (0, 1), (-4, -3)) if has_axes else matrix[0, 0]
     component = validation.choice("component", component, ("R", "A", "K", "all"))
     contour = validation.choice("basis", basis, BASES) == "contour"
     if solved.sigma.mesh.imaginary and component == "R" and not contour:
-        return matrix[..., 0, 0]
+        return jax.device_put(matrix[..., 0, 0])
     require_real_axis(solved, "a Keldysh or contour component")
     if contour:
         return to_contour(matrix, 2)
-    if component == "all":
-        return matrix
-    row, column = places[component]
-    return matrix[..., row, column]
+    return jax.device_put(matrix if component == "all" else matrix[(..., *places[component])])
+
+
+def hermitian(solved: Solved, matrices: Inexact[Any, "... n n"]) -> Inexact[Array, "... n n"]:
+    """A Hermitian matrix as real numbers, where time reversal says that it is real."""
+    is_real = solved.model.is_real() and in_equilibrium(solved.model)
+    return jax.device_put(matrices.real if is_real or solved.model.orbitals == 1 else matrices)
 
 
 def _on_imaginary_axis(
@@ -68,10 +92,20 @@ def _on_imaginary_axis(
     if solved.sigma.mesh.imaginary:
         return retarded(frequencies(nu))
     require_real_equilibrium(solved, "the imaginary axis")
-    constant = retarded(jnp.asarray(FAR)).real
+    constant = retarded(jnp.asarray(FAR))
     return constant + observables.spectral_integral(
         solved.g, lambda x: retarded(x) - constant, frequencies(nu), fermionic
     )
+
+
+def whole_sigma(
+    solved: Solved, values: Complex[Array, "line *n d d"]
+) -> Complex[Any, "line *n d d"]:
+    """Σ with the U/2, or the mean field of half-filled orbitals, that the solvers keep in G₀."""
+    sigma = solved.sigma
+    field = half_filled_field(solved.model.U, sigma.orbitals)
+    static = library(field).tile(field.ravel(), sigma.spins).reshape(-1, *[1] * (values.ndim - 1))
+    return plain(values) + static * sigma.formalism.identity
 
 
 def self_energy(
@@ -82,12 +116,13 @@ def self_energy(
     basis: str = "keldysh",
     imaginary: bool = False,
 ) -> Complex[Array, "..."]:
-    """Σ(ν) with the whole Hartree term, of which the solvers keep U/2 in G₀."""
+    """Σ(ν) with the whole Hartree term."""
     if imaginary:
         retarded = partial(self_energy, solved, spin=spin)
         return _on_imaginary_axis(solved, retarded, nu, fermionic=True)
-    matrices = solved.sigma(nu) + solved.model.U / 2 * solved.sigma.formalism.identity
-    return _component(solved, matrices, _IN_SIGMA, component, spin, basis)
+    return _component(
+        solved, whole_sigma(solved, solved.sigma(nu)), _IN_SIGMA, component, spin, basis
+    )
 
 
 def propagator(
@@ -108,26 +143,37 @@ def propagator(
 def spectral_function(solved: Solved, nu: ArrayLike, spin: str = "up") -> Float[Array, "..."]:
     """A(ν) = −ImGᴿ(ν)/π."""
     require_real_axis(solved, "the spectral function")
-    return -propagator(solved, nu, "R", spin).imag / jnp.pi
+    g = plain(propagator(solved, nu, "R", spin))
+    if not solved.model.has_orbital_axes:
+        return jax.device_put(-g.imag / np.pi)
+    return hermitian(solved, (g.swapaxes(-1, -2).conj() - g) / (2j * np.pi))
+
+
+def density_matrix(solved: Solved) -> Inexact[Array, "2 n n"]:
+    """ρ_ab = ⟨c†_b c_a⟩ of ↑ and ↓."""
+    return hermitian(solved, plain(observables.density_matrix(solved.g)))
 
 
 def distribution(solved: Solved, nu: ArrayLike, spin: str = "up") -> Float[Array, "..."]:
-    """The f(ν) in Gᴷ = 2i(1 − 2f) ImGᴿ."""
+    """The f(ν) in Gᴷ = 2i(1 − 2f) ImGᴿ, for each orbital."""
     keldysh, retarded = (propagator(solved, nu, component, spin) for component in "KR")
+    if solved.model.has_orbital_axes:
+        keldysh, retarded = (x.diagonal(0, -2, -1) for x in (keldysh, retarded))
     return 0.5 - keldysh.imag / (4 * retarded.imag)
 
 
 def susceptibility(
     solved: Solved, kind: str, omega: ArrayLike = 0.0, method: str = "K1", imaginary: bool = False
 ) -> Complex[Array, "..."]:
-    """χᴿ(ω) = K₁ᴿ/U², or Π + ΠΓΠ with `method` "vertex" (paper, Sec. II E 5)."""
+    """χᴿ(ω) = K₁ᴿ/U², or Π + ΠΓΠ with `method` "vertex" or several orbitals (paper, Sec. II E 5)."""
     kind = validation.choice("kind", kind, tuple(RESPONSES))
     method = validation.choice("method", method, ("K1", "vertex"))
     if imaginary:
         retarded = partial(susceptibility, solved, kind, method=method)
         return _on_imaginary_axis(solved, retarded, omega, fermionic=False)
-    if method == "vertex":
-        return ladders.susceptibility(solved, kind, frequencies(omega))
+    if method == "vertex" or solved.model.orbitals > 1:
+        chi = ladders.susceptibility(solved, kind, frequencies(omega))
+        return chi if solved.model.has_orbital_axes else chi[..., 0, 0]
     if solved.recipe.is_static_scheme:
         warn(
             "K₁/U² of a static scheme is not a physical χ: it is wrong from first order in U, and "
@@ -135,7 +181,13 @@ def susceptibility(
             "approximation full or K2.",
             ValidityWarning,
         )
-    return chi_from_k1(solved, kind, omega)
+    chi = chi_from_k1(solved, kind, omega)
+    return chi[..., None, None] if solved.model.has_orbital_axes else chi
+
+
+def has_susceptibility(solved: Solved) -> bool:
+    """Several orbitals need the whole vertex for it, which may have been dropped."""
+    return solved.model.orbitals == 1 or is_whole(solved.gamma)
 
 
 def chi_from_k1(solved: Solved, kind: str, omega: ArrayLike = 0.0) -> Complex[Array, "..."]:
@@ -153,13 +205,15 @@ def vertex(
     spin: str = "udud",
     part: str = "full",
     basis: str = "keldysh",
+    orbitals: Sequence[int] | None = None,
 ) -> Complex[Array, "..."]:
     """Γ(1′2′|12) or a part of it: [*n, 2, 2, 2, 2] in Keldysh, and [*n] in Matsubara."""
     # Three different infinities, so that no other channel's ω is finite by accident.
     where = [frequencies(omega, FAR / 9), frequencies(nu, FAR), frequencies(nu_prime, FAR / 3)]
     channel = validation.choice("channel", channel, tuple(LEGS))
     part = validation.choice("part", part, PARTS)
-    values = solved.gamma.evaluate(channel, spin_component(spin), where, part)
+    mixture = spin_component(spin, orbitals, solved.model.orbitals)
+    values = solved.gamma.evaluate(channel, (mixture,), where, part)
     contour = validation.choice("basis", basis, BASES) == "contour"
     if solved.sigma.mesh.imaginary and not contour:
         return values[..., 0]

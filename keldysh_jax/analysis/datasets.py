@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from keldysh_jax.analysis import correlators, nodes, observables, printout, scalars
+from keldysh_jax.analysis import correlators, nodes, printout, scalars
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.analysis.sweep_grid import SweepGrid
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.anderson import PARAMETERS
+from keldysh_jax.models.description import plain_numbers
 
 if TYPE_CHECKING:
     import xarray
@@ -27,6 +27,10 @@ def _axis(name: str, given: ArrayLike | None, default: np.ndarray) -> Float[np.n
     return values
 
 
+def _orbital_axes(solution: Solved) -> list[str]:
+    return ["orbital", "orbital_prime"] if solution.model.has_orbital_axes else []
+
+
 def _coordinates(
     solution: Solved, nu: ArrayLike | None, omega: ArrayLike | None, vertex: str | None
 ) -> dict[str, Any]:
@@ -37,6 +41,7 @@ def _coordinates(
         "nu": _axis("nu", nu, nodes.sigma_nodes(mesh)),
         "omega": _axis("omega", omega, nodes.omega_nodes(mesh)),
     }
+    coordinates |= {name: np.arange(solution.model.orbitals) for name in _orbital_axes(solution)}
     if real:
         coordinates["component"] = ["R", "K"]
     if vertex is not None:
@@ -51,22 +56,29 @@ def _variables(
 ) -> dict[str, tuple[list[str], Any]]:
     nu, omega, real = coordinates["nu"], coordinates["omega"], solution.formalism == "keldysh"
     variables: dict[str, tuple[list[str], Any]] = {}
+    pair = _orbital_axes(solution)
     functions = {"self_energy": correlators.self_energy, "propagator": correlators.propagator}
     for name, function in functions.items():
         if real:
             values = [[function(solution, nu, c, spin) for spin in _SPINS] for c in "RK"]
-            variables[name] = ["component", "spin", "nu"], np.array(values)
+            variables[name] = ["component", "spin", "nu", *pair], np.array(values)
         else:
             by_spin = [function(solution, nu, spin=spin) for spin in _SPINS]
-            variables[name] = ["spin", "nu"], np.array(by_spin)
+            variables[name] = ["spin", "nu", *pair], np.array(by_spin)
     if real:
         spectra = [correlators.spectral_function(solution, nu, spin) for spin in _SPINS]
-        variables["spectral_function"] = ["spin", "nu"], np.array(spectra)
-    chi = [correlators.susceptibility(solution, kind, omega) for kind in RESPONSES]
-    variables["susceptibility"] = ["kind", "omega"], np.array(chi)
-    variables["occupation"] = ["spin"], np.asarray(observables.occupation(solution.g))
+        variables["spectral_function"] = ["spin", "nu", *pair], np.array(spectra)
+    if correlators.has_susceptibility(solution):
+        chi = [correlators.susceptibility(solution, kind, omega) for kind in RESPONSES]
+        variables["susceptibility"] = ["kind", "omega", *pair], np.array(chi)
+    variables["occupation"] = ["spin", *pair[:1]], np.asarray(scalars.occupation(solution))
+    if pair:
+        variables["density_matrix"] = (
+            ["spin", *pair],
+            np.asarray(correlators.density_matrix(solution)),
+        )
     for name, value in scalars.listed_values(solution).items():
-        variables[name] = [], value
+        variables[name] = pair[: np.ndim(value)], value
     if vertex is not None:
         inner = coordinates["vertex_nu"]
         # On a lattice the legs ν ± ω/2 are sites only if ν moves by πT at every other ω.
@@ -84,7 +96,7 @@ def _variables(
 def _dataset(solution: Solved, coordinates: dict[str, Any], vertex: str | None) -> "xarray.Dataset":
     import xarray  # slow to import, and rarely needed
 
-    parameters = {name: float(getattr(solution.model, name)) for name in PARAMETERS}
+    parameters = plain_numbers(solution.model)
     if "lambda" in solution.figures:
         parameters["lambda"] = float(solution.figures["lambda"])
     attributes = {"formalism": solution.formalism, "method": printout.method(solution)}
@@ -108,7 +120,7 @@ def of_layers(
 
     coordinates = _coordinates(layers[-1], nu, omega, vertex)
     parts = [_dataset(layer, coordinates, vertex) for layer in layers]
-    varying = [name for name in (*PARAMETERS, "lambda") if name in parts[-1].coords]
+    varying = [name for name, array in parts[-1].coords.items() if array.ndim == 0]
     joined = xarray.concat(
         parts, "layer", data_vars="all", coords=varying, compat="equals", join="exact"
     )

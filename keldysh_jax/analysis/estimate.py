@@ -18,7 +18,7 @@ from keldysh_jax.analysis.smoothness import cells_by_axis
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
-from keldysh_jax.models.anderson import Anderson, in_equilibrium
+from keldysh_jax.models.model import Model, in_equilibrium, strength
 from keldysh_jax.models.parameters import as_arrays, is_traced
 from keldysh_jax.models.rungs import promise
 from keldysh_jax.solvers.samples import Samples
@@ -54,11 +54,11 @@ def _applicable(solved: Solved) -> tuple[str, ...]:
 
 def sigma_scale(sigma: SelfEnergy, U: Any) -> Any:
     """max|Σᴿ − Σ(∞)|, to which errors are relative; or |U| for a Σ that is constant."""
-    size, U = abs(dynamic_sigma(sigma)).max(), abs(plain(U))
+    size, U = abs(dynamic_sigma(sigma)).max(), strength(U)
     return library(size).where(size > 0, size + 1e-6 * U, U) + 1e-300
 
 
-def _interpolation_sign(model: Anderson, sigma: SelfEnergy, gamma: Vertex, samples: Samples) -> Any:
+def _interpolation_sign(model: Model, sigma: SelfEnergy, gamma: Vertex, samples: Samples) -> Any:
     """What the errors between the nodes do to Σ. Those of the vertex reach it through the loop,
 
         δΣ = ∫dω/2π δγ G,    with |Gᴿ| ≲ 1/Δ and |G(iν)| ≲ 1/(Δ + πT),
@@ -83,7 +83,7 @@ def _interpolation_sign(model: Anderson, sigma: SelfEnergy, gamma: Vertex, sampl
 
 def _signs(
     names: tuple[str, ...],
-    model: Anderson,
+    model: Model,
     sigma: SelfEnergy,
     gamma: Vertex,
     samples: Samples,
@@ -103,7 +103,7 @@ def _signs(
     if "causality" in names:
         signs["causality"] = acausality
     if "sum_rule" in names:
-        signs["sum_rule"] = relations.spectral_sum(samples)
+        signs["sum_rule"] = relations.spectral_sum(samples, sigma.orbitals)
     return signs
 
 

@@ -12,9 +12,12 @@ from keldysh_jax.diagrams.matrices import bare_matrices
 from keldysh_jax.diagrams.partial_vertex import require_k2
 from keldysh_jax.diagrams.spin import Mixture
 from keldysh_jax.diagrams.vertex import Frequencies, Vertex
+from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.linalg import inverse
 from keldysh_jax.grids.maps import FAR
+from keldysh_jax.models.model import signed_strength
+from keldysh_jax.solvers.sbe import SBE
 
 
 class BosonExchange(NamedTuple):
@@ -32,18 +35,20 @@ class BosonExchange(NamedTuple):
 
 def _as_matrices(gamma: Vertex, index: int, where: Frequencies) -> Complex[Array, "*n k k"]:
     """One block of γ, with the rows and columns of the Bethe–Salpeter equation."""
-    block, d = gamma.packing.spin.blocks[index], gamma.packing.formalism.dimension
+    block, d = gamma.packing.flavours.blocks[index], gamma.packing.formalism.dimension
     spins = len(block.lines)
-    values = jnp.stack([gamma.reducible(block.channel, e, where) for e in block.entries], -2)
+    values = gamma.reducible(block.channel, block.entries, where)
     a, b, c, e = (3 + leg for leg in MATRIX_LEGS[block.channel])
     matrices = values.reshape(-1, spins, spins, d, d, d, d).transpose(0, 1, a, b, 2, c, e)
-    return matrices.reshape(*values.shape[:-2], spins * d * d, spins * d * d)
+    return matrices.reshape(*values.shape[:-1], spins * d * d, spins * d * d)
 
 
 @eqx.filter_jit
 def boson_exchange(gamma: Vertex, index: int, where: Frequencies) -> BosonExchange:
     """λ̄ = 1 + K₂w⁻¹, λ = 1 + w⁻¹K₂′ and M = K₃ − K₂w⁻¹K₂′, with 1 and w⁻¹ in the range of Γ₀."""
     require_k2(gamma)
+    if gamma.packing.orbitals.count > 1:
+        raise InputError(f"boson exchange is for one orbital, since {SBE.one_orbital_because}")
     omega, nu, nu_prime = jnp.broadcast_arrays(*where)
     far = jnp.full_like(omega, FAR)
     corners = [omega, jnp.stack([far, nu, far, nu]), jnp.stack([far, far, nu_prime, nu_prime])]
@@ -52,10 +57,11 @@ def boson_exchange(gamma: Vertex, index: int, where: Frequencies) -> BosonExchan
 
     bare = bare_matrices(gamma.packing)[index]
     one = bare @ np.linalg.pinv(bare)
-    outside, U = np.eye(len(one)) - one, jnp.where(gamma.U == 0, 1.0, gamma.U)
+    interaction = signed_strength(gamma.U)
+    outside, U = np.eye(len(one)) - one, jnp.where(interaction == 0, 1.0, interaction)
     w_inverse = (inverse(Devices(), bare + k1 / U + outside) - outside) / U
     parts = (
-        gamma.U * bare + k1,
+        interaction * bare + k1,
         one + k2 @ w_inverse,
         one + w_inverse @ k2_prime,
         k3 - k2 @ w_inverse @ k2_prime,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -13,7 +14,8 @@ from keldysh_jax.analysis import axes, correlators, printout, scalars
 from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of
 from keldysh_jax.diagrams.partial_vertex import VertexWithoutK2
 from keldysh_jax.diagrams.vertex import RESPONSES
-from keldysh_jax.models.anderson import PARAMETERS
+from keldysh_jax.models.description import plain_numbers
+from keldysh_jax.text import one_by_one
 
 Columns = dict[str, np.ndarray]
 _SPINS = ("up", "down")
@@ -33,7 +35,9 @@ def _curves(
     points = axes.curve_axis(solution, axis == "omega", 3 * axes.reach(solution))
     columns = {}
     for name, function in functions.items():
-        columns[axis], columns[name] = axes.distinct(function, points)
+        columns[axis], values = axes.distinct(function, points)
+        for orbitals in np.ndindex(values.shape[1:]):
+            columns["_".join([name, *map(str, orbitals)])] = values[(slice(None), *orbitals)]
     return [columns]
 
 
@@ -65,12 +69,10 @@ def _files(solution: Solved) -> dict[str, list[Columns]]:
     files = {
         "self_energy": _single_particle(solution, "Sigma", correlators.self_energy),
         "propagator": _single_particle(solution, "G", correlators.propagator),
-        "susceptibility": _curves(
-            solution,
-            "omega",
-            {f"chi_{k}": partial(correlators.susceptibility, solution, k) for k in RESPONSES},
-        ),
     }
+    if correlators.has_susceptibility(solution):
+        chi: Any = {f"chi_{k}": partial(correlators.susceptibility, solution, k) for k in RESPONSES}
+        files["susceptibility"] = _curves(solution, "omega", chi)
     if not isinstance(solution.gamma, VertexWithoutK2):
         files["vertex"] = _vertex(solution)
     if solution.formalism == "keldysh":
@@ -114,12 +116,12 @@ def write_columns(result: Solved | SolvedRun, folder: str | PathLike) -> list[Pa
             blocks.setdefault(name, []).append(_text(title, scans))
     rows = [
         {"layer": k, "lambda": float(layer.figures.get("lambda", np.nan))}
-        | {name: float(getattr(layer.model, name)) for name in PARAMETERS}
-        | dict.fromkeys(scalars.listed_names(*layers), np.nan)
-        | scalars.listed_values(layer)
+        | plain_numbers(layer.model)
+        | one_by_one(scalars.listed_values(layer))
         for k, layer in enumerate(layers)
     ]
-    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    names = max(rows, key=len) | {name: 0.0 for row in rows for name in row}
+    columns = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
     blocks["layers"] = [_text(printout.method(layers[-1]), [columns])]
 
     Path(folder).mkdir(parents=True, exist_ok=True)

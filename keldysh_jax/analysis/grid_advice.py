@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from keldysh_jax.analysis import correlators, scalars
+from keldysh_jax.analysis.axes import farthest_level
 from keldysh_jax.analysis.nodes import on_lattice
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.errors import InputError
+from keldysh_jax.grids import lines
 from keldysh_jax.grids.grid import Grid
-from keldysh_jax.models.anderson import level, reservoirs, width
+from keldysh_jax.models.model import levels_by_spin, reservoirs, signed_strength, strength, width
 
 
 def _half_width(solution: Solved) -> float:
@@ -18,8 +20,10 @@ def _half_width(solution: Solved) -> float:
     omega = float(width(solution.model)) * np.append(0, np.geomspace(1e-4, 1e3, 400))
     if on_lattice(mesh):
         omega = np.round(omega / float(mesh.unit)) * float(mesh.unit)
-    kind = "magnetic" if solution.model.U >= 0 else "density"
-    chi = np.abs(np.asarray(correlators.chi_from_k1(solution, kind, omega)))
+    kind = "magnetic" if signed_strength(solution.model.U) >= 0 else "density"
+    is_one = solution.model.orbitals == 1
+    chi = (correlators.chi_from_k1 if is_one else correlators.susceptibility)(solution, kind, omega)
+    chi = np.abs(np.asarray(chi).reshape(len(omega), -1).sum(1))
     last = np.flatnonzero(chi >= chi.max() / 2)[-1]
     return float(omega[min(last + 1, len(omega) - 1)])
 
@@ -31,10 +35,11 @@ def fitted_grid(solution: Solved, **keywords: Any) -> Grid:
     model = solution.model
     w, thermal = float(width(model)), np.pi * float(model.T)
     window = max(abs(float(mu)) for _, mu, _ in reservoirs(model))
-    Z = float(np.clip(scalars.quasiparticle_weight(solution), 0.01, 1))
-    static = np.asarray(solution.sigma.values)[:, 0, 0, solution.sigma.formalism.retarded].real
-    resonance = Z * np.abs(float(level(model)) + float(model.field) * np.array([1, -1]) + static)
-    bands = abs(float(level(model))) + abs(float(model.field)) + abs(float(model.U)) / 2
+    Z = float(np.clip(np.min(scalars.quasiparticle_weight(solution)), 0.01, 1))
+    static = np.asarray(solution.sigma.values)[:, 0, 0, solution.sigma.formalism.retarded]
+    levels = np.asarray(levels_by_spin(model, 2)) + np.tile(static, 2 // solution.sigma.spins)
+    resonance = Z * np.abs(np.linalg.eigvalsh(lines.as_matrices(levels, model.orbitals)))
+    bands = farthest_level(model) + float(strength(model.U)) / 2
 
     # At weak coupling all three are about Δ, and the scales are about those of the default grid.
     soft = min(_half_width(solution) / 1.2, Z * w + thermal + window)

@@ -4,17 +4,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.analysis.observables import Green
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.algebra import workspace
-from keldysh_jax.diagrams.matrices import pack
+from keldysh_jax.diagrams.matrices import Matrices, bare_corner, pack
+from keldysh_jax.diagrams.partial_vertex import require_whole
+from keldysh_jax.diagrams.spin import Block
 from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
+from keldysh_jax.diagrams.workspace import Workspace
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.mesh import Mesh, build_mesh
+from keldysh_jax.models.interactions import DensityDensity
+from keldysh_jax.models.model import strength
 from keldysh_jax.models.rungs import PRESETS, RUNGS
 from keldysh_jax.solvers.samples import on_omega_axis
 
@@ -27,8 +32,8 @@ CHANNELS = {
 
 class _Ladders(NamedTuple):
     mesh: Mesh
-    contracted: dict[str, Complex[Array, "slab side"]]  # χ = Π + ΠΓΠ
-    k1: dict[str, Complex[Array, "slab side"]]  # U²χ
+    contracted: dict[str, Complex[Array, "slab side n*n"]]  # χ = Π + ΠΓΠ
+    k1: dict[str, Complex[Array, "slab side entry"]]  # U²χ
     kernels: list[Complex[Array, "rows columns"]]  # IΠ of each block at ω = 0
 
 
@@ -44,9 +49,41 @@ def _with_fermionic_axis(gamma: Vertex) -> Vertex:
     return Vertex(gamma.U, *gamma.on(mesh, packing, Devices()), mesh, packing)
 
 
+def _contracted(space: Workspace, Gamma: Matrices, g: Green) -> dict[str, Array]:
+    """χ_ab = Π + ΠΓΠ, between a pair of legs on orbital a and a pair on orbital b.
+
+    A unit interaction on each orbital closes the two ends, so χ is read as K₁ would be.
+    """
+    packing, n = space.packing, space.packing.orbitals.count
+    local = replace(packing, nodes=1, orbitals=packing.orbitals.local())
+    sampled = space.bubble.sampled(g)
+
+    def bubble(rows: Block, columns: Block, sides: int) -> Complex[Array, "slab side node k l"]:
+        between = space.bubble.between(
+            [(sampled, sampled)], rows.channel, rows.lines, columns.lines, sides
+        )
+        return rows.weight * between
+
+    totals = []
+    for k, (ends, stored) in enumerate(zip(local.flavours.blocks, local.blocks, strict=True)):
+        total = bubble(ends, ends, stored.sides).sum(2)
+        for m, block in enumerate(packing.flavours.blocks):
+            if packing.flavours.spin_block(m) == k:
+                left, right = bubble(ends, block, stored.sides), bubble(block, ends, stored.sides)
+                left = left.swapaxes(2, 3).reshape(*total.shape[:3], -1)
+                total += (
+                    left @ Gamma.blocks[m] @ right.reshape(*total.shape[:2], left.shape[-1], -1)
+                )
+        totals.append(total)
+    closing = bare_corner(local, DensityDensity(np.eye(n)).tensor(n))
+    chi = pack(local, closing @ Matrices(tuple(totals)) @ closing)
+    entries = [((a, a), (b, b)) for a in range(n) for b in range(n)]
+    return {kind: response(local, chi, kind, entries) for kind in RESPONSES}
+
+
 @eqx.filter_jit
 def _ladders(g: Green, gamma: Vertex) -> _Ladders:
-    """With I = R + the crossed γ and Γ = I + γ: U²χ = Γ₀(Π + ΠΓΠ)Γ₀ at U = 1, and IΠ."""
+    """With I = R + the crossed γ and Γ = I + γ: χ = Π + ΠΓΠ, and IΠ."""
     gamma = _with_fermionic_axis(gamma)
     space, packing, slabs = (
         workspace(g.model, gamma, gamma.packing),
@@ -56,44 +93,43 @@ def _ladders(g: Green, gamma: Vertex) -> _Ladders:
     blocks = tuple(x[:slabs] for x in gamma.blocks)
     rest = None if gamma.rest is None else tuple(x[:slabs] for x in gamma.rest)
     irreducible = space.unpack(space.bare(gamma.U), rest, space.crossing(blocks))
-    Gamma, Pi = irreducible + space.unpack(blocks), space.bubble(g)
-
-    ends = space.unpack(space.bare(1.0))
-    left, right = ends.first_rows(packing.nodes) @ Pi, ends.first_columns(packing.nodes)
-    corners = replace(packing, nodes=1)
-    chi = pack(corners, left @ right + left @ Gamma @ Pi @ right)
     return _Ladders(
         gamma.mesh,
-        {kind: response(corners, chi, kind) for kind in RESPONSES},
+        _contracted(space, irreducible + space.unpack(blocks), g),
         {kind: response(packing, blocks, kind) for kind in RESPONSES},
-        [x[0, 0] for x in (irreducible @ Pi).blocks],
+        [x[0, 0] for x in (irreducible @ space.bubble(g)).blocks],
     )
 
 
 def _of(solution: Solved) -> _Ladders:
+    if solution.model.orbitals > 1:
+        require_whole(solution.gamma, "the χ of several orbitals")
     return _ladders(solution.g, solution.gamma)
 
 
-_interpolated = eqx.filter_jit(on_omega_axis)
+_interpolated = eqx.filter_jit(jax.vmap(on_omega_axis, (None, -1, None), -1))
 
 
-def susceptibility(solution: Solved, kind: str, omega: Float[Array, "*n"]) -> Complex[Array, "*n"]:
+def susceptibility(
+    solution: Solved, kind: str, omega: Float[Array, "*m"]
+) -> Complex[Array, "*m n n"]:
     """χ = Π + ΠΓΠ, the full vertex closed with two bubbles (paper, Sec. II E 5)."""
-    found = _of(solution)
-    return _interpolated(found.mesh, found.contracted[kind], jnp.asarray(omega))
+    found, n = _of(solution), solution.model.orbitals
+    return _interpolated(found.mesh, found.contracted[kind], omega).reshape(*omega.shape, n, n)
 
 
 def k1_mismatch(solution: Solved) -> tuple[np.ndarray, np.ndarray]:
-    """K₁ − U²χ with the contracted χ, and K₁ itself, for all kinds on the ω nodes."""
+    """K₁ − U²χ with the contracted χ, and K₁ itself, for all kinds of one orbital on the ω nodes."""
     found = _of(solution)
     k1, chi = (np.array([x[kind] for kind in RESPONSES]) for x in (found.k1, found.contracted))
-    return k1 - float(solution.model.U) ** 2 * chi, k1
+    return k1 - float(strength(solution.model.U)) ** 2 * chi, k1
 
 
 def eigenvalues(solution: Solved) -> dict[str, float]:
-    """The largest real part among the eigenvalues of IΠ at ω = 0, for each block."""
-    names = CHANNELS[solution.gamma.packing.spin.name]
-    return {
-        name: float(np.linalg.eigvals(kernel).real.max()) if np.isfinite(kernel).all() else np.nan
-        for name, kernel in zip(names, map(np.asarray, _of(solution).kernels), strict=True)
-    }
+    """The largest real part among the eigenvalues of IΠ at ω = 0, for each block of the spin."""
+    flavours = solution.gamma.packing.flavours
+    names, found = CHANNELS[flavours.spin.name], {}  # type: ignore[var-annotated]
+    for k, kernel in enumerate(map(np.asarray, _of(solution).kernels)):
+        largest = np.linalg.eigvals(kernel).real.max() if np.isfinite(kernel).all() else np.nan
+        found.setdefault(names[flavours.spin_block(k)], []).append(largest)
+    return {name: float(np.max(values)) for name, values in found.items()}

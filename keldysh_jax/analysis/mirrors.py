@@ -16,21 +16,22 @@ from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.formalisms import PARTICLE_HOLE
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.parameters import replaced
 
 
 class Image(NamedTuple):
-    model: Anderson
+    model: Model
     of_holes: bool  # whether particles and holes are exchanged
 
 
-def images(model: Anderson) -> Iterator[Image]:
+def images(model: Model) -> Iterator[Image]:
     """The models with the same bath and leads that a symmetry leads to."""
     leads = model.leads or ()
     equal_leads = not leads or bool(eqx.tree_equal(*leads))
     if equal_leads:
         yield Image(replaced(model, bias=-model.bias), False)
-    if model.bath.symmetric and all(lead.mu == 0 for lead in leads):
+    if isinstance(model, Anderson) and model.bath.symmetric and all(x.mu == 0 for x in leads):
         holes = replaced(model, eps_d=-model.eps_d - model.U, field=-model.field)
         yield Image(replaced(holes, bias=-model.bias), True)
         if equal_leads:

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -12,11 +10,7 @@ from keldysh_jax.diagrams.propagator import dynamic_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.grids.mesh import Mesh
-
-
-def library(x: Any) -> Any:
-    """The module that computes with x: NumPy, which compiles nothing, unless x is traced."""
-    return jnp if isinstance(x, jax.core.Tracer) else np
+from keldysh_jax.models.parameters import library
 
 
 def plain(x: Any) -> Any:
@@ -32,7 +26,7 @@ def at_points(gamma: Vertex, block: int, points: Points) -> Complex[np.ndarray, 
     return values.real * real + 1j * (values.imag * imag)
 
 
-def dynamic_sigma(sigma: SelfEnergy) -> Complex[np.ndarray, "spins n_sigma"]:
+def dynamic_sigma(sigma: SelfEnergy) -> Complex[np.ndarray, "line n_sigma"]:
     """Σᴿ(ν) − Σᴿ(∞), or the same for Σ(iν)."""
     values = plain(sigma.values)[:, :, 0, sigma.formalism.retarded]
     return dynamic_part(values)  # type: ignore[arg-type, return-value]

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
+from keldysh_jax.analysis.nodes import plain
 from keldysh_jax.diagrams.bubble import BubbleRule
 from keldysh_jax.diagrams.dressed_rules import dressed_edges, dressed_line
 from keldysh_jax.diagrams.loop import density
@@ -15,20 +17,22 @@ from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import propagator, static_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex, response
+from keldysh_jax.diagrams.workspace import added
+from keldysh_jax.grids import lines
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.model import Model, signed_strength, strength, width
 from keldysh_jax.models.parameters import Scalar, known, replaced
 from keldysh_jax.solvers.samples import on_omega_axis
 
 
 class Green(eqx.Module):
-    """The dressed propagator: ν [*n] → G(1|1′) [spins, *n, d, d]."""
+    """The dressed propagator: ν [*n] → G(1|1′) [line, *n, d, d]."""
 
-    model: Anderson
+    model: Model
     sigma: SelfEnergy
 
     @eqx.filter_jit
-    def __call__(self, nu: Float[Array, "*n"]) -> Complex[Array, "spins *n d d"]:
+    def __call__(self, nu: Float[Array, "*n"]) -> Complex[Array, "line *n d d"]:
         sigma = self.sigma
         return propagator(sigma.formalism, self.model, sigma.mesh, sigma.values)(
             jnp.asarray(nu, float)
@@ -36,10 +40,10 @@ class Green(eqx.Module):
 
 
 @eqx.filter_jit
-def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, ""]:
-    """The spin average of Z = 1/(1 − ∂ReΣᴿ/∂ν), or of 1/(1 − ImΣ(iν)/ν) at the lowest ν."""
+def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, " n"]:
+    """Each orbital's spin average of 1/(1 − ∂ReΣᴿ/∂ν), or of 1/(1 − ImΣ(iν)/ν) at the lowest ν."""
     mesh, middle = sigma.mesh, len(sigma.mesh.sigma) // 2
-    values = sigma.values[:, :, 0, sigma.formalism.retarded]
+    values = lines.diagonal(sigma.values[:, :, 0, sigma.formalism.retarded], sigma.orbitals)
     nu = mesh.sigma[middle + 1 : middle + 4] * mesh.unit
     odd = (values[:, middle + 1 : middle + 4] - values[:, middle - 3 : middle][:, ::-1]) / (2 * nu)
     ratio, x = (odd.imag, nu) if mesh.imaginary else (odd.real, nu**2)
@@ -48,20 +52,33 @@ def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, ""]:
     slope = ratio @ jnp.stack(
         [b * c / ((b - a) * (c - a)), a * c / ((a - b) * (c - b)), a * b / ((a - c) * (b - c))]
     )
-    return (1 / (1 - jnp.where(mesh.spacing > 0, ratio[:, 0], slope))).mean()
+    return (
+        (1 / (1 - jnp.where(mesh.spacing > 0, ratio[:, 0], slope))).reshape(sigma.spins, -1).mean(0)
+    )
 
 
 @eqx.filter_jit
-def occupation(g: Green) -> Float[Array, "2"]:
-    """[n↑, n↓], from n = ½ + ∫dν Gᴷ/4πi, or ½ + TΣ_ν G(iν)."""
-    n = density(g.sigma.formalism, dressed_line(g.model, g.sigma), g)
-    return jnp.broadcast_to(n + 0.5, 2)
+def density_matrix(g: Green) -> Inexact[Array, "2 n n"]:
+    """ρ_ab = ⟨c†_b c_a⟩ of ↑ and ↓, from ρ = ½ + ∫dν Gᴷ/4πi, or ½ + TΣ_ν G(iν)."""
+    n = g.sigma.orbitals
+    excess = density(g.sigma.formalism, dressed_line(g.model, g.sigma), g, n)
+    return jnp.broadcast_to(lines.as_matrices(excess, n) + jnp.eye(n) / 2, (2, n, n))
+
+
+def occupation(g: Green) -> Float[Array, "2 n"]:
+    """n↑ and n↓ of each orbital."""
+    return jax.device_put(plain(density_matrix(g)).diagonal(0, 1, 2).real)
+
+
+def per_orbital(model: Model, x: Array) -> Array:
+    """An array whose last axis is the orbital, without that axis for an `Anderson`."""
+    return x if model.has_orbital_axes else jax.device_put(plain(x)[..., 0])
 
 
 @eqx.filter_jit
 def double_occupancy(g: Green) -> Float[Array, ""]:
     """Galitskii and Migdal: ⟨n↑n↓⟩ = n↑n↓ + ∫(Σ − Σ(∞))G/U, where Keldysh takes ½(ΣG)ᴷ."""
-    formalism, U = g.sigma.formalism, g.model.U
+    formalism, U = g.sigma.formalism, signed_strength(g.model.U)
     nu, weights = dressed_line(g.model, g.sigma)
     product = (g.sigma(nu) - static_part(g.sigma.values)) @ g(nu)
     integral = formalism.measure * product[:, :, 0, -1].mean(0) @ weights / formalism.dimension
@@ -73,19 +90,14 @@ def _weak_coupling_k1(g: Green, packing: Packing, U: Scalar) -> Blocks:
     mesh = replaced(g.sigma.mesh, nu=g.sigma.mesh.nu[:, :: g.sigma.mesh.n_nu - 1])
     edges = dressed_edges(g.model, g.sigma, 30)
     Pi = BubbleRule(mesh, packing, Devices(), edges)(g)
-    bare = unpack(
-        packing,
-        tuple(
-            z + x for z, x in zip(packing.zeros(mesh.slabs), bare_components(packing), strict=True)
-        ),
-    )
+    bare = unpack(packing, added(packing.zeros(mesh.slabs), tuple(bare_components(packing, 1.0))))
     bubble = bare @ Pi @ bare
     return pack(packing, bubble + U * (bubble @ Pi @ bare))
 
 
 @eqx.filter_jit
 def _susceptibility(g: Green, gamma: Vertex, kind: str, omega: Array, source: str) -> Array:
-    U, corners = g.model.U, replace(gamma.packing, nodes=1)
+    U, corners = signed_strength(g.model.U), replace(gamma.packing, nodes=1)
     if source == "bubble":
         table = response(corners, _weak_coupling_k1(g, corners, 0.0), kind)
     elif source == "K1":
@@ -97,7 +109,7 @@ def _susceptibility(g: Green, gamma: Vertex, kind: str, omega: Array, source: st
             response(corners, _weak_coupling_k1(g, corners, U), kind),
             response(gamma.packing, gamma.blocks, kind) / jnp.where(weak, 1, U) ** 2,
         )
-    return on_omega_axis(gamma.mesh, table, omega)
+    return on_omega_axis(gamma.mesh, table[..., 0], omega)
 
 
 _WEAK = 1e-5
@@ -107,8 +119,8 @@ _WEAK = 1e-5
 def susceptibility(
     g: Green, gamma: Vertex, kind: str, omega: Float[Array, "*n"], bubble: bool
 ) -> Complex[Array, "*n"]:
-    """χ = K₁/U², or the bubble alone for a solution that has no K₁ (paper, Sec. II E 5)."""
-    ratio = known(jnp.abs(g.model.U) / width(g.model))
+    """χ = K₁/U² of one orbital, or the bubble alone if there is no K₁ (paper, Sec. II E 5)."""
+    ratio = known(strength(g.model.U) / width(g.model))
     source = "K1" if ratio is not None and ratio >= _WEAK else "either"
     return _susceptibility(g, gamma, kind, omega, "bubble" if bubble else source)
 
@@ -116,9 +128,14 @@ def susceptibility(
 def spectral_integral(
     g: Green, retarded: Callable[[Array], Array], nu: Float[Array, "*n"], upper: bool
 ) -> Complex[Array, "*n"]:
-    """f(iν) = −∫dε/π Im fᴿ(ε)/(iν − ε). At ν = 0 it is fᴿ(0) if `upper`, else its real part."""
+    """f(iν) = −∫dε/π Im fᴿ(ε)/(iν − ε). At ν = 0 it is fᴿ(0) if `upper`, else its real part.
+
+    f may be a matrix in two last axes, whose Im is then (f − f†)/2i.
+    """
     eps, weights = dressed_line(g.model, g.sigma)
     values = retarded(jnp.append(eps, 0.0))
-    safe = jnp.where(nu == 0, 1.0, nu)
-    integral = 1 / (1j * safe[..., None] - eps) @ (-weights * values[:-1].imag / jnp.pi)
-    return jnp.where(nu == 0, values[-1] if upper else values[-1].real, integral)
+    adjoint = values.conj() if values.ndim == 1 else values.mT.conj()
+    kernel = -weights / (jnp.pi * (1j * jnp.where(nu == 0, 1.0, nu)[..., None] - eps))
+    integral = jnp.tensordot(kernel, (values - adjoint)[:-1] / 2j, 1)
+    at_zero = values[-1] if upper else (values + adjoint)[-1] / 2
+    return jnp.where((nu == 0).reshape(*nu.shape, *[1] * at_zero.ndim), at_zero, integral)

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 from keldysh_jax.analysis import scalars
 from keldysh_jax.analysis.solved import Solved, has_values
-from keldysh_jax.models.anderson import PARAMETERS
+from keldysh_jax.models.description import number_columns, plain_numbers
 from keldysh_jax.models.rungs import promise
-from keldysh_jax.text import cell, table
+from keldysh_jax.text import cell, one_by_one, table
 
 
 def abscissa(layers: Sequence[Solved]) -> tuple[str, list[float]]:
     """What tells the layers apart: Λ, or the first parameter that varies, or their position."""
-    candidates = {name: [float(getattr(x.model, name)) for x in layers] for name in PARAMETERS}
+    candidates = number_columns([x.model for x in layers])
     varying = [(name, values) for name, values in candidates.items() if len(set(values)) > 1]
     if all("lambda" in x.figures for x in layers):
         values = [float(x.figures["lambda"]) for x in layers]
@@ -43,17 +43,17 @@ def method(solution: Solved) -> str:
 
 def parameters(solution: Solved) -> str:
     """Such as "U = 1.5, delta = 1, T = 0.1, eps_d = -0.75"."""
-    values = {name: float(getattr(solution.model, name)) for name in PARAMETERS}
-    shown = [name for name in values if values[name] or name not in ("field", "bias")]
+    values = plain_numbers(solution.model)
+    shown = [name for name in values if values[name] or name in ("U", "delta", "T", "eps_d")]
     return ", ".join(f"{name} = {cell(values[name])}" for name in shown)
 
 
 def _cells(solution: Solved) -> dict[str, str]:
     """The listed observables as text, each with its error bar if it has one."""
-    errors = scalars.error_values(solution)
+    errors = one_by_one(scalars.error_values(solution))
     return {
         name: cell(value) + (f" ± {errors[name]:.1e}" if name in errors else "")
-        for name, value in scalars.listed_values(solution).items()
+        for name, value in one_by_one(scalars.listed_values(solution)).items()
     }
 
 
@@ -89,10 +89,11 @@ def run_table(layers: Sequence[Solved]) -> str:
     if not all(map(has_values, layers)):
         return f"{title}, traced or batched"
     name, values = abscissa(layers)
-    columns = scalars.listed_names(*layers)
+    every = list(map(_cells, layers))
+    columns = list(max(every, key=len) | {name: "" for cells in every for name in cells})
     rows = [
         (x, *(cells.get(column, "-") for column in columns), _estimate(layer))
-        for x, cells, layer in zip(values, map(_cells, layers), layers, strict=True)
+        for x, cells, layer in zip(values, every, layers, strict=True)
     ]
     title += f" ({method(layers[-1])}), ending at {parameters(layers[-1])}"
     return table(title, [(name, *columns, "error"), *rows])

@@ -14,8 +14,9 @@ from keldysh_jax.analysis.nodes import dynamic_sigma, library, plain
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
+from keldysh_jax.grids import lines
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models.anderson import COLDEST, Anderson, level
+from keldysh_jax.models.model import Model, levels_by_spin, step_width, strength
 from keldysh_jax.models.parameters import as_arrays
 from keldysh_jax.solvers.samples import Samples, sample
 
@@ -30,15 +31,14 @@ def samples_of(solved: Solved) -> Samples:
     return jax.device_get(_sample(as_arrays(solved.model), solved.sigma, solved.gamma))
 
 
-def is_interacting(model: Anderson, sigma: SelfEnergy) -> Any:
+def is_interacting(model: Model, sigma: SelfEnergy) -> Any:
     """Whether Σ and K₁ depend on frequency, by more than rounding. True for a NaN."""
-    return ~(abs(dynamic_sigma(sigma)).max() <= 1e-10 * abs(plain(model.U)))
+    return ~(abs(dynamic_sigma(sigma)).max() <= 1e-10 * strength(model.U))
 
 
-def thermal_factor(model: Anderson, energy: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+def thermal_factor(model: Model, energy: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
     """tanh(E/2T), with the same step at T = 0 as the leads have."""
-    xp = library(energy)
-    return xp.tanh(energy / (2 * xp.hypot(plain(model.T), COLDEST * plain(model.delta))))
+    return library(energy).tanh(energy / (2 * step_width(model, model.T)))
 
 
 def relative(deviation: Any, reference: Any) -> Any:
@@ -47,16 +47,20 @@ def relative(deviation: Any, reference: Any) -> Any:
     return xp.abs(deviation).max() / (xp.abs(reference).max() + TINY)
 
 
-def fdt_sigma(model: Anderson, sigma: SelfEnergy) -> Any:
+def fdt_sigma(model: Model, sigma: SelfEnergy) -> Any:
     """Σᴷ = 2i tanh(ν/2T) ImΣᴿ, the fluctuation–dissipation relation (paper, Sec. II E 2)."""
-    nu, row = plain(sigma.mesh.sigma) * plain(sigma.mesh.unit), plain(sigma.values)[:, :, 0].imag
+    nu, row = (
+        plain(sigma.mesh.sigma) * plain(sigma.mesh.unit),
+        lines.imaginary_part(plain(sigma.values)[:, :, 0], sigma.orbitals),
+    )
     keldysh, retarded = row[..., 0], row[..., 1]
     return relative(keldysh - 2 * thermal_factor(model, nu) * retarded, 2 * retarded)
 
 
-def spectral_sum(samples: Samples) -> Any:
-    """∫dν A(ν) = 1 for each spin (paper, Sec. II E 4)."""
-    return abs(-(samples.g.imag * samples.weights).sum(1) / np.pi - 1).max()
+def spectral_sum(samples: Samples, n: int) -> Any:
+    """∫dν A(ν) = 1 for each spin, as a matrix of n orbitals (paper, Sec. II E 4)."""
+    integral = -(lines.imaginary_part(samples.g, n) * samples.weights).sum(1) / np.pi
+    return abs(integral - lines.one_like(integral, n)).max()
 
 
 def _kramers_kronig(
@@ -109,7 +113,7 @@ def _integral(
     return float(samples.weights @ np.where(size > nodes[1], tail / size**2, curve))
 
 
-def sigma_tail(model: Anderson, samples: Samples, sigma: SelfEnergy) -> float:
+def sigma_tail(model: Model, samples: Samples, sigma: SelfEnergy) -> float:
     """Σ(ν) − Σ(∞) → U²n(1 − n)/ν, with the other spin's n."""
     if sigma.mesh.imaginary:
         # −ν ImΣ(iν) at the outermost nodes, extrapolated in 1/ν.
@@ -121,22 +125,24 @@ def sigma_tail(model: Anderson, samples: Samples, sigma: SelfEnergy) -> float:
         ends = dynamic_sigma(sigma).imag[:, [[-3, 2], [-2, 1]]]
         pairs = zip(samples.sigma.imag, ends, strict=True)
         weight = np.array([_integral(samples, samples.nu, a, nu, b) for a, b in pairs]) / -np.pi
-    exact = float(model.U) ** 2 * _variance(samples)[::-1]
+    exact = float(strength(model.U)) ** 2 * _variance(samples)[::-1]
     return relative(weight - exact, exact)
 
 
-def equal_time_sum(model: Anderson, samples: Samples, mesh: Mesh) -> float:
+def equal_time_sum(model: Model, samples: Samples, mesh: Mesh) -> float:
     """χ↑↑ at equal times is n(1 − n), since n² = n."""
-    exact = float(model.U) ** 2 * _variance(samples).mean()
+    exact = float(strength(model.U)) ** 2 * _variance(samples).mean()
     omega = samples.nu + float(mesh.spacing) * float(mesh.unit) / 2
     nodes = np.asarray(mesh.omega)[-2:] * float(mesh.unit)
     integral = _integral(samples, omega, samples.noise, nodes, samples.noise_nodes[-2:])
     return relative(integral - exact, exact)
 
 
-def friedel(model: Anderson, samples: Samples, sigma: SelfEnergy) -> float:
-    """πn_σ is the phase shift at the Fermi level."""
-    at_zero = np.asarray(sigma.values)[:, len(sigma.mesh.sigma) // 2, 0, sigma.formalism.retarded]
-    zeeman = float(model.field) * np.array([1, -1])[: len(at_zero)]
-    phase = np.arctan2(float(model.delta), float(level(model)) + zeeman + at_zero.real)
-    return float(np.abs(phase / np.pi - samples.occupation).max())
+def friedel(model: Model, samples: Samples, sigma: SelfEnergy) -> float:
+    """πn_σ is the phase shift at the Fermi level, summed over the orbitals."""
+    n, middle = sigma.orbitals, len(sigma.mesh.sigma) // 2
+    at_zero = lines.real_part(np.asarray(sigma.values)[:, middle, 0, sigma.formalism.retarded], n)
+    static = lines.as_matrices(np.asarray(levels_by_spin(model, sigma.spins)) + at_zero, n)
+    poles = np.linalg.eigvals(static - 1j * np.asarray(model.damping()))
+    phase = np.arctan2(np.abs(poles.imag), poles.real).sum(1)
+    return float(np.abs(phase / np.pi - samples.occupation.reshape(-1, n).sum(1)).max())

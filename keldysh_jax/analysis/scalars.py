@@ -1,4 +1,4 @@
-"""The observables that are one real number. Each is declared here, and nowhere else.
+"""The observables that are one real number, or one for each orbital.
 
 The printed tables, `summary.json`, the exported columns, xarray and `kj.plot.along` all follow
 `SCALARS`. To add an observable, write its function and give it an entry there.
@@ -6,29 +6,45 @@ The printed tables, `summary.json`, the exported columns, xarray and `kj.plot.al
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from keldysh_jax.analysis import correlators, noise, observables, transport
 from keldysh_jax.analysis.error_bars import ErrorBars
+from keldysh_jax.analysis.nodes import plain
+from keldysh_jax.analysis.observables import per_orbital
 from keldysh_jax.analysis.solved import Solved, require_real_axis, require_real_equilibrium
-from keldysh_jax.models.anderson import in_equilibrium
+from keldysh_jax.errors import InputError
+from keldysh_jax.models.model import has_proportional_leads, in_equilibrium, step_width
 from keldysh_jax.models.parameters import replaced
 
-Number = Float[Array, ""]
+Number = Float[Array, "..."]
+"""One number; or of an `Impurity`, where the observable is that of an orbital, one for each."""
 
 
 def quasiparticle_weight(solved: Solved) -> Number:
-    return observables.quasiparticle_weight(solved.sigma)
+    return per_orbital(solved.model, observables.quasiparticle_weight(solved.sigma))
+
+
+def occupation(solved: Solved) -> Float[Array, "2 ..."]:
+    return per_orbital(solved.model, observables.occupation(solved.g))
 
 
 def n_up(solved: Solved) -> Number:
-    return observables.occupation(solved.g)[0]
+    return jax.device_put(plain(occupation(solved))[0])
 
 
 def n_down(solved: Solved) -> Number:
-    return observables.occupation(solved.g)[1]
+    return jax.device_put(plain(occupation(solved))[1])
+
+
+def _static_total(solved: Solved, kind: str) -> Number:
+    """χ(0), summed over all pairs of orbitals."""
+    return jax.device_put(plain(correlators.susceptibility(solved, kind)).real.sum())
 
 
 def magnetisation(solved: Solved) -> Number:
@@ -38,12 +54,12 @@ def magnetisation(solved: Solved) -> Number:
 
 def chi_m(solved: Solved) -> Number:
     """The static magnetic susceptibility χ↑↑ − χ↑↓."""
-    return correlators.susceptibility(solved, "magnetic").real
+    return _static_total(solved, "magnetic")
 
 
 def chi_d(solved: Solved) -> Number:
     """The static density susceptibility χ↑↑ + χ↑↓."""
-    return correlators.susceptibility(solved, "density").real
+    return _static_total(solved, "density")
 
 
 def wilson_ratio(solved: Solved) -> Number:
@@ -53,6 +69,11 @@ def wilson_ratio(solved: Solved) -> Number:
 
 
 def double_occupancy(solved: Solved) -> Number:
+    if solved.model.orbitals > 1:
+        raise InputError(
+            "the double occupancy follows from Σ and G only for one orbital, whose interaction "
+            "energy it is"
+        )
     return observables.double_occupancy(solved.g)
 
 
@@ -68,16 +89,34 @@ def current_noise(solved: Solved) -> Number:
     return noise.noise(solved.g, solved.gamma)
 
 
+def _linear_response(solved: Solved, what: str) -> transport.LinearResponse:
+    require_real_equilibrium(solved, what)
+    if not has_proportional_leads(solved.model):
+        raise InputError(f"{what} of these leads has vertex corrections, and needs the solver")
+    return transport.linear_response(solved.g)
+
+
 def conductance(solved: Solved) -> Number:
     """dI/dV at V = 0."""
-    require_real_equilibrium(solved, "the linear conductance")
-    return transport.linear_response(solved.g).conductance
+    return _linear_response(solved, "the linear conductance").conductance
 
 
 def thermopower(solved: Solved) -> Number:
     """The Seebeck coefficient."""
-    require_real_equilibrium(solved, "the thermopower")
-    return transport.linear_response(solved.g).thermopower
+    return _linear_response(solved, "the thermopower").thermopower
+
+
+def _differentiated_response(solved: Solved, derivative: "Derivative") -> transport.LinearResponse:
+    """The same for any leads: L₀ and L₁ are the slopes of the charge and heat currents in V."""
+    require_real_equilibrium(solved, "the linear response")
+    flows = derivative(solved, lambda x: jnp.stack(transport.through_currents(x.g))[:, 0], "bias")
+    T = step_width(solved.model, solved.model.T)
+    return transport.LinearResponse(flows[0], -flows[1] / (T * flows[0]))
+
+
+def _one_orbital(solved: Solved) -> bool:
+    """The χ of several takes as long as a sweep of the solver, and compiles."""
+    return solved.model.orbitals == 1
 
 
 def _always(solved: Solved) -> bool:
@@ -100,7 +139,9 @@ class Observable:
     symbol: str  # in LaTeX, for plots
     dimension: int = 0  # the power of energy in its unit
     listed: Callable[[Solved], bool] = _always  # when tables and files hold it
-    error: Callable[[ErrorBars], Number] | None = None  # where its error bar is, if it has one
+    error: Callable[[ErrorBars], Number | None] | None = (
+        None  # where its error bar is, if it has one
+    )
     slope_in: str | None = None  # the parameter, if the observable is the function's derivative
     costly: bool = False  # it needs the vertex or the solver, and mirror images must share it
 
@@ -109,8 +150,12 @@ SCALARS = {
     "Z": Observable(quasiparticle_weight, "Z", error=lambda bars: bars.Z),
     "n_up": Observable(n_up, r"n_\uparrow", error=lambda bars: bars.occupation[0]),
     "n_down": Observable(n_down, r"n_\downarrow", error=lambda bars: bars.occupation[1]),
-    "chi_m": Observable(chi_m, r"\chi_\mathrm{m}", dimension=-1, error=lambda bars: bars.chi_m),
-    "chi_d": Observable(chi_d, r"\chi_\mathrm{d}", dimension=-1, error=lambda bars: bars.chi_d),
+    "chi_m": Observable(
+        chi_m, r"\chi_\mathrm{m}", dimension=-1, listed=_one_orbital, error=lambda bars: bars.chi_m
+    ),
+    "chi_d": Observable(
+        chi_d, r"\chi_\mathrm{d}", dimension=-1, listed=_one_orbital, error=lambda bars: bars.chi_d
+    ),
     "current": Observable(current, "I", dimension=1, listed=_out_of_equilibrium),
     "magnetisation": Observable(magnetisation, r"n_\uparrow - n_\downarrow", listed=_on_request),
     "double_occupancy": Observable(
@@ -139,6 +184,12 @@ def value(solved: Solved, name: str, derivative: Derivative | None = None) -> Nu
     scalar = SCALARS[name]
     if name in solved.figures:
         return solved.figures[name]
+    if (
+        derivative
+        and name in transport.LinearResponse._fields
+        and not has_proportional_leads(solved.model)
+    ):
+        return getattr(_differentiated_response(solved, derivative), name)
     if scalar.slope_in is None:
         return scalar.function(solved)
     assert derivative is not None
@@ -149,7 +200,7 @@ def value(solved: Solved, name: str, derivative: Derivative | None = None) -> Nu
 def refreshed(image: Solved) -> Solved:
     """A mirror image with its own values of the observables that its original has taken."""
     stale = [name for name in SCALARS if name in image.figures and not SCALARS[name].costly]
-    exists = [name for name in stale if not np.isnan(image.figures[name])]
+    exists = [name for name in stale if not np.isnan(image.figures[name]).any()]
     return replaced(image, figures=image.figures | {x: SCALARS[x].function(image) for x in exists})
 
 
@@ -162,17 +213,14 @@ def listed_names(*layers: Solved) -> list[str]:
     ]
 
 
-def listed_values(solved: Solved) -> dict[str, float]:
-    """The values of those that are listed for this solution."""
-    return {name: float(value(solved, name)) for name in listed_names(solved)}
+def listed_values(solved: Solved) -> dict[str, Any]:
+    """The values of those that are listed for this solution, as floats or lists of them."""
+    return {name: np.asarray(value(solved, name)).tolist() for name in listed_names(solved)}
 
 
-def error_values(solved: Solved) -> dict[str, float]:
+def error_values(solved: Solved) -> dict[str, Any]:
     """The error bars of those that have one; none if the solution has no `errors`."""
     if solved.errors is None:
         return {}
-    return {
-        name: float(scalar.error(solved.errors))
-        for name, scalar in SCALARS.items()
-        if scalar.error is not None
-    }
+    bars = {name: x.error(solved.errors) for name, x in SCALARS.items() if x.error is not None}
+    return {name: np.asarray(bar).tolist() for name, bar in bars.items() if bar is not None}

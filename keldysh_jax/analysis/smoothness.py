@@ -10,6 +10,7 @@ from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.grids.maps import FAR, Map
 from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.models.model import strength
 
 _ROUNDING = 1e-9
 """A function smaller than this share of U is noise, which no grid resolves."""
@@ -74,7 +75,7 @@ def _cells(
 def cells_by_axis(sigma: SelfEnergy, gamma: Vertex) -> dict[str, Cells]:
     """The cells of Σ(ν), K₁(ω) and K₂(ν), under the name of each axis's node count."""
     mesh, dynamic = gamma.mesh, dynamic_sigma(sigma)[:, :, None]
-    xp, floor = library(dynamic), _ROUNDING * abs(plain(gamma.U)) + 1e-300
+    xp, floor = library(dynamic), _ROUNDING * strength(gamma.U) + 1e-300
 
     def smooth_part(count: int) -> slice:
         """Imaginary-axis functions have a kink at ν = 0, and their two halves are conjugate."""

@@ -15,7 +15,7 @@ from keldysh_jax.diagrams.partial_vertex import without_k2
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.anderson import Anderson, in_equilibrium
+from keldysh_jax.models.model import Model, in_equilibrium
 from keldysh_jax.models.parameters import as_arrays, is_traced, replaced
 from keldysh_jax.models.regulators import Regulator
 
@@ -61,7 +61,7 @@ class Recipe:
 class Solved(eqx.Module):
     """Σ and Γ of one model, and how they were made. Users get it as a `kj.Solution`."""
 
-    model: Anderson
+    model: Model
     sigma: SelfEnergy
     gamma: Vertex
     figures: dict[str, Array]  # what the solver reports, such as its iterations

@@ -8,11 +8,19 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.analysis.observables import Green
 from keldysh_jax.diagrams.dressed_rules import dressed_line
-from keldysh_jax.models.anderson import COLDEST, lead_distributions, reservoirs, width
+from keldysh_jax.grids import lines
+from keldysh_jax.models.model import (
+    Model,
+    has_proportional_leads,
+    lead_couplings,
+    lead_distributions,
+    reservoirs,
+    step_width,
+)
 
 
 class Currents(NamedTuple):
@@ -28,54 +36,64 @@ class LinearResponse(NamedTuple):
 
 
 class _Integrand(NamedTuple):
+    """Traces over spin and orbitals, for the left and the right lead."""
+
     nu: Float[Array, " n"]
-    weights: Float[Array, " n"]  # of the fine rule, times −ImΔᴿ(ν)
-    spectrum: Float[Array, " n"]  # A, summed over spin
-    filled: Float[Array, " n"]  # A·F with the dot's own F = 1 − 2f, summed over spin
+    spectrum: Float[Array, "2 n"]  # Δ_l A, times the weights of the fine rule
+    filled: Float[Array, "2 n"]  # the same with A·F for A, with the dot's own F = 1 − 2f
 
 
 def _integrand(g: Green) -> _Integrand:
-    nu, weights = dressed_line(g.model, g.sigma)
-    values = 2 * g(nu).mean(0)
-    coupling = -g.model.delta * g.model.bath.shape(nu + 0j).imag
-    return _Integrand(
-        nu,
-        weights * coupling,
-        -values[:, 1, 0].imag / jnp.pi,
-        -values[:, 1, 1].imag / (2 * jnp.pi),
-    )
+    (nu, weights), n = dressed_line(g.model, g.sigma), g.model.orbitals
+    values = 2 * lines.as_matrices(g(nu), n).mean(0).reshape(n * n, len(nu), 2, 2)
+    couplings = jnp.stack([lines.transposed(x, n) for x in lead_couplings(g.model, nu)])
+
+    def traced(x: Complex[Array, "n*n m"]) -> Float[Array, "2 m"]:
+        return -weights * (couplings * x).sum(1).imag / jnp.pi
+
+    return _Integrand(nu, traced(values[..., 1, 0]), traced(values[..., 1, 1]) / 2)
+
+
+def _potentials(model: Model) -> Float[Array, "2 1"]:
+    return jnp.array([[mu] for _, mu, _ in reservoirs(model)])
 
 
 @eqx.filter_jit
 def currents(g: Green) -> Currents:
-    """I_l = 2 Σ_σ ∫dν Δ_l A_σ (f_l − f_σ), with the dot's own f_σ. Heat has a factor ν − μ_l."""
-    nu, weights, spectrum, filled = _integrand(g)
-    shares, mus, _ = (jnp.array(x)[:, None] for x in zip(*reservoirs(g.model), strict=True))
-    flux = shares * weights * (filled - jnp.stack(lead_distributions(g.model, nu)) * spectrum)
-    return Currents(flux.sum(1), (flux * (nu - mus)).sum(1))
+    """I_l = 2 Σ_σ ∫dν tr Δ_l A_σ (f_l − f_σ), with the dot's own f_σ. Heat has a factor ν − μ_l."""
+    nu, spectrum, filled = _integrand(g)
+    flux = filled - jnp.stack(lead_distributions(g.model, nu)) * spectrum
+    return Currents(flux.sum(1), (flux * (nu - _potentials(g.model))).sum(1))
 
 
 @eqx.filter_jit
 def through_currents(g: Green) -> Currents:
-    """The same with the dot's distribution eliminated by conservation of charge and energy.
+    """The mean of the two, each weighted with the other lead's share of Δ.
 
-    Only A enters, within the bias window, so this form is the more accurate one.
+    For proportional leads the dot's distribution drops out. Only A enters then, within the bias
+    window, so this form is the more accurate one.
     """
-    nu, weights, spectrum, _ = _integrand(g)
-    (left, mu_left, _), (right, mu_right, _) = reservoirs(g.model)
-    f_left, f_right = lead_distributions(g.model, nu)
-    flux = left * right * weights * spectrum * (f_right - f_left)
-    charge = flux.sum()
-    return Currents(
-        jnp.stack([charge, -charge]), jnp.stack([flux @ (nu - mu_left), -flux @ (nu - mu_right)])
-    )
+    nu, spectrum, filled = _integrand(g)
+    (left, *_), (right, *_) = reservoirs(g.model)
+    F_left, F_right = lead_distributions(g.model, nu)
+    if has_proportional_leads(g.model):
+        flux = left * right * spectrum.sum(0) * (F_right - F_left)
+    else:
+        flux = right * (filled[0] - F_left * spectrum[0]) - left * (
+            filled[1] - F_right * spectrum[1]
+        )
+    flux = jnp.stack([flux, -flux])
+    return Currents(flux.sum(1), (flux * (nu - _potentials(g.model))).sum(1))
 
 
 @eqx.filter_jit
 def linear_response(g: Green) -> LinearResponse:
-    """The conductance L₀ and the thermopower −L₁/(T L₀), from the moments of −∂f/∂ν."""
-    nu, weights, spectrum, _ = _integrand(g)
+    """The conductance L₀ and the thermopower −L₁/(T L₀), from the moments of −∂f/∂ν.
+
+    The leads must be proportional, or else there are vertex corrections.
+    """
+    nu, spectrum, _ = _integrand(g)
     (left, *_), (right, *_) = reservoirs(g.model)
-    T = jnp.hypot(g.model.T, COLDEST * width(g.model))
-    flux = 2 * left * right * weights * spectrum * (1 - jnp.tanh(nu / (2 * T)) ** 2) / (4 * T)
+    T = step_width(g.model, g.model.T)
+    flux = 2 * left * right * spectrum.sum(0) * (1 - jnp.tanh(nu / (2 * T)) ** 2) / (4 * T)
     return LinearResponse(flux.sum(), -(flux @ nu) / (T * flux.sum()))

@@ -44,7 +44,8 @@ def block_gf(solved: Solved, quantity: str, mesh: Any) -> Any:
         raise InputError(f"mesh must be a MeshReFreq or a MeshImFreq, not {type(mesh).__name__}")
     points = np.array([complex(point.value) for point in mesh])
     nu = points.imag if imaginary else points.real
-    blocks = [gf.Gf(mesh=mesh, target_shape=[1, 1]) for _ in _SPINS]
+    blocks = [gf.Gf(mesh=mesh, target_shape=[solved.model.orbitals] * 2) for _ in _SPINS]
     for block, spin in zip(blocks, _SPINS, strict=True):
-        block.data[:, 0, 0] = _FUNCTIONS[name](solved, nu, spin=spin, imaginary=imaginary)
+        values = _FUNCTIONS[name](solved, nu, spin=spin, imaginary=imaginary)
+        block.data[:] = np.reshape(values, block.data.shape)
     return gf.BlockGf(name_list=_SPINS, block_list=blocks, name=name)

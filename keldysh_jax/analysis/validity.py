@@ -7,8 +7,8 @@ import numpy as np
 from keldysh_jax.analysis import relations
 from keldysh_jax.analysis.nodes import dynamic_sigma
 from keldysh_jax.analysis.solved import Solved
-from keldysh_jax.models.anderson import UNDAMPED, in_equilibrium
-from keldysh_jax.models.baths import WideBand
+from keldysh_jax.grids import lines
+from keldysh_jax.models.model import UNDAMPED, in_equilibrium, is_wide
 from keldysh_jax.solvers.layers import MOST_ACAUSAL
 from keldysh_jax.solvers.samples import Samples
 
@@ -51,11 +51,11 @@ def _excess_scattering(solved: Solved) -> float:
     below, at_zero, above = dynamic_sigma(solved.sigma)[:, middle - 1 : middle + 2].T
     step = np.asarray(mesh.sigma)[middle + 1] * float(mesh.unit)
     inverse_Z = 1 - ((above - below).real / (2 * step)).min()
-    warmth = np.pi * float(model.T) * max(inverse_Z, 1) / float(model.delta)
+    warmth = np.pi * float(model.T) * max(inverse_Z, 1) / float(model.typical_delta())
     # Above the Kondo temperature the slope of Σ says nothing about it, and ImΣ has its peak at 0.
     if warmth > 0.5 or inverse_Z < 1:
         return 0.0
-    excess = max(-at_zero.imag.min() / float(model.delta) - warmth**2, 0)
+    excess = max(-at_zero.imag.min() / float(model.typical_delta()) - warmth**2, 0)
     return excess / (1 + excess)
 
 
@@ -65,7 +65,7 @@ def broken_relations(solved: Solved, samples: Samples) -> list[Doubt]:
     if not (recipe.physical and relations.is_interacting(model, sigma)):
         return []
     thermal = solved.formalism == "keldysh" and in_equilibrium(model)
-    wide = in_equilibrium(model) and isinstance(model.bath, WideBand)
+    wide = in_equilibrium(model) and is_wide(model)
     found = []
 
     def note(size: float, limit: float, what: str) -> None:
@@ -75,13 +75,14 @@ def broken_relations(solved: Solved, samples: Samples) -> list[Doubt]:
     note(float(solved.figures["acausality"]), MOST_ACAUSAL, "ImΣ has the wrong sign by {}")
     if thermal and recipe.is_truncated_flow:
         note(relations.fdt_sigma(model, sigma), _BROKEN, "Σ violates the FDT by {}")
-    if thermal and wide:
+    if thermal and wide and model.orbitals == 1:
         what = "A(0) is {} below what Friedel's rule demands of a Fermi liquid"
         note(_excess_scattering(solved), _BROKEN, what)
     if wide and model.T == 0:
         what = "n is {} of an electron from the phase shift of Friedel's rule"
         note(relations.friedel(model, samples, sigma), _BROKEN, what)
-    if not recipe.is_static_scheme:  # whose χ is refused its meaning wherever it is read
+    # The χ of a static scheme is refused its meaning wherever it is read.
+    if model.orbitals == 1 and not recipe.is_static_scheme:
         what = "χ violates the sum rule χ↑↑(t = 0) = n(1 − n) by {}"
         note(relations.equal_time_sum(model, samples, sigma.mesh), _BROKEN_CHI, what)
     return found
@@ -96,7 +97,7 @@ def isolated_level(solved: Solved, samples: Samples) -> float | None:
     if in_equilibrium(solved.model) or not solved.recipe.physical:
         return None
     with np.errstate(divide="ignore", invalid="ignore"):  # G is 0 on the edge of a flat band
-        inverse = 1 / np.asarray(samples.g)
+        inverse = 1 / lines.diagonal(np.asarray(samples.g), solved.model.orbitals)
     undamped = np.abs(inverse.imag) < UNDAMPED * float(samples.width)
     rises = (inverse.real[:, :-1] < 0) & (inverse.real[:, 1:] >= 0)
     _, cells = np.nonzero(rises & undamped[:, :-1] & undamped[:, 1:])

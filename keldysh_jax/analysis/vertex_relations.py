@@ -8,7 +8,7 @@ from keldysh_jax.analysis.relations import TINY, thermal_factor
 from keldysh_jax.diagrams.channels import LEGS
 from keldysh_jax.diagrams.lookup import Points
 from keldysh_jax.diagrams.vertex import Vertex
-from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.model import Model
 
 _BACKWARD = np.indices((2, 2, 2, 2)).reshape(4, -1)
 """For each leg and flat contour index, whether the leg is on the backward branch."""
@@ -17,7 +17,7 @@ _TO_CONTOUR = (-1.0) ** ((1 - _BACKWARD).T @ _BACKWARD) / 4
 
 
 def kms_defect(
-    model: Anderson, legs: Float[np.ndarray, "*n 4"], values: Complex[np.ndarray, "*n 16"]
+    model: Model, legs: Float[np.ndarray, "*n 4"], values: Complex[np.ndarray, "*n 16"]
 ) -> Complex[np.ndarray, "*n 16"]:
     """The generalised fluctuation–dissipation relations of Wang and Heinz, in the contour basis.
 
@@ -39,10 +39,10 @@ def _legs(gamma: Vertex, channel: str, points: Points) -> Float[np.ndarray, "sla
     return np.stack([omega, nu[:, i], nu[:, j]], -1) @ LEGS[channel].T * float(gamma.mesh.unit)
 
 
-def fdt(model: Anderson, gamma: Vertex, part: str) -> float:
+def fdt(model: Model, gamma: Vertex, part: str) -> float:
     """The largest defect of "K1", "K2" (with K₂′) or "reducible", relative to its largest value."""
     defects, sizes = [], []
-    for k, block in enumerate(gamma.packing.spin.blocks):
+    for k, block in enumerate(gamma.packing.flavours.blocks):
         points = gamma.packing.blocks[k].points
         finite = (points[1:] > 0).sum(0)
         points = points[:, {"K1": finite == 0, "K2": finite == 1, "reducible": finite >= 0}[part]]
@@ -60,8 +60,8 @@ def symmetry_violation(gamma: Vertex, name: str) -> float:
     """The largest change of γ under a symmetry, relative to max|γ|."""
     packing, changes, sizes = gamma.packing, [], []
     symmetry = packing.symmetry(name)
-    for k, (block, stored) in enumerate(zip(packing.spin.blocks, packing.blocks, strict=True)):
-        if packing.spin.image(block, symmetry.order) is not None:
+    for k, stored in enumerate(packing.blocks):
+        if packing.flavours.image(k, symmetry.order) is not None:
             points, component, real, imag = stored.mapped(symmetry, stored.points)
             values, image = at_points(gamma, k, stored.points), at_points(gamma, k, points)
             image = image.real[..., component] * real + 1j * image.imag[..., component] * imag

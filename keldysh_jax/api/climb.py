@@ -104,6 +104,15 @@ def _has_stalled(attempts: list[Attempt]) -> bool:
     return len(errors) >= 3 and errors[-1] * _LEAST_GAIN > errors[-3]
 
 
+def _is_beyond_the_grid(attempts: list[Attempt]) -> bool:
+    """Whether an exact relation is broken by far more than the grid's error; or by more than that
+    error, where this is gross and the rung is a costly one."""
+    last = attempts[-1]
+    doubt = max((doubt.size for layer in last.layers for doubt in layer.doubts), default=0)
+    is_costly = last.plan.rung >= PRESETS["standard"].rung
+    return doubt > last.error * (1 if is_costly and last.error >= GROSS else _BEYOND_THE_GRID)
+
+
 def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle | None:
     """What keeps the next rung from being tried."""
     last, plan = attempts[-1], attempts[-1].plan
@@ -112,8 +121,7 @@ def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle 
     if last.is_hopeless:
         return Obstacle(f"On rung {plan.rung}, {last.failure}.")
     if last.error < math.inf and (last.is_compared or last.failure or not plan.compares_rungs):
-        doubts = [doubt.size for layer in last.layers for doubt in layer.doubts]
-        if max(doubts, default=0) > _BEYOND_THE_GRID * last.error:
+        if _is_beyond_the_grid(attempts):
             return Obstacle("No finer grid was tried, as the approximation is further off.")
         if last.worst.worst_sign == "tolerance" and not last.failure:
             return Obstacle("Lower the tolerance, or leave it out.")

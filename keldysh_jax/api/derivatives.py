@@ -11,11 +11,10 @@ from keldysh_jax.api.flow import flow
 from keldysh_jax.api.static import hartree, parquet, pt2
 from keldysh_jax.diagrams.partial_vertex import is_whole
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.anderson import Anderson
-from keldysh_jax.models.parameters import replaced
+from keldysh_jax.models.model import Model
 
 
-def solve_again(solved: Solved, model: Anderson) -> Solved:
+def solve_again(solved: Solved, model: Model) -> Solved:
     """Solve another model in the way in which `solved` was made, on the rung that it reached."""
     recipe, options = solved.recipe, dict(solved.recipe.options)
     if not recipe.repeatable:
@@ -36,8 +35,8 @@ def derivative(
     """d(observable)/d(parameter), for the name of one of the model's parameters."""
 
     def value(x: Float[Array, ""]) -> Float[Array, ""]:
-        return observable(solve_again(solved, replaced(solved.model, **{parameter: x})))
+        return observable(solve_again(solved, solved.model.with_numbers(**{parameter: x})))
 
-    here = jnp.asarray(getattr(solved.model, parameter))
+    here = jnp.asarray(solved.model.numbers()[parameter])
     _, slope = jax.jvp(value, (here,), (jnp.ones(()),))
     return slope

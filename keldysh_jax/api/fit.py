@@ -175,7 +175,7 @@ def _start(task: FitTask) -> FitPoint:
 
 def _check_start(model: Anderson, names: Sequence[str]) -> None:
     if not isinstance(model, Anderson):
-        raise InputError(f"the model must be a kj.Anderson, not {type(model).__name__}")
+        raise InputError(f"a fit needs a kj.Anderson, not {type(model).__name__}")
     # The spin average of G is even in the field, and in the bias between equal leads.
     even = ("field",) if model.leads else ("field", "bias")
     for name in names:

@@ -16,7 +16,8 @@ from jaxtyping import Array, Complex, Float
 from keldysh_jax.analysis import line_shape
 from keldysh_jax.analysis.line_shape import LineShape, Spectrum
 from keldysh_jax.api.solution import Solution
-from keldysh_jax.models.anderson import Anderson, HalfFilled, level, width
+from keldysh_jax.models.anderson import Anderson, HalfFilled
+from keldysh_jax.models.model import width
 from keldysh_jax.models.parameters import replaced
 from keldysh_jax.options.model import PARAMETERS, AndersonOptions
 
@@ -52,7 +53,7 @@ class FitTask:
 
     @property
     def stays_half_filled(self) -> bool:
-        return "eps_d" not in self.names and float(level(self.start)) == 0
+        return "eps_d" not in self.names and self.start.is_centred()
 
     def values_at(self, x: Coordinates | Array) -> dict[str, Array]:
         """The model's parameters that change with x."""

@@ -16,7 +16,7 @@ from keldysh_jax.api.stages import Reached, as_reached, checked_initial
 from keldysh_jax.diagrams.given import GivenState, GivenVertex
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.grid import Grid
-from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.parameters import as_arrays, known
 from keldysh_jax.models.regulators import DeltaFlow, Regulator
 from keldysh_jax.options.regulators import check_span
@@ -29,7 +29,7 @@ from keldysh_jax.solvers.schemes import APPROXIMATIONS
 
 
 def flow(
-    model: Anderson,
+    model: Model,
     regulator: Regulator | None = None,
     *,
     loops: int | str | None = None,
@@ -90,7 +90,7 @@ def flow(
     """
     common, options = CommonOptions.among(locals()), FlowOptions.among(locals())
     regulator = _checked_regulator(regulator)
-    _check_start(initial, irreducible, common.formalism, options.approximation)
+    _check_start(initial, irreducible, common.formalism, options.approximation, model)
     own_start = initial is None and irreducible is None
 
     equations = _equations(options)
@@ -101,6 +101,11 @@ def flow(
         particle_hole=own_start and regulator.keeps_particle_hole,
         regulated=regulator.sharp_at_zero,
     )
+    if model.orbitals > 1 and (reason := equations.approximation.one_orbital_because):
+        raise InputError(
+            f"approximation {options.approximation} is for one orbital, since {reason}: "
+            "use full, K2 or K1"
+        )
     regulator.check_model(model, common.formalism)
     stops = _stops(model, regulator, options.save_at)
     kept = len(stops) + regulator.segments
@@ -148,17 +153,21 @@ def _checked_regulator(regulator: Regulator | None) -> Regulator:
 
 
 def _check_start(
-    initial: Initial | None, irreducible: Irreducible | None, formalism: str, approximation: str
+    initial: Initial | None,
+    irreducible: Irreducible | None,
+    formalism: str,
+    approximation: str,
+    model: Model,
 ) -> None:
     if irreducible is not None and (initial is not None or approximation not in ("full", "K2")):
         raise InputError(
             "irreducible needs approximation full or K2, and no initial, which holds its own"
         )
     if initial is not None and not isinstance(initial, GivenState):
-        checked_initial(initial, formalism)
+        checked_initial(initial, formalism, model)
 
 
-def _stops(model: Anderson, regulator: Regulator, save_at: Sequence[float]) -> list[float]:
+def _stops(model: Model, regulator: Regulator, save_at: Sequence[float]) -> list[float]:
     """`save_at` in order, without repeats and without the flow's end, which is always kept."""
     first, last = map(known, regulator.span(model))
     check_span(first=first, last=last, save_at=save_at, descending=False)

@@ -1,10 +1,10 @@
 """Observables that are taken as soon as a solution is there, and stay among its figures."""
 
-import math
 from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from keldysh_jax.analysis import scalars
 from keldysh_jax.analysis.solved import Solved
@@ -18,14 +18,14 @@ def checked_observables(names: Sequence[str]) -> tuple[str, ...]:
     return ListOf(Choice(*scalars.SCALARS), or_one=True).checked("observables", names)
 
 
-def _taken(solved: Solved, name: str) -> float:
+def _taken(solved: Solved, name: str) -> Float[np.ndarray, "..."]:
     """NaN, with a warning, where the observable does not exist."""
     try:
-        value = float(scalars.value(solved, name, derivative))
+        value = np.asarray(scalars.value(solved, name, derivative), float)
     except InputError as error:
         warn(f"{name} is NaN: {error}", UserWarning)
-        return math.nan
-    if math.isnan(value):
+        return np.asarray(np.nan)
+    if np.isnan(value).any():
         raise ConvergenceError(f"{name} has not converged: raise the accuracy")
     return value
 
@@ -35,5 +35,5 @@ def with_observables(solved: Solved, names: Sequence[str]) -> Solved:
     new = {name: _taken(solved, name) for name in names if name not in solved.figures}
     if not new:
         return solved
-    figures = jax.device_put({name: np.asarray(value) for name, value in new.items()})
+    figures = jax.device_put(new)
     return replaced(solved, figures=solved.figures | figures)

@@ -14,12 +14,20 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.mesh import Sizes
-from keldysh_jax.models.anderson import Anderson, in_equilibrium, is_particle_hole_symmetric
 from keldysh_jax.models.formalisms import FORMALISMS
+from keldysh_jax.models.impurity import require_damping
+from keldysh_jax.models.model import Model, in_equilibrium, is_particle_hole_symmetric
 from keldysh_jax.models.panels import Features
 from keldysh_jax.models.parameters import is_traced, known
 from keldysh_jax.models.resolution import Resolution, Scales
-from keldysh_jax.models.rungs import PRESETS, RUNGS, Promise, promise, promise_of_error
+from keldysh_jax.models.rungs import (
+    PRESETS,
+    RUNGS,
+    Promise,
+    promise,
+    promise_of_error,
+    without_fermionic_axis,
+)
 from keldysh_jax.options.frequency_grid import STENCIL_NODES
 from keldysh_jax.options.model import check_formalism
 from keldysh_jax.options.solvers import CommonOptions
@@ -94,7 +102,7 @@ def _climbs(options: CommonOptions) -> bool:
     return options.rung is None and not (grid.n_omega or grid.n_nu or grid.n_sigma)
 
 
-def _first_rung(model: Anderson, options: CommonOptions) -> int:
+def _first_rung(model: Model, options: CommonOptions) -> int:
     if options.rung is not None:
         if options.rung >= len(RUNGS):
             raise InputError(f"rung must be from 0 to {len(RUNGS) - 1}, not {options.rung}")
@@ -131,9 +139,7 @@ def _devices(count: int | None) -> Devices:
 def _resolution(rung: int, options: CommonOptions, fermionic: bool) -> Resolution:
     """The rung's grid, with the parts that the user has chosen."""
     grid, preset = options.grid or Grid(), getattr(RUNGS[rung], options.formalism)
-    omega, nu, sigma, order = preset.sizes
-    if not fermionic:  # K₁ alone is so cheap that it gets a much finer axis
-        omega, sigma, order = 3 * omega, 2 * sigma - 1, 6
+    omega, nu, sigma, order = preset.sizes if fermionic else without_fermionic_axis(preset.sizes)
     sizes = Sizes(
         grid.n_omega or omega,
         (grid.n_nu or nu) if fermionic else 2,
@@ -143,7 +149,7 @@ def _resolution(rung: int, options: CommonOptions, fermionic: bool) -> Resolutio
     return Resolution(sizes, preset.panels, grid.shape)
 
 
-def _could_be_in_equilibrium(model: Anderson) -> bool:
+def _could_be_in_equilibrium(model: Model) -> bool:
     """A traced bias passes, so that `jax.grad` works on a whole model; `poisoned` checks it."""
     values = [model.bias]
     for lead in model.leads or ():
@@ -151,33 +157,38 @@ def _could_be_in_equilibrium(model: Anderson) -> bool:
     return not any(map(known, values))
 
 
-def _check(model: Anderson, options: CommonOptions) -> None:
+def _check(model: Model, options: CommonOptions) -> None:
     require_x64()
-    if not isinstance(model, Anderson):
-        raise InputError(f"the model must be a kj.Anderson, not {type(model).__name__}")
+    if not isinstance(model, Model):
+        raise InputError(
+            f"the model must be a kj.Anderson or a kj.Impurity, not {type(model).__name__}"
+        )
     if not isinstance(options.grid, Grid | None):
         raise InputError(
             f"grid must be a kj.Grid, such as kj.Grid(n_nu=31), not {type(options.grid).__name__}"
         )
     check_formalism(
         formalism=options.formalism,
-        delta=known(model.delta),
+        delta=known(model.typical_delta()),
         T=known(model.T),
         equilibrium=_could_be_in_equilibrium(model),
     )
+    if options.formalism == "keldysh":
+        require_damping(model)
 
 
-def _packing(model: Anderson, options: CommonOptions, sizes: Sizes, particle_hole: bool) -> Packing:
+def _packing(model: Model, options: CommonOptions, sizes: Sizes, particle_hole: bool) -> Packing:
     """Which parts of the vertex are stored, given the symmetries that may be used."""
     formalism = FORMALISMS[options.formalism]
-    symmetries = tuple(formalism.symmetries)
+    symmetries = formalism.symmetries_of(model)
     if particle_hole and is_particle_hole_symmetric(model):
         symmetries += ("particle_hole",)
     spin = SU2() if known(model.field) == 0 else U1()
-    return Packing(formalism, spin, symmetries if options.symmetries else (), sizes.nu - 1)
+    used = symmetries if options.symmetries else ()
+    return Packing(formalism, spin, used, sizes.nu - 1, model.pattern())
 
 
-def _features(model: Anderson, formalism: str, regulated: bool) -> Features:
+def _features(model: Model, formalism: str, regulated: bool) -> Features:
     if formalism == "matsubara":  # nothing is sharp on the imaginary axis
         return Features(biased=False, detuned=False, regulated=False)
     detuned = not is_particle_hole_symmetric(model)
@@ -185,7 +196,7 @@ def _features(model: Anderson, formalism: str, regulated: bool) -> Features:
 
 
 def make_plan(
-    model: Anderson,
+    model: Model,
     options: CommonOptions,
     *,
     fermionic: bool = True,

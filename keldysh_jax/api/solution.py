@@ -3,11 +3,12 @@
 Nothing is computed here. Each member names a function of `analysis/`, and documents it.
 """
 
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
 from keldysh_jax import validation
 from keldysh_jax.analysis import (
@@ -18,7 +19,6 @@ from keldysh_jax.analysis import (
     exchange,
     grid_advice,
     ladders,
-    observables,
     printout,
     scalars,
     transport,
@@ -41,7 +41,8 @@ class Solution(Solved):
     """The self-energy and the vertex of one model. It is a pytree.
 
     Frequencies are scalars or arrays, in the user's units, and a result has their shape. A
-    Matsubara solution takes ν for iν.
+    Matsubara solution takes ν for iν. For an `Impurity` with N orbitals, Σ, G, A and χ have two
+    more axes [N, N] after those of the frequencies, and what belongs to one orbital has one.
 
     Attributes:
         model: the model that it solves.
@@ -81,17 +82,22 @@ class Solution(Solved):
         return estimate.is_resolved(self)
 
     @property
-    def Z(self) -> Float[Array, ""]:
+    def Z(self) -> Float[Array, "..."]:
         """The quasiparticle weight, averaged over spin. Matsubara at T > 0 takes it from Σ(iπT)."""
         return scalars.quasiparticle_weight(self)
 
     @property
-    def occupation(self) -> Float[Array, "2"]:
+    def occupation(self) -> Float[Array, "2 ..."]:
         """[n↑, n↓]."""
-        return observables.occupation(self.g)
+        return scalars.occupation(self)
 
     @property
-    def magnetisation(self) -> Float[Array, ""]:
+    def density_matrix(self) -> Inexact[Array, "2 n n"]:
+        """ρ[σ, a, b] = ⟨c†_bσ c_aσ⟩. It is real for a real model in equilibrium."""
+        return correlators.density_matrix(self)
+
+    @property
+    def magnetisation(self) -> Float[Array, "..."]:
         """n↑ − n↓."""
         return scalars.magnetisation(self)
 
@@ -150,6 +156,8 @@ class Solution(Solved):
     def spectral_function(self, nu: ArrayLike, spin: str = "up") -> Float[Array, "..."]:
         """A(ν) = −ImGᴿ(ν)/π of the spin "up" or "down", with the shape of `nu`.
 
+        As a matrix it is Hermitian, and real for a real model in equilibrium.
+
         Example:
             >>> height = np.pi * sol.model.delta * sol.spectral_function(0.0)
         """
@@ -173,6 +181,7 @@ class Solution(Solved):
             omega: the frequencies.
             method: "K1" is K₁/U², which for Hartree and PT2 is the bubble of the Hartree G.
                 "vertex" is Π + ΠΓΠ. They agree for parquet, and differ for a truncated flow.
+                Several orbitals always take "vertex", since Γ₀ need not have an inverse.
             imaginary: χ(iω) instead, from the spectral integral of a Keldysh solution.
 
         Returns:
@@ -193,6 +202,7 @@ class Solution(Solved):
         *,
         part: str = "full",
         basis: str = "keldysh",
+        orbitals: Sequence[int] | None = None,
     ) -> Complex[Array, "..."]:
         """The vertex Γ(1′2′|12), or a part of it.
 
@@ -203,6 +213,7 @@ class Solution(Solved):
             part: "full"; the channel's "reducible" γ or "irreducible" I; or one class of that γ,
                 "K1", "K2", "K2'" or "K3".
             basis: "keldysh" or "contour".
+            orbitals: those of the legs (1′, 2′, 1, 2), such as (0, 1, 0, 1); all 0 unless given.
 
         Returns:
             An array with four last axes for the Keldysh indices, which Matsubara lacks.
@@ -210,15 +221,19 @@ class Solution(Solved):
         Example:
             >>> K3 = sol.vertex(0.0, nu[:, None], nu, "t", part="K3")  # [101, 101, 2, 2, 2, 2]
         """
-        return correlators.vertex(self, omega, nu, nu_prime, channel, spin, part, basis)
+        return correlators.vertex(self, omega, nu, nu_prime, channel, spin, part, basis, orbitals)
 
-    def vertex_norms(self, spin: str = "udud") -> dict[str, dict[str, Float[Array, ""]]]:
-        """The largest absolute value of each class of each channel, for the spins of `vertex`.
+    def vertex_norms(
+        self, spin: str = "udud", *, orbitals: Sequence[int] | None = None
+    ) -> dict[str, dict[str, Float[Array, ""]]]:
+        """The largest absolute value of each class of each channel, for the legs as in `vertex`.
 
         Example:
             >>> largest_K2 = sol.vertex_norms()["a"]["K2"]
         """
-        return exchange.class_norms(self.gamma, correlators.spin_component(spin))
+        return exchange.class_norms(
+            self.gamma, correlators.spin_component(spin, orbitals, self.model.orbitals)
+        )
 
     def boson_exchange(
         self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, channel: str = "magnetic"
@@ -289,14 +304,16 @@ class Solution(Solved):
     def conductance(self) -> Float[Array, ""]:
         """The linear conductance, in equilibrium. Its quantum 2e²/h is 1/π.
 
+        Leads that couple to different orbitals need a derivative of the solver for it.
+
         Example:
             >>> in_quanta = np.pi * sol.conductance()
         """
-        return scalars.conductance(self)
+        return scalars.value(self, "conductance", derivative)
 
     def thermopower(self) -> Float[Array, ""]:
         """The Seebeck coefficient in k_B/e, for electrons of charge −e, in equilibrium."""
-        return scalars.thermopower(self)
+        return scalars.value(self, "thermopower", derivative)
 
     def differential_conductance(self) -> Float[Array, ""]:
         """dI/dV, by differentiating through the solver. Its quantum 2e²/h is 1/π.

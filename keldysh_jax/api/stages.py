@@ -1,6 +1,7 @@
 """The steps that the public solvers share."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from keldysh_jax.analysis.solved import Recipe, Solved
 from keldysh_jax.diagrams.given import GivenVertex, irreducible_rest
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import local
-from keldysh_jax.models.anderson import Anderson
-from keldysh_jax.models.parameters import is_traced, replaced
+from keldysh_jax.models.model import Model
+from keldysh_jax.models.parameters import is_traced, known, replaced
 from keldysh_jax.models.regulators import Regulator
 from keldysh_jax.solvers import fixed_point
 from keldysh_jax.solvers.fixed_point import Limits, Search
@@ -22,7 +23,7 @@ from keldysh_jax.solvers.problem import Problem, State
 from keldysh_jax.solvers.samples import Samples
 
 
-def checked_initial(initial: Solved, formalism: str) -> Solved:
+def checked_initial(initial: Solved, formalism: str, model: Model) -> Solved:
     if not isinstance(initial, Solved):
         raise InputError(
             f"initial must be a solution, such as run.final, not {type(initial).__name__}"
@@ -30,6 +31,10 @@ def checked_initial(initial: Solved, formalism: str) -> Solved:
     if initial.formalism != formalism:
         raise InputError(
             f"initial is a {initial.formalism} solution, and cannot start a {formalism} run"
+        )
+    if isinstance(model, Model) and initial.sigma.orbitals != model.orbitals:
+        raise InputError(
+            f"initial has {initial.sigma.orbitals} orbitals, and the model {model.orbitals}"
         )
     return initial
 
@@ -59,6 +64,8 @@ def converge(
     stage: str,
 ) -> tuple[Search, Bool[Array, ""] | bool]:
     """Solve the parquet equations. A failure raises, except under tracing, where it is returned."""
+    if (bound := problem.space.has_bound_state) is not None:
+        equations = replace(equations, follows_peaks=known(local(bound)) is not False)
     if is_traced((problem, initial)):
         search = fixed_point.search_traced(equations, problem, initial, limits)
         return search, search.status == fixed_point.CONVERGED
@@ -79,7 +86,7 @@ class Reached(NamedTuple):
 def as_reached(
     layer: Layer,
     recipe: Recipe,
-    model: Anderson | None,
+    model: Model | None,
     *,
     converged: ArrayLike = True,
     unconverged: ArrayLike = 0.0,

@@ -18,7 +18,7 @@ from keldysh_jax.api.stages import (
 )
 from keldysh_jax.diagrams.given import GivenVertex
 from keldysh_jax.grids.grid import Grid
-from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.parameters import as_arrays
 from keldysh_jax.options.solvers import CommonOptions, ParquetOptions
 from keldysh_jax.solvers.fixed_point import Limits
@@ -31,12 +31,12 @@ from keldysh_jax.solvers.problem import Problem, moved, prepare
 from keldysh_jax.solvers.schemes import APPROXIMATIONS
 
 
-def _problem(model: Anderson, plan: Plan) -> Problem:
+def _problem(model: Model, plan: Plan) -> Problem:
     return prepare(as_arrays(model), plan.setup, plan.scales)
 
 
 def hartree(
-    model: Anderson,
+    model: Model,
     *,
     formalism: str = CommonOptions.formalism,
     accuracy: str | float = CommonOptions.accuracy,
@@ -45,7 +45,7 @@ def hartree(
     self_consistent: bool = True,
     initial: Solved | None = None,
 ) -> Solved:
-    """The Hartree approximation, Σ_σ = U n_σ̄.
+    """The Hartree approximation, Σ_σ = U n_σ̄. For several orbitals it is Hartree–Fock.
 
     Args:
         model, formalism, accuracy, grid, rung: as for `parquet`.
@@ -61,7 +61,7 @@ def hartree(
     common = CommonOptions.among(locals())
     start = None
     if initial is not None and not self_consistent:
-        start = checked_initial(initial, common.formalism)
+        start = checked_initial(initial, common.formalism, model)
     plan = make_plan(model, common, fermionic=False, particle_hole=start is None)
     keywords = common.recorded() | {"self_consistent": self_consistent}
     del keywords["symmetries"]  # not an argument here
@@ -72,7 +72,9 @@ def hartree(
         if self_consistent:
             sigma = None
         elif start is None:
-            sigma = jnp.zeros((packing.spin.spins, 1, *packing.formalism.identity.shape), complex)
+            sigma = jnp.zeros(
+                (packing.flavours.lines, 1, *packing.formalism.identity.shape), complex
+            )
         else:
             sigma = start.sigma.on(problem.space.mesh, packing.spin.spins)
         yield as_reached(as_layer(problem, first_order(problem, sigma), {}), recipe, model)
@@ -82,7 +84,7 @@ def hartree(
 
 
 def pt2(
-    model: Anderson,
+    model: Model,
     *,
     formalism: str = CommonOptions.formalism,
     accuracy: str | float = CommonOptions.accuracy,
@@ -118,7 +120,7 @@ def pt2(
 
 
 def parquet(
-    model: Anderson,
+    model: Model,
     *,
     formalism: str = CommonOptions.formalism,
     accuracy: str | float = CommonOptions.accuracy,
@@ -172,7 +174,7 @@ def parquet(
         >>> sol.Z, sol.spectral_function(0.0)
     """
     common, options = CommonOptions.among(locals()), ParquetOptions.among(locals())
-    start = None if initial is None else checked_initial(initial, common.formalism)
+    start = None if initial is None else checked_initial(initial, common.formalism, model)
 
     equations = ParquetEquations(APPROXIMATIONS[options.approximation], options.sde)
     plan = make_plan(

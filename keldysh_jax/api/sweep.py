@@ -21,7 +21,9 @@ from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.api.sweep_order import tasks
 from keldysh_jax.diagrams.partial_vertex import is_whole
 from keldysh_jax.errors import ConvergenceError, InputError, warn
-from keldysh_jax.models.anderson import PARAMETERS, Anderson, level
+from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.impurity import Impurity, checked
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.parameters import is_traced
 from keldysh_jax.options.commands import OutputOptions, check_sweep_size
 from keldysh_jax.options.kinds import Choice, ListOf, Number
@@ -49,7 +51,7 @@ class Method:
     observables: tuple[str, ...]
     keeps_vertex: bool
 
-    def images(self, model: Anderson) -> Iterator[mirrors.Image]:
+    def images(self, model: Model) -> Iterator[mirrors.Image]:
         """Anything that a user brings may break a symmetry."""
         regulator = self.options.get("regulator")
         is_given = any(self.options.get(name) is not None for name in ("irreducible", "initial"))
@@ -63,7 +65,7 @@ class Method:
         needs_vertex = self.keeps_vertex or not set(self.observables) <= set(solved.figures)
         return not lacks_errors and (is_whole(solved.gamma) or not needs_vertex)
 
-    def call(self, model: Anderson, monitor: Monitor, nearest: Solved | None = None) -> Any:
+    def call(self, model: Model, monitor: Monitor, nearest: Solved | None = None) -> Any:
         """The solver's result. Parquet starts from the `nearest` solution."""
         options = dict(self.options)
         if "progress" in inspect.signature(self.solver).parameters:
@@ -75,7 +77,7 @@ class Method:
 
 def _at_one_point(
     method: Method,
-    model: Anderson,
+    model: Model,
     earlier: Solved | None,
     nearest: Solved | None,
     monitor: Monitor,
@@ -88,7 +90,7 @@ def _at_one_point(
 
 
 def run_sweep(
-    grid: SweepGrid, models: Sequence[Anderson], method: Method, monitor: Monitor, shelf: Shelf
+    grid: SweepGrid, models: Sequence[Model], method: Method, monitor: Monitor, shelf: Shelf
 ) -> Run:
     """Solve one model for each point of the grid. The run's grid names the points that failed."""
     layers: dict[int, Solved] = {}
@@ -116,12 +118,16 @@ def run_sweep(
     return Run(tuple(Solution.of(layers[k]) for k in sorted(layers)), grid)
 
 
-def _checked_grid(parameters: Mapping[str, ArrayLike]) -> SweepGrid:
+def _checked_grid(model: Model, parameters: Mapping[str, ArrayLike]) -> SweepGrid:
+    if not isinstance(model, Model) or is_traced(model):
+        raise InputError(
+            "a sweep needs a kj.Anderson or a kj.Impurity of plain numbers; under jit, use jax.vmap"
+        )
     if not isinstance(parameters, Mapping) or not parameters:
         raise InputError('name the parameters with their values, as in {"U": [0.5, 1.0, 1.5]}')
     axes = {}
     for name, values in parameters.items():
-        name = Choice(*PARAMETERS).checked("a swept parameter", name)
+        name = Choice(*model.numbers()).checked("a swept parameter", name)
         axes[name] = tuple(map(float, ListOf(Number()).checked(name, values)))
         if not axes[name]:
             raise InputError(f"{name} has no values to sweep over")
@@ -129,18 +135,19 @@ def _checked_grid(parameters: Mapping[str, ArrayLike]) -> SweepGrid:
     return SweepGrid(tuple(axes.items()))
 
 
-def _models(model: Anderson, grid: SweepGrid) -> list[Anderson]:
-    if not isinstance(model, Anderson) or is_traced(model):
-        raise InputError("a sweep needs a kj.Anderson of plain numbers; under jit, use jax.vmap")
-    fixed: dict[str, Any] = {name: getattr(model, name) for name in (*PARAMETERS, "bath", "leads")}
-    if level(model) == 0:
-        fixed["eps_d"] = None
+def models_on(grid: SweepGrid, model: Model) -> list[Model]:
+    """The model at each point, checked as any new one is."""
     points: list[dict[str, Any]] = [grid.values_at(k) for k in range(math.prod(grid.shape))]
+    if isinstance(model, Impurity):
+        return [checked(model.with_numbers(**point)) for point in points]
+    fixed: dict[str, Any] = model.numbers() | {"bath": model.baths()[0], "leads": model.leads}
+    if model.is_centred():
+        fixed["eps_d"] = None
     return [Anderson(**fixed | point) for point in points]
 
 
 def sweep(
-    model: Anderson,
+    model: Model,
     parameters: Mapping[str, ArrayLike],
     *,
     solver: Callable[..., Any] = public.parquet,
@@ -155,9 +162,10 @@ def sweep(
     ε_d + U/2 → −(ε_d + U/2) are not solved twice.
 
     Args:
-        model: has the parameters that are not swept. At half filling it stays there while U
-            changes, unless `eps_d` is swept.
-        parameters: the values of each swept parameter, by its name.
+        model: has the parameters that are not swept. An `Anderson` at half filling stays there
+            while U changes, unless `eps_d` is swept.
+        parameters: the values of each swept parameter, by its name. An `Impurity` has the names
+            that it prints, such as `J`, `levels_0`, `levels_0_1`, and `eps_d` to shift all levels.
         solver: `hartree`, `pt2`, `parquet` or `flow`, of which the last layer is kept.
         observables: further numbers to take at each point, such as "differential_conductance"
             or "noise".
@@ -177,7 +185,7 @@ def sweep(
         >>> run = kj.sweep(kj.Anderson(U=2.0, T=0.05), grid, solver=kj.pt2)
         >>> kj.plot.map(run, "current")
     """
-    grid = _checked_grid(parameters)
+    grid = _checked_grid(model, parameters)
     if not callable(solver):
         raise InputError(f"solver must be a function such as kj.parquet, not {solver!r}")
     if len(np.atleast_1d(options.get("save_at", ()))):
@@ -185,7 +193,7 @@ def sweep(
     keeps_vertex = validation.choice("save_vertex", save_vertex, ("all", "none")) == "all"
     method = Method(solver, options, checked_observables(observables), keeps_vertex)
     with watching(progress) as monitor:
-        run = run_sweep(grid, _models(model, grid), method, monitor, Shelf())
+        run = run_sweep(grid, models_on(grid, model), method, monitor, Shelf())
     if message := run.grid and run.grid.verdict():
         if not run.layers:
             raise ConvergenceError(message)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from keldysh_jax.analysis.mirrors import Image
-from keldysh_jax.models.anderson import PARAMETERS, Anderson
+from keldysh_jax.models.description import plain_numbers
+from keldysh_jax.models.model import Model
 
 
 class Task(NamedTuple):
@@ -22,16 +23,16 @@ def _snake(index: tuple[int, ...]) -> list[int]:
 
 
 def tasks(
-    models: Sequence[Anderson],
+    models: Sequence[Model],
     shape: tuple[int, ...],
-    images: Callable[[Anderson], Iterable[Image]],
+    images: Callable[[Model], Iterable[Image]],
 ) -> list[Task]:
     """The first point of each set of mirror images, in the order in which to solve them."""
-    unit = max(abs(float(getattr(x, name))) for x in models for name in PARAMETERS)
+    unit = max(abs(value) for x in models for value in plain_numbers(x).values()) or 1.0
 
-    def key(model: Anderson) -> tuple[int, ...]:
+    def key(model: Model) -> tuple[int, ...]:
         """Equal for models that differ by rounding."""
-        return tuple(round(1e12 * float(getattr(model, name)) / unit) for name in PARAMETERS)
+        return tuple(round(1e12 * value / unit) for value in plain_numbers(model).values())
 
     point_of = {key(model): k for k, model in enumerate(models)}
     found, covered = [], set()

@@ -1,7 +1,7 @@
 """Load, check, write and compare configs. `docs/configuration.md` lists the keys."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -10,6 +10,8 @@ from typing import Any
 import yaml
 
 from keldysh_jax import validation
+from keldysh_jax.cli import orbital_config
+from keldysh_jax.cli.orbital_config import has_orbitals
 from keldysh_jax.cli.ranges import swept_values
 from keldysh_jax.cli.schema import BATH_SHAPES, CONFIG
 from keldysh_jax.cli.text_files import read_text
@@ -21,9 +23,15 @@ from keldysh_jax.options.commands import (
     OutputOptions,
     check_sweep_size,
 )
-from keldysh_jax.options.declaration import REQUIRED
+from keldysh_jax.options.declaration import REQUIRED, Options
 from keldysh_jax.options.frequency_grid import GridOptions
-from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions, check_formalism
+from keldysh_jax.options.model import (
+    INTERACTIONS,
+    PARAMETERS,
+    AndersonOptions,
+    LeadOptions,
+    check_formalism,
+)
 from keldysh_jax.options.regulators import (
     REGULATORS,
     RegulatorOptions,
@@ -77,15 +85,24 @@ def differences(a: Config, b: Config) -> list[str]:
 
 def swept_parameters(model: Config) -> dict[str, list[float]]:
     """The values of each parameter that is a list or a range."""
+    if has_orbitals(model):
+        return orbital_config.swept_numbers(model)
     swept = {name: model[name] for name in PARAMETERS if isinstance(model[name], list | dict)}
     return {name: swept_values(name, given) for name, given in swept.items()}
+
+
+def baths_of(model: Config) -> list[Config]:
+    """The sections of no bath, of one, or of one for each orbital."""
+    bath = model["bath"]
+    return bath if isinstance(bath, list) else [bath] if bath else []
 
 
 def sweep_models(config: Config) -> list[Config]:
     """The `model` section at each point of the sweep, with the last parameter varying fastest."""
     model, swept = config["model"], swept_parameters(config["model"])
     check_sweep_size(math.prod(map(len, swept.values())))
-    return [model | dict(zip(swept, point, strict=True)) for point in product(*swept.values())]
+    points = [dict(zip(swept, point, strict=True)) for point in product(*swept.values())]
+    return [orbital_config.at_point(model, x) if has_orbitals(model) else model | x for x in points]
 
 
 class _Dumper(yaml.SafeDumper):
@@ -157,8 +174,8 @@ def _check(config: Config, command: str) -> None:
     models = sweep_models(config)
     for model in models:
         _check_model(model, config["formalism"])
-    if config["model"]["bath"]:
-        _check_bath(config["model"]["bath"])
+    for bath in baths_of(config["model"]):
+        _check_kind("bath", bath, "shape", BATH_SHAPES)
     if config["grid"]:
         GridOptions.among(config["grid"])
     OutputOptions.among(config)
@@ -173,33 +190,43 @@ def _check(config: Config, command: str) -> None:
         ParquetOptions.among(config | config["parquet"])
 
 
+def _single_numbers(model: Config) -> dict[str, float | None]:
+    """U and Δ; None for several orbitals, where only the built model knows what is typical."""
+    return {name: None if has_orbitals(model) else model[name] for name in ("U", "delta")}
+
+
 def _check_model(model: Config, formalism: str) -> None:
-    AndersonOptions.among(model)
+    if has_orbitals(model):  # its arrays are checked when it is built
+        _check_kind("interaction", model["interaction"], "kind", INTERACTIONS)
+    AndersonOptions.among(model | _single_numbers(model))
     leads = [LeadOptions.among(lead) for lead in model["leads"] or []]
     equilibrium = model["bias"] == 0 and all(
         lead.mu == 0 and lead.T in (None, model["T"]) for lead in leads
     )
-    check_formalism(
-        formalism=formalism, delta=model["delta"], T=model["T"], equilibrium=equilibrium
-    )
+    delta = _single_numbers(model)["delta"]
+    check_formalism(formalism=formalism, delta=delta, T=model["T"], equilibrium=equilibrium)
 
 
-def _check_bath(bath: Config) -> None:
-    shape = bath["shape"]
-    own = BATH_SHAPES[shape].declared()
-    for name, value in bath.items():
+def _check_kind(
+    section: str, keys: Config, selector: str, groups: Mapping[str, type[Options]]
+) -> None:
+    """A section must have the keys of the group that it selects, and no others."""
+    kind = keys[selector]
+    own = groups[kind].declared()
+    for name, value in keys.items():
         if name in own and value is None and own[name].default is REQUIRED:
-            raise InputError(f"a {shape} bath needs a {name}: set model.bath.{name}")
-        if name not in (*own, "shape") and value is not None:
-            raise InputError(f"a {shape} bath has no {name}: remove model.bath.{name}")
-    BATH_SHAPES[shape].among(bath)
+            raise InputError(f"a {kind} {section} needs a {name}: set model.{section}.{name}")
+        if name not in (*own, selector) and value is not None:
+            raise InputError(f"a {kind} {section} has no {name}: remove model.{section}.{name}")
+    groups[kind].among(keys)
 
 
 def _check_flow(config: Config, model: Config) -> None:
     given = RegulatorOptions.among(config["flow"])
     options = FlowOptions.among(config | config["flow"])
-    check_regulator(given, formalism=config["formalism"], delta=model["delta"], T=model["T"])
-    first, last = flow_span(given, U=model["U"], delta=model["delta"], T=model["T"])
+    U, delta = _single_numbers(model).values()
+    check_regulator(given, formalism=config["formalism"], delta=delta, T=model["T"])
+    first, last = flow_span(given, U=U, delta=delta, T=model["T"])
     descending = REGULATORS[given.regulator].descends
     check_span(
         first=first, last=last, save_at=options.save_at, descending=descending, start=given.start
@@ -207,6 +234,8 @@ def _check_flow(config: Config, model: Config) -> None:
 
 
 def _check_fit(config: Config) -> None:
+    if has_orbitals(config["model"]):
+        raise InputError("a fit is for one orbital: give the model U and eps_d in place of levels")
     if config["formalism"] != "keldysh":
         raise InputError("a fit needs the spectrum on the real axis: use formalism keldysh")
     FitOptions.among(config["fit"])

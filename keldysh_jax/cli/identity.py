@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from keldysh_jax.cli.config import Config, differences, dump_config, load_config
+from keldysh_jax.cli.config import Config, baths_of, differences, dump_config, load_config
 from keldysh_jax.errors import InputError
 
 _NOT_RECORDED = ("output", "checkpoint_interval", "devices", "distributed")
@@ -33,11 +33,8 @@ def identity(command: str, config: Config) -> Config:
     """The keys that bear on the result. An input file counts by its content, wherever it lies."""
     left_out = {*_NOT_RECORDED, *_SECTIONS} - {command}
     kept = {key: deepcopy(value) for key, value in config.items() if key not in left_out}
-    for dotted in _INPUT_FILES:
-        *sections, key = dotted.split(".")
-        section = kept
-        for name in sections:
-            section = section.get(name) or {}
+    files = [(bath, "file") for bath in baths_of(kept["model"])] + [(kept.get("fit", {}), "data")]
+    for section, key in files:
         if section.get(key):
             section[key] = _digest(section[key])
     return kept

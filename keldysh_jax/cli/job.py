@@ -11,13 +11,17 @@ from keldysh_jax.api.observing import checked_observables, with_observables
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.api.sweep import Method, Shelf, run_sweep
-from keldysh_jax.cli.config import Config, sweep_models, swept_parameters
+from keldysh_jax.cli.config import Config, baths_of, sweep_models, swept_parameters
 from keldysh_jax.cli.data_tables import read_hybridisation, read_spectrum
+from keldysh_jax.cli.orbital_config import has_orbitals
 from keldysh_jax.diagrams.workspace import Setup
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.anderson import Anderson, Lead
+from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.baths import Bath, TabulatedBath
-from keldysh_jax.models.description import build_bath
+from keldysh_jax.models.description import build_bath, build_interaction
+from keldysh_jax.models.impurity import Impurity
+from keldysh_jax.models.leads import Lead
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.regulators import REGULATORS, Regulator
 from keldysh_jax.options.regulators import RegulatorOptions
 from keldysh_jax.options.solvers import CommonOptions, FitOptions, FlowOptions, ParquetOptions
@@ -45,12 +49,20 @@ def _bath(section: Config) -> Bath:
         raise InputError(f"{file}: {error}") from None
 
 
-def _models(config: Config) -> list[Anderson]:
+def _impurity(section: Config) -> Impurity:
+    arguments = section | {"interaction": build_interaction(section["interaction"])}
+    gate = arguments.pop("eps_d")
+    model = Impurity(**arguments)
+    return model if gate is None else model.with_numbers(eps_d=gate)
+
+
+def _models(config: Config) -> list[Model]:
     section = config["model"]
-    bath = section["bath"] and _bath(section["bath"])
+    baths = list(map(_bath, baths_of(section)))
+    bath = baths if isinstance(section["bath"], list) else next(iter(baths), None)
     leads = section["leads"] and [Lead(**lead) for lead in section["leads"]]
-    built: Config = {"bath": bath, "leads": leads}
-    return [Anderson(**model | built) for model in sweep_models(config)]
+    points = [point | {"bath": bath, "leads": leads} for point in sweep_models(config)]
+    return [_impurity(x) if has_orbitals(x) else Anderson(**x) for x in points]
 
 
 def _regulator(flow: Config) -> Regulator:
@@ -117,7 +129,8 @@ class Job:
     def sweep(self, monitor: Monitor, shelf: Shelf) -> Run:
         axes = tuple((name, tuple(values)) for name, values in self.swept.items())
         # A list of one parameter's values has always given the axis "layer".
-        as_layers = len(axes) == 1 and isinstance(self.config["model"][axes[0][0]], list)
+        as_layers = len(axes) == 1 and isinstance(self.config["model"].get(axes[0][0]), list)
+        as_layers &= not has_orbitals(self.config["model"])
         grid = SweepGrid(axes, as_layers=as_layers)
         return run_sweep(grid, self.models, self.method, monitor, shelf)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from jaxtyping import PyTree
 
 from keldysh_jax.cli import runtime
-from keldysh_jax.models.anderson import PARAMETERS
+from keldysh_jax.options.model import PARAMETERS
 from keldysh_jax.solvers.monitor import Monitor, Resumed
 from keldysh_jax.solvers.problem import Problem
 from keldysh_jax.storage.checkpoints import Checkpoints

@@ -69,6 +69,7 @@ def _bath_shapes() -> str:
 def tables() -> dict[str, str]:
     """Each table by its name: a section's dotted key, or a word."""
     sections = {"top level": schema.CONFIG, "model.leads": schema.LEAD, "range": schema.SWEPT_RANGE}
+    sections |= {"orbitals": schema.IMPURITY, "interaction": schema.INTERACTION}
     sections |= dict(schema.CONFIG.sections())
     keys = {name: _keys(section) for name, section in sections.items()}
     return keys | {"regulators": _regulators(), "bath shapes": _bath_shapes()}

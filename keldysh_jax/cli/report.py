@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from keldysh_jax.options.model import PARAMETERS
-from keldysh_jax.text import cell, table
+from keldysh_jax.text import cell, one_by_one, table
 
 Layer = dict[str, Any]
 
@@ -20,9 +19,9 @@ def _numbers(figures: Layer) -> Layer:
     for name, value in figures.items():
         if name == "occupation":
             numbers["n_up"], numbers["n_down"] = value
-        elif name not in ("lambda", "rung") and (value is None or isinstance(value, float)):
+        elif name not in ("lambda", "rung") and isinstance(value, float | list | None):
             numbers[name] = value
-    return numbers
+    return one_by_one(numbers)
 
 
 def _observables(layer: Layer) -> dict[str, str]:
@@ -47,11 +46,13 @@ def results_table(layers: Sequence[Layer]) -> str:
     """A row for each layer, led by Λ and by the parameters that tell the layers apart."""
     failed_points = [f"FAILED at {_point(x)}: {x['failed']}" for x in layers if "failed" in x]
     layers = [layer for layer in layers if "failed" not in layer]
-    varied = [p for p in PARAMETERS if len({float(x["model"][p]) for x in layers}) > 1]
+    numbers = [name for name, x in layers[0]["model"].items() if isinstance(x, float | int)]
+    varied = [name for name in numbers if len({x["model"][name] for x in layers}) > 1]
+    usual = [name for name in ("U", "delta", "T") if name in numbers]
     rows = []
     for k, layer in enumerate(layers):
         row = {"layer": k} | ({} if layer["lambda"] is None else {"lambda": layer["lambda"]})
-        row |= {name: layer["model"][name] for name in varied or ("U", "delta", "T")}
+        row |= {name: layer["model"][name] for name in varied or usual}
         failed = [name for name, check in layer["checks"].items() if not check["passed"]]
         verdict = f"FAILED: {', '.join(failed)}" if failed else "passed"
         verdict += "" if layer["physical"] else " (not a physical model)"

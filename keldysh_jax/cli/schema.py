@@ -8,6 +8,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,7 +29,15 @@ from keldysh_jax.options.commands import (
 from keldysh_jax.options.declaration import REQUIRED, Option, Options
 from keldysh_jax.options.frequency_grid import GridOptions
 from keldysh_jax.options.hints import conversion
-from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions
+from keldysh_jax.options.model import (
+    INTERACTIONS,
+    PARAMETERS,
+    SURROUNDINGS,
+    AndersonOptions,
+    ImpurityOptions,
+    KanamoriOptions,
+    LeadOptions,
+)
 from keldysh_jax.options.regulators import RegulatorOptions
 from keldysh_jax.options.solvers import (
     CommonOptions,
@@ -155,6 +164,24 @@ def _sweepable(name: str, node: Node) -> float | list[float] | dict[str, Any]:
     return _list_of(_number)(name, node) if isinstance(node.value, list) else _number(name, node)
 
 
+def _entry(name: str, node: Node) -> float | str | dict[str, Any]:
+    """One entry of an array: a number, a range, or a complex number, which stays text."""
+    if isinstance(node.value, str) and node.value.endswith("j"):
+        with suppress(ValueError):
+            return str(complex(node.value.replace(" ", ""))).strip("()")
+    return _sweepable(name, node)  # type: ignore[return-value]
+
+
+def _array(name: str, node: Node) -> Any:
+    """Lists of any depth. Their shapes are checked by the model."""
+    is_list = isinstance(node.value, list)
+    return [_array(name, item) for item in node.value] if is_list else _entry(name, node)  # type: ignore[union-attr]
+
+
+def _weights(name: str, node: Node) -> float | list[float]:
+    return _list_of(_number)(name, node) if isinstance(node.value, list) else _number(name, node)
+
+
 def _column(name: str, node: Node) -> int | str:
     """A number in quotes is a name."""
     text = _text(name, node)
@@ -167,6 +194,7 @@ def _devices(name: str, node: Node) -> int | None:
 
 _READERS: dict[type[kinds.Kind], Reader] = {
     kinds.Number: _number,
+    kinds.Weights: _weights,
     kinds.Integer: _integer,
     kinds.DeviceCount: _devices,
     kinds.LoopOrder: _loops,
@@ -285,11 +313,13 @@ BATH_SHAPES: dict[str, type[Options]] = {
 }
 
 
-def _bath_keys() -> dict[str, Option]:
-    """The keys of all shapes. Which are needed, and their defaults, depends on the shape."""
-    keys = {"shape": Option(kinds.Choice(*BATH_SHAPES), "One of the shapes below", REQUIRED)}
-    for options in BATH_SHAPES.values():
-        keys |= {name: key._replace(default=None) for name, key in options.declared().items()}
+def _keys_of_any(key: str, meaning: str, groups: Mapping[str, type[Options]]) -> dict[str, Option]:
+    """A key that names one of the groups, and the keys of all. Which are needed depends on it."""
+    keys = {key: Option(kinds.Choice(*groups), meaning, REQUIRED)}
+    for options in groups.values():
+        for name, option in options.declared().items():
+            unset = option.unset or ("" if option.default is REQUIRED else f"`{option.default:g}`")
+            keys[name] = option._replace(default=None, unset=unset)
     return keys
 
 
@@ -303,11 +333,44 @@ def _section_key(name: str, meaning: str, default: Any) -> dict[str, Option]:
     return {name: Option(kinds.Part(f"[keys](#{name})"), meaning, default)}
 
 
-_MODEL = Section(
-    AndersonOptions.declared(),
-    **dict.fromkeys(PARAMETERS, _sweepable),
-    bath=Section(_bath_keys()),
+_BATH = Section(_keys_of_any("shape", "One of the shapes below", BATH_SHAPES))
+INTERACTION = Section(
+    _keys_of_any(
+        "kind", "`kanamori` takes the next three keys, and the others one each.", INTERACTIONS
+    ),
+    **dict.fromkeys(KanamoriOptions.declared(), _sweepable),
+    matrix=_array,
+    values=_array,
+)
+
+
+def _baths(name: str, node: Node) -> dict[str, Any] | list[dict[str, Any]]:
+    return _list_of(_BATH)(name, node) if isinstance(node.value, list) else _BATH(name, node)
+
+
+IMPURITY = Section(
+    ImpurityOptions.declared()
+    | {name: AndersonOptions.declared()[name] for name in (*SURROUNDINGS, "bath", "leads")},
+    **dict.fromkeys((*SURROUNDINGS, "eps_d"), _sweepable),
+    levels=_array,
+    interaction=INTERACTION,
+    delta=_array,
+    bath=_baths,
     leads=_leads,
+)
+
+
+class _ModelSection(Section):
+    """One orbital, unless the keys say that there are several."""
+
+    def __call__(self, section: str, node: Node) -> dict[str, Any]:
+        if isinstance(node.value, dict) and {"levels", "interaction"} & set(node.value):
+            return IMPURITY(section, node)
+        return super().__call__(section, node)
+
+
+_MODEL = _ModelSection(
+    AndersonOptions.declared(), **dict.fromkeys(PARAMETERS, _sweepable), bath=_BATH, leads=_leads
 )
 CONFIG = Section(
     _section_key("model", "The impurity and its bath", REQUIRED)

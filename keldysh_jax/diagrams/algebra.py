@@ -1,5 +1,7 @@
 """The bubble and the loop as pure functions, for building diagrams of one's own."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax.numpy as jnp
 
@@ -9,32 +11,32 @@ from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.diagrams.workspace import Setup, Workspace
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.panels import Features
 from keldysh_jax.models.parameters import as_arrays
 from keldysh_jax.models.resolution import Resolution
 
 
 @eqx.filter_jit
-def workspace(model: Anderson, vertex: Vertex, packing: Packing) -> Workspace:
+def workspace(model: Model, vertex: Vertex, packing: Packing) -> Workspace:
     """Tables on a vertex's mesh that resolve all that the model's propagator may hold."""
     setup = Setup(packing, Resolution(vertex.mesh.sizes, 20), Features(True, True))
     return Workspace(model, vertex.mesh, setup, setup.pilot(model))
 
 
 def _unreduced(vertex: Vertex) -> Packing:
-    return Packing(vertex.packing.formalism, vertex.packing.spin, (), vertex.packing.nodes)
+    return replace(vertex.packing, symmetries=())
 
 
 def bubble(
-    model: Anderson, left: Vertex, right: Vertex, g: Propagator, other: Propagator | None = None
+    model: Model, left: Vertex, right: Vertex, g: Propagator, other: Propagator | None = None
 ) -> Vertex:
     """γ_r = left ∘ Π_r ∘ right, in each channel r = a, p, t (Sec. II D 1).
 
     Args:
         model: tells the quadrature where the propagators are sharp.
         left, right: whole vertices, with their bare part and all channels.
-        g: a function ν [*n] → G(1|1′) [spins, *n, d, d], such as `Solution.g`.
+        g: a function ν [*n] → G(1|1′) [line, *n, d, d], such as `Solution.g`.
         other: a second propagator, which makes Π the sum of both orders, as in Π̇ = ĠG + GĠ.
 
     Returns:
@@ -44,8 +46,13 @@ def bubble(
         >>> bare = sol.gamma.bare()
         >>> second_order = kj.bubble(sol.model, bare, bare, sol.g)
     """
-    if left.packing.formalism != right.packing.formalism or left.packing.spin != right.packing.spin:
-        raise InputError("the two vertices must have the same formalism and spin symmetry")
+    if (left.packing.formalism, left.packing.flavours) != (
+        right.packing.formalism,
+        right.packing.flavours,
+    ):
+        raise InputError(
+            "the two vertices must have the same formalism, orbitals and spin symmetry"
+        )
     space = workspace(as_arrays(model), left, _unreduced(left))
     return _bubble(space, left, right, g, other)
 
@@ -59,10 +66,10 @@ def _bubble(
         gamma, rest = vertex.on(space.mesh, space.packing, space.setup.devices)
         matrices.append(space.unpack(space.bare(vertex.U), rest, space.crossing(gamma), gamma))
     blocks = space.pack(matrices[0] @ space.bubble(g, other) @ matrices[1])
-    return Vertex(jnp.zeros(()), blocks, None, space.mesh, space.packing)
+    return Vertex(jnp.zeros_like(left.U), blocks, None, space.mesh, space.packing)
 
 
-def loop(model: Anderson, vertex: Vertex, g: Propagator) -> SelfEnergy:
+def loop(model: Model, vertex: Vertex, g: Propagator) -> SelfEnergy:
     """Σ(1′|1) = −∫ Γ(1′2′|12) G(2|2′), summed over the line's spin (Sec. II D 2).
 
     The vertex must have the conjugation symmetry, since Σᴬ is taken as the conjugate of Σᴿ. So
@@ -85,4 +92,4 @@ def loop(model: Anderson, vertex: Vertex, g: Propagator) -> SelfEnergy:
 @eqx.filter_jit
 def _loop(space: Workspace, vertex: Vertex, g: Propagator) -> SelfEnergy:
     values = space.full_loop(vertex.U, vertex.blocks, vertex.rest, g)
-    return SelfEnergy(values, space.mesh, space.packing.formalism)
+    return SelfEnergy(values, space.mesh, space.packing.formalism, space.packing.orbitals.count)

@@ -7,8 +7,12 @@ All that is sharp is dealt with here. What remains of a contraction is X @ Π @ 
 (Sec. II D 1).
 """
 
+import itertools
+from functools import cache
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.diagrams.lookup import INFINITY
@@ -20,7 +24,13 @@ from keldysh_jax.grids.interpolation import as_complex, as_real, dense
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import even_rule
 
-_PRODUCTS = {"a": "wnab,wncd->wnadbc", "p": "wnab,wncd->wnacbd"}
+_PRODUCTS = {"a": "wneab,wnecd->wneadbc", "p": "wneab,wnecd->wneacbd"}
+
+Rows = tuple[tuple[int, int], ...]
+"""The `lines` of a block."""
+
+Lines = Complex[Array, "line 2 slab n d d"]
+"""A propagator at ν + |ω|/2, and at its negative."""
 
 
 def real_product(matrix: Float[Array, "*w j n"], values: Array) -> Array:
@@ -52,36 +62,69 @@ class BubbleRule(eqx.Module):
         self.upper = devices.split((nu + omega / 2) * mesh.unit)
         self.packing = packing
 
-    def __call__(self, g: Propagator, other: Propagator | None = None) -> Bubble:
-        """Π of two lines g, or the sum of both orders if the lines differ, as in Π̇ = ĠG + GĠ."""
-        both = jnp.stack([self.upper, -self.upper])
-        first = g(both)
-        second = first if other is None else other(both)
-        orders = [(first, second)] + ([] if other is None else [(second, first)])
+    def sampled(self, g: Propagator) -> Lines:
+        return g(jnp.stack([self.upper, -self.upper]))
 
-        def line(values: Array, spin: int, nu_sign: int, omega_sign: int) -> Array:
+    def _integrals(
+        self, orders: list[tuple[Lines, Lines]], channel: str, pairs: Rows, sides: int
+    ) -> Complex[Array, "slab side node pair k k"]:
+        """∫ G G basis for some pairs of lines, summed over the orders of two propagators."""
+
+        def lines(values: Lines, which: int, nu_sign: int, omega_sign: int) -> Array:
             """G(±ν ± |ω|/2). The rule is even, so reversing its points negates ν."""
-            at_plus_or_minus_upper = values[spin, 0 if omega_sign > 0 else 1]
-            return at_plus_or_minus_upper[:, :: nu_sign * omega_sign]
+            at_plus_or_minus_upper = values[:, 0 if omega_sign > 0 else 1]
+            chosen = jnp.stack([at_plus_or_minus_upper[pair[which]] for pair in pairs], 2)
+            return chosen[:, :: nu_sign * omega_sign]
 
-        def integral(
-            channel: str, spins: tuple[int, int], sign: int
-        ) -> Complex[Array, "slab node d**4"]:
-            """∫ G G basis, at ω = sign·|ω|."""
+        def at_side(sign: int) -> Complex[Array, "slab node pair*k*k"]:
+            """At ω = sign·|ω|."""
             left, right = ((1, -sign), (1, sign)) if channel == "a" else ((1, sign), (-1, sign))
             product = sum(
-                jnp.einsum(_PRODUCTS[channel], line(x, spins[0], *left), line(y, spins[1], *right))
+                jnp.einsum(_PRODUCTS[channel], lines(x, 0, *left), lines(y, 1, *right))
                 for x, y in orders
             )
             return real_product(self.basis, jnp.reshape(product, (*self.upper.shape, -1)))
 
-        formalism, blocks = self.packing.formalism, []
-        pairs = formalism.dimension**2
-        for block, stored in zip(self.packing.spin.blocks, self.packing.blocks, strict=True):
-            sides = [
-                jnp.stack([integral(block.channel, spins, sign) for spins in block.lines], 2)
-                for sign in (1, -1)[: stored.sides]
-            ]
-            matrices = jnp.stack(sides, 1).reshape(len(self.upper), stored.sides, -1, pairs, pairs)
-            blocks.append(block.weight * formalism.measure * matrices)
-        return Bubble(tuple(blocks))
+        formalism = self.packing.formalism
+        both = formalism.measure * jnp.stack([at_side(sign) for sign in (1, -1)[:sides]], 1)
+        return both.reshape(*both.shape[:3], len(pairs), *[formalism.dimension**2] * 2)
+
+    def _entries(self, channel: str, rows: Rows, columns: Rows) -> dict[tuple[int, int], tuple]:
+        """The two lines of each entry (row, column) that is not zero."""
+        line, entries = self.packing.flavours.line, {}
+        for (r, (a, b)), (c, (e, f)) in itertools.product(enumerate(rows), enumerate(columns)):
+            pair = line(a, e), (line(f, b) if channel == "a" else line(b, f))
+            if None not in pair:
+                entries[r, c] = pair
+        return entries
+
+    def between(
+        self, orders: list[tuple[Lines, Lines]], channel: str, rows: Rows, columns: Rows, sides: int
+    ) -> Complex[Array, "slab side node rows*k columns*k"]:
+        """Π from some pairs of legs to some others, without a block's weight."""
+        entries = self._entries(channel, rows, columns)
+        values = self._integrals(orders, channel, tuple(entries.values()) or ((0, 0),), sides)
+        place = np.full((len(rows), len(columns)), -1)  # the last is the padding
+        for k, entry in enumerate(entries):
+            place[entry] = k
+        matrices = jnp.pad(values, [(0, 0)] * 3 + [(0, 1), (0, 0), (0, 0)])[:, :, :, place.ravel()]
+        k, batch = values.shape[-1], values.shape[:3]
+        matrices = matrices.reshape(-1, *place.shape, k, k).swapaxes(2, 3)
+        return matrices.reshape(*batch, len(rows) * k, -1)
+
+    def __call__(self, g: Propagator, other: Propagator | None = None) -> Bubble:
+        """Π of two lines g, or the sum of both orders if the lines differ, as in Π̇ = ĠG + GĠ."""
+        first = self.sampled(g)
+        second = first if other is None else self.sampled(other)
+        orders = [(first, second)] + ([] if other is None else [(second, first)])
+
+        @cache
+        def matrices(channel: str, rows: Rows, sides: int) -> Array:
+            entries = self._entries(channel, rows, rows)
+            if len(entries) > len(rows):
+                return self.between(orders, channel, rows, rows, sides)
+            diagonal = self._integrals(orders, channel, tuple(entries.values()), sides)
+            return diagonal.reshape(*diagonal.shape[:2], -1, *diagonal.shape[-2:])
+
+        blocks = zip(self.packing.flavours.blocks, self.packing.blocks, strict=True)
+        return Bubble(tuple(x.weight * matrices(x.channel, x.lines, y.sides) for x, y in blocks))

@@ -144,7 +144,7 @@ class Crossing(eqx.Module):
     ) -> Complex[Array, "slab point component"]:
         """One source at a move's points, with the components of its blocks one after another."""
         packing = self.packing
-        entries = [entry for k in move.blocks for entry in packing.spin.blocks[k].entries]
+        entries = [entry for k in move.blocks for entry in packing.flavours.blocks[k].entries]
         source = packing.read_parts(gamma, move.source, entries, packing.table(move.sides))
         source = source.swapaxes(0, 1)
         missed = tables.missed.real(source)
@@ -163,8 +163,7 @@ class Crossing(eqx.Module):
         for move, tables, fits in zip(
             moves(self.packing), self.tables, self.projections, strict=True
         ):
-            ends = np.cumsum([layouts[k].components for k in move.blocks])
-            parts = jnp.split(self._moved(whole, move, tables, fits), ends[:-1], -1)
+            parts = self.packing.parted(self._moved(whole, move, tables, fits), move.blocks)
             for k, part in zip(move.blocks, parts, strict=True):
                 result[k] += jnp.pad(part, ((0, 0), (layouts[k].edges, 0), (0, 0)))
         return self.devices.split(

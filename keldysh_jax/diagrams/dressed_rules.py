@@ -2,34 +2,44 @@
 
 from jaxtyping import Array, Float
 
-from keldysh_jax.diagrams.propagator import propagator, retarded_part
+from keldysh_jax.diagrams.propagator import Propagator, Sigma, propagator, retarded_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule
-from keldysh_jax.models.anderson import Anderson, has_edges
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.panels import Axis, Features, line_rule, panel_edges, resonances_of
-from keldysh_jax.models.resonances import Resonances, nearest_levels
+from keldysh_jax.models.resonances import Resonances, along_modes, may_be_narrow, nearest_levels
 
 _COUNT = 6  # each pole of Σ splits a peak of G
 
 
-def dressed_resonances(model: Anderson, sigma: SelfEnergy) -> Resonances | None:
-    """The peaks of G on the real axis. In a band without edges a rough place is enough."""
+def dressed_resonances(model: Model, sigma: SelfEnergy) -> Resonances | None:
+    """The peaks of G on the real axis. Where none can be narrow, a rough place is enough."""
     mesh = sigma.mesh
     if mesh.imaginary:
         return None
-    if not has_edges(model):
+    if not may_be_narrow(model):
         return nearest_levels(model)
     g = propagator(sigma.formalism, model, mesh, sigma.values)
-    return resonances_of(model, Axis.of(mesh), retarded_part(g), _COUNT, mesh.sigma[1:-1])
+    return resonances_with(model, mesh, g, sigma.values, _COUNT)
 
 
-def dressed_line(model: Anderson, sigma: SelfEnergy) -> Rule:
+def resonances_with(
+    model: Model, mesh: Mesh, g: Propagator, sigma: Sigma, count: int
+) -> Resonances:
+    """The `count` tallest peaks of each mode of the real-axis G that holds this Σ."""
+    at_fermi_level = sigma[:, sigma.shape[1] // 2, 0, 1]
+    retarded = along_modes(model, at_fermi_level, retarded_part(g))
+    return resonances_of(model, Axis.of(mesh), retarded, count, mesh.sigma[1:-1])
+
+
+def dressed_line(model: Model, sigma: SelfEnergy) -> Rule:
     """The rule for single integrals over G, in the user's units."""
     mesh = sigma.mesh
     return line_rule(model, Axis.of(mesh), dressed_resonances(model, sigma), mesh.sigma[1:-1])
 
 
-def dressed_edges(model: Anderson, sigma: SelfEnergy, panels: int) -> Float[Array, " e"]:
+def dressed_edges(model: Model, sigma: SelfEnergy, panels: int) -> Float[Array, " e"]:
     """The panels' edges for a bubble of G, in the mesh's unit."""
     features, resonances = Features(biased=True, detuned=True), dressed_resonances(model, sigma)
     return panel_edges(model, Axis.of(sigma.mesh), features, panels, resonances)

@@ -1,6 +1,6 @@
 """Vertices and self-energies that the user supplies, as functions or arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.maps import FAR
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models.parameters import Scalar, is_traced
+from keldysh_jax.models.model import Tensor
+from keldysh_jax.models.parameters import is_traced
 
 _LARGE = 1e7, 3.7e6
 """Where a function is asked for ν = ∞ and ν′ = ∞, in the mesh's units. Both keep the lattice."""
@@ -79,10 +80,12 @@ class GivenVertex:
 class _Sampler:
     """Γ − Γ₀ of a given vertex, at the frequencies that a mesh asks for."""
 
-    def __init__(self, given: GivenVertex, U: Scalar, mesh: Mesh, packing: Packing) -> None:
+    def __init__(self, given: GivenVertex, U: Tensor, mesh: Mesh, packing: Packing) -> None:
+        if packing.orbitals.count > 1:
+            raise InputError("a given vertex has no orbital indices, so it needs a single orbital")
         if packing.spin.spins > 1:
             raise InputError("a given vertex has SU(2) symmetry, so the model's field must be 0")
-        self.given, self.U, self.mesh, self.packing = given, U, mesh, packing
+        self.given, self.U, self.mesh, self.packing = given, jnp.reshape(U, ()), mesh, packing
 
     def _up_down(self, legs: list[Array]) -> Array:
         given, stacked = self.given, jnp.stack(legs)
@@ -140,12 +143,15 @@ class _Sampler:
                 (decays & (infinite[0] | infinite[1]))[..., None], 0, sum(values) / len(values)
             )
 
-        blocks = tabulate(on_sites, self.mesh, self.packing, Devices())
+        def one_by_one(channel: str, mixtures: Sequence[Mixture], where: Frequencies) -> Array:
+            return jnp.concatenate([on_sites(channel, x, where) for x in mixtures], -1)
+
+        blocks = tabulate(one_by_one, self.mesh, self.packing, Devices())
         return tuple(devices.deal(x, "constant") for x in blocks)
 
 
 def irreducible_rest(
-    given: GivenVertex, U: Scalar, mesh: Mesh, packing: Packing, devices: Devices
+    given: GivenVertex, U: Tensor, mesh: Mesh, packing: Packing, devices: Devices
 ) -> Blocks:
     """R − Γ₀, which is taken to vanish as any frequency grows."""
     sampler = _Sampler(given, U, mesh, packing)
@@ -177,7 +183,7 @@ class GivenState:
 
 
 def sampled_state(
-    given: GivenState, U: Scalar, mesh: Mesh, packing: Packing
+    given: GivenState, U: Tensor, mesh: Mesh, packing: Packing
 ) -> tuple[SelfEnergy, Vertex]:
     sampler, formalism = _Sampler(given.vertex, U, mesh, packing), packing.formalism
     gamma = sampler.packed(sampler.asymptotic, False, Devices())
@@ -186,8 +192,8 @@ def sampled_state(
     nu = jnp.where(mesh.sigma == 0, mesh.spacing / 2, mesh.sigma.clip(-reach, reach)) * mesh.unit
     sigma = (
         _checked(given.self_energy(nu), nu.shape, 2, packing, given.basis)
-        - U / 2 * formalism.identity
+        - sampler.U / 2 * formalism.identity
     )
-    return SelfEnergy(formalism.complete(sigma[None, :, 0]), mesh, formalism), Vertex(
+    return SelfEnergy(formalism.complete(sigma[None, :, 0], 1), mesh, formalism), Vertex(
         U, gamma, rest, mesh, packing
     )

@@ -3,27 +3,32 @@
 Each channel is closed in its own frequencies, so no ridge is ever crossed here.
 """
 
+import itertools
+from functools import cache
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from keldysh_jax.diagrams.bubble import BubbleRule, real_product
+from keldysh_jax.diagrams.flavours import Flavours, in_orbitals
 from keldysh_jax.diagrams.lookup import INFINITY
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
 from keldysh_jax.diagrams.real_part import RealPart
-from keldysh_jax.diagrams.spin import DOWN, UP, Mixture, direct, scaled
+from keldysh_jax.diagrams.spin import Mixture, direct, scaled
+from keldysh_jax.grids import lines
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.interpolation import Weights, interpolate
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule, rule
 from keldysh_jax.grids.stencil import Stencil
 from keldysh_jax.models.formalisms import Formalism
-from keldysh_jax.models.parameters import Scalar
+from keldysh_jax.models.interactions import mean_field
+from keldysh_jax.models.model import Tensor
 
 
 class Closing(NamedTuple):
@@ -35,28 +40,47 @@ class Closing(NamedTuple):
     p_same: float
 
 
-Kernels = dict["_Role", Complex[Array, "slab side node d*line"]]
-
-
-class _Role(NamedTuple):
+class Role(NamedTuple):
     """What a kernel is closed with, and for."""
 
-    spin: int  # of Σ
-    line: int  # the spin of the line that closes it
+    sigma: int  # the line of Σ
+    line: int  # that of G
+    opposite: Mixture  # the component of Γ between them, if their spins may differ
+    same: Mixture  # and if they may agree
+
+
+class _Kernels(NamedTuple):
+    """Components of a channel's γ, as functions of ω and of one ν."""
+
     channel: str
+    roles: list[Role]
+    values: Complex[Array, "slab side node role d*component"]
 
 
-def density(formalism: Formalism, line: Rule, g: Propagator) -> Float[Array, " spins"]:
-    """n − ½ of each spin, the principal value of ∫G."""
+@cache
+def loop_roles(flavours: Flavours) -> list[Role]:
+    """Σ_ac = −∫ Γ_abcd G_db, for each spin. With SU(2) the two lines are one."""
+    n, inside = flavours.orbitals.count, flavours.orbitals.interacting
+    entries = [(a, c) for a, c in flavours.orbitals.lines if a in inside and c in inside]
+    spins, roles = range(flavours.spin.spins), []
+    for s, r, (a, c), (d, b) in itertools.product(spins, spins, entries, entries):
+        opposite = direct(s, 1 - s) if s != r or len(spins) == 1 else ()
+        same = direct(s, s) if s == r else ()
+        mixtures = (in_orbitals(x, (a, b, c, d)) for x in (opposite, same))
+        roles.append(Role((s * n + a) * n + c, (r * n + d) * n + b, *mixtures))
+    return roles
+
+
+def density(formalism: Formalism, line: Rule, g: Propagator, n: int) -> Inexact[Array, " line"]:
+    """ρ_ab − δ_ab/2 with ρ_ab = ⟨c†_b c_a⟩, of n orbitals: the principal value of ∫G."""
     integral = formalism.measure * jnp.einsum("n,snab->sab", line.weights, g(line.points))
-    return -jnp.einsum("bd,sdb->s", formalism.bare_vertex[0, :, formalism.retarded], integral).real
+    closed = -jnp.einsum("bd,sdb->s", formalism.bare_vertex[0, :, formalism.retarded], integral)
+    return lines.real_part(closed, n)
 
 
-def hartree_term(
-    formalism: Formalism, line: Rule, U: Scalar, g: Propagator
-) -> Complex[Array, "spins 1 d d"]:
-    """U(n − ½), with the other spin's n (Sec. III A 1)."""
-    return (U * density(formalism, line, g)[::-1, None, None, None] * formalism.identity) + 0j
+def static_sigma(formalism: Formalism, U: Tensor, excess: Inexact[Array, " line"], n: int) -> Sigma:
+    """The Hartree and Fock terms of a `density`, as [line, 1, d, d]."""
+    return mean_field(U, excess, n)[:, None, None, None] * formalism.identity + 0j
 
 
 class LoopRule(eqx.Module):
@@ -89,81 +113,85 @@ class LoopRule(eqx.Module):
         self.packing, self.devices, self.slabs = packing, devices, mesh.slabs
 
     def _read(
-        self, gamma: Blocks, channel: str, mixture: Mixture, points: Int[np.ndarray, "3 *n"]
-    ) -> Complex[Array, "slab *n d*line"]:
+        self, gamma: Blocks, channel: str, mixtures: list[Mixture], points: Int[np.ndarray, "3 *n"]
+    ) -> Complex[Array, "slab *n mixture d*component"]:
         """What multiplies each component of G in each entry of Σ's row 0."""
         formalism = self.packing.formalism
-        d, lines = formalism.dimension, formalism.lines
-        legs = [(a, out, b, into) for a in range(d) for b in range(d) for into, out in lines]
+        d, filled = formalism.dimension, formalism.filled
+        legs = [(a, out, b, into) for a in range(d) for b in range(d) for into, out in filled]
         components = np.ravel_multi_index(tuple(np.transpose(legs)), (d,) * 4)
-        values = self.packing.read(gamma, channel, mixture, points, components)
-        return values @ np.kron(formalism.row.reshape(d, -1), np.eye(len(lines))).T
+        values = self.packing.read_all(gamma, channel, mixtures, points, components)
+        return values @ np.kron(formalism.row.reshape(d, -1), np.eye(len(filled))).T
 
-    def _lines(self, values: Complex[Array, "... d d"]) -> Complex[Array, "... line"]:
-        """The components of G that are not zero."""
-        return jnp.stack([values[..., a, b] for a, b in self.packing.formalism.lines], -1)
+    def _filled(self, values: Complex[Array, "... d d"]) -> Complex[Array, "... component"]:
+        """The Keldysh components of G that are not zero."""
+        return jnp.stack([values[..., a, b] for a, b in self.packing.formalism.filled], -1)
 
-    def _mixtures(self, opposite: float, same: float) -> list[tuple[int, int, Mixture]]:
-        """(spin of Σ, spin of the line, vertex component). With SU(2) the two lines are one."""
-        if not (opposite or same):
-            return []
-        if self.packing.spin.spins == 1:
-            return [(0, 0, scaled(opposite, direct(UP, DOWN)) + scaled(same, direct(UP, UP)))]
-        pairs = [(s, r, same if s == r else opposite) for s in (UP, DOWN) for r in (UP, DOWN)]
-        return [(s, r, scaled(weight, direct(s, r))) for s, r, weight in pairs if weight]
-
-    def _kernels(self, gamma: Blocks, closing: Closing, at_infinity: bool) -> Kernels:
-        """γ_a and γ_p as functions of (ω, ν′), with ν at ∞ or equal to ν′."""
+    def _kernels(
+        self, terms: list[tuple[Blocks, Closing]], channel: str, at_infinity: bool
+    ) -> _Kernels | None:
+        """The sum of γ_a or γ_p as functions of (ω, ν′), with ν at ∞ or equal to ν′."""
+        flavours = self.packing.flavours
         side, _, nodes = self.packing.table()[:, :, INFINITY]
-        weights = {
-            "a": (closing.a_opposite, closing.a_same),
-            "p": (closing.p_opposite, closing.p_same),
-        }
-        kernels = {}
         # p at −ν needs the same points as a at ν, with the fermionic axis reversed.
-        for channel, j in (("a", nodes), ("p", nodes[:, ::-1])):
-            points = np.stack([side, np.full_like(j, INFINITY) if at_infinity else j, j])
-            for spin, line, mixture in self._mixtures(*weights[channel]):
-                kernels[_Role(spin, line, channel)] = self._read(gamma, channel, mixture, points)
-        return kernels
+        j = nodes if channel == "a" else nodes[:, ::-1]
+        points = np.stack([side, np.full_like(j, INFINITY) if at_infinity else j, j])
 
-    def _close(self, kernels: Kernels, g: Propagator) -> Sigma:
+        def mixture(role: Role, closing: Closing) -> Mixture:
+            opposite, same = closing[:2] if channel == "a" else closing[2:]
+            return scaled(opposite, role.opposite) + scaled(same, role.same)
+
+        def occurs(role: Role) -> bool:
+            return any(flavours.terms(channel, mixture(role, closing)) for _, closing in terms)
+
+        if not (roles := list(filter(occurs, loop_roles(flavours)))):
+            return None
+        parts = [
+            self._read(x, channel, [mixture(r, how) for r in roles], points) for x, how in terms
+        ]
+        return _Kernels(channel, roles, sum(parts[1:], parts[0]))
+
+    def _close(
+        self, terms: list[tuple[Blocks, Closing]], g: Propagator, at_infinity: bool
+    ) -> Sigma:
         """Σ(ν) = −∫dν″ K(ν″ − ν, (ν″ + ν)/2) G(ν″), summed over the kernels K."""
         formalism, points = self.packing.formalism, self.fine.points
-        table = self.devices.share(jnp.concatenate(list(kernels.values()), -1))[: self.slabs]
-        by_kernel = len(kernels), formalism.dimension, len(formalism.lines)
-        values = self.stencil(table.swapaxes(0, 1)).reshape(*points.shape, *by_kernel)
-        lines = self._lines(g(points))
-        lines = jnp.stack([lines[role.line] for role in kernels], 2)[:, :, :, None]
-        products = (values * lines).reshape(*points.shape, -1)
-        integrals = real_product(self.fine.weights[:, None], products).reshape(-1, *by_kernel)
+        kernels = list(filter(None, (self._kernels(terms, r, at_infinity) for r in "ap")))
+        roles = [role for x in kernels for role in x.roles]
+        table = jnp.concatenate([x.values.reshape(*x.values.shape[:3], -1) for x in kernels], -1)
+        table = self.devices.share(table)[: self.slabs]
+        by_role = len(roles), formalism.dimension, len(formalism.filled)
+        values = self.stencil(table.swapaxes(0, 1)).reshape(*points.shape, *by_role)
+        closing = self._filled(g(points))
+        closing = jnp.stack([closing[role.line] for role in roles], 2)[:, :, :, None]
+        products = (values * closing).reshape(*points.shape, -1)
+        integrals = real_product(self.fine.weights[:, None], products).reshape(-1, *by_role)
         finite_nodes = len(self.to_sigma[0]) - 2
         integrals = self.devices.share(integrals.sum(-1))[:finite_nodes]
 
-        rows = [jnp.zeros(())] * self.packing.spin.spins
-        for k, role in enumerate(kernels):
-            rows[role.spin] += integrals[:, k] if role.channel == "a" else integrals[::-1, k]
-        return self._sigma(jnp.pad(jnp.stack(rows), ((0, 0), (1, 1), (0, 0))))
+        is_p = np.array([x.channel == "p" for x in kernels for _ in x.roles])
+        integrals = jnp.where(is_p[:, None], integrals[::-1], integrals)
+        return self._sigma(roles, jnp.pad(integrals, ((1, 1), (0, 0), (0, 0))))
 
-    def _sigma(self, integrals: Complex[Array, "spins n_sigma d"]) -> Sigma:
+    def _sigma(self, roles: list[Role], integrals: Complex[Array, "n_sigma role d"]) -> Sigma:
         """The whole Σ, from the integrals that make up its row 0."""
-        formalism = self.packing.formalism
-        row = -formalism.measure * integrals
+        formalism, n = self.packing.formalism, self.packing.orbitals.count
+        belongs = np.arange(self.packing.flavours.lines)[:, None] == [x.sigma for x in roles]
+        row = -formalism.measure * jnp.einsum("lr,nrd->lnd", belongs + 0j, integrals)
         if self.real_part is not None:
-            row = row.at[..., formalism.retarded].set(self.real_part(row[..., formalism.retarded]))
-        return formalism.complete(row)
+            retarded = self.real_part(row[..., formalism.retarded], n)
+            row = row.at[..., formalism.retarded].set(retarded)
+        return formalism.complete(row, n)
 
     def close_edges(self, terms: list[tuple[Blocks, Closing]], g: Propagator) -> Sigma:
         """The sum of −L(K, g) over vertices K with their left ν at ∞, each in its own way."""
-        total: Kernels = {}
-        for edges, closing in terms:
-            for role, kernel in self._kernels(edges, closing, at_infinity=True).items():
-                total[role] = total.get(role, 0) + kernel
-        return self._close(total, g)
+        if len(self.packing.orbitals.interacting) == 1:  # two equal spins do not interact there
+            terms = [(edges, closing._replace(p_same=0)) for edges, closing in terms]
+        return self._close(terms, g, at_infinity=True)
 
     def close_a_and_p(self, gamma: Blocks, g: Propagator) -> Sigma:
         """−L(γ_a + γ_p, g)."""
-        return self._close(self._kernels(gamma, Closing(1, 1, 1, 1), at_infinity=False), g)
+        return self._close([(gamma, Closing(1, 1, 1, 1))], g, at_infinity=False)
 
     def close_t(self, gamma: Blocks, g: Propagator, bubble: BubbleRule) -> Sigma:
         """−L(γ_t, g). The t channel's ω is 0 here, so this is a node sum in slab 0."""
@@ -171,11 +199,11 @@ class LoopRule(eqx.Module):
         upper, basis, gamma = self.devices.share(
             jax.tree.map(lambda x: x[:1], (bubble.upper, bubble.basis, gamma))
         )
-        weights = real_product(basis, self._lines(g(upper[0])))
+        roles = loop_roles(packing.flavours)
+        weights = real_product(basis, self._filled(g(upper[0])))
+        weights = jnp.stack([weights[role.line] for role in roles], 1)[:, :, None]
         points = packing.table((0,))[:, 0, :, :-1]  # a sum over ν′ takes its node at ∞ once
-        rows = [jnp.zeros(())] * packing.spin.spins
-        for spin, line, mixture in self._mixtures(1, 1):
-            (values,) = self._read(gamma, "t", mixture, points)
-            values = values.reshape(*points.shape[1:], d, -1)
-            rows[spin] += (values * weights[line][:, None]).sum((1, 3))
-        return self._sigma(jnp.stack([interpolate(row, self.to_sigma) for row in rows]))
+        (values,) = self._read(gamma, "t", [x.opposite + x.same for x in roles], points)
+        sums = (values.reshape(*values.shape[:-1], d, -1) * weights).sum((1, 4))
+        on_sigma = interpolate(sums.reshape(len(sums), -1), self.to_sigma)
+        return self._sigma(roles, on_sigma.reshape(-1, len(roles), d))

@@ -1,11 +1,12 @@
 """A vertex as one matrix for each block and ω, on which a bubble is a matrix product.
 
-Rows and columns are (node, spin, Keldysh index, Keldysh index) of a pair of legs.
+Rows and columns are (node, spins and orbitals, Keldysh index, Keldysh index) of a pair of legs.
 """
 
 import operator
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,15 +14,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from keldysh_jax.diagrams.channels import MATRIX_LEGS
+from keldysh_jax.diagrams.flavours import bare_amplitudes
 from keldysh_jax.diagrams.lookup import Lookup
 from keldysh_jax.diagrams.packing import Blocks, Packing
-from keldysh_jax.diagrams.spin import bare_amplitude
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.linalg import solve
+from keldysh_jax.models.model import Tensor
 
 
 class Bubble(eqx.Module):
-    """Π: block diagonal, with one small matrix for each node and spin."""
+    """Π: block diagonal, with one small matrix for each node, or for each node and row."""
 
     blocks: tuple[Complex[Array, "slab side node k k"], ...]
 
@@ -70,9 +72,12 @@ class Matrices(eqx.Module):
 
 def _times_bubble(x: Array, bubble: Array) -> Array:
     """x @ Π, node by node."""
-    # Written out, because XLA is ten times slower on a batch of 4 × 4 products.
     pairs = bubble.shape[-1]
     parts = x.reshape(*x.shape[:-1], -1, pairs)
+    if pairs > 4:
+        product = (parts.swapaxes(2, 3) @ bubble).swapaxes(2, 3)
+        return product.reshape(*product.shape[:3], -1)
+    # Written out, because XLA is ten times slower on a batch of 4 × 4 products.
     terms = [parts[..., k, None] * bubble[:, :, None, :, k] for k in range(pairs)]
     product = sum(terms[1:], terms[0])
     return product.reshape(*product.shape[:3], -1)
@@ -80,8 +85,8 @@ def _times_bubble(x: Array, bubble: Array) -> Array:
 
 def _as_matrix(table: np.ndarray, packing: Packing, block: int) -> np.ndarray:
     """Rearrange [side, i, j, component] into [side, row, column]."""
-    spins, d = len(packing.spin.blocks[block].lines), packing.formalism.dimension
-    a, b, c, e = (5 + leg for leg in MATRIX_LEGS[packing.spin.blocks[block].channel])
+    spins, d = len(packing.flavours.blocks[block].lines), packing.formalism.dimension
+    a, b, c, e = (5 + leg for leg in MATRIX_LEGS[packing.flavours.blocks[block].channel])
     table = table.reshape(*table.shape[:3], spins, spins, d, d, d, d)
     size = table.shape[1] * spins * d * d
     return table.transpose(0, 1, 3, a, b, 2, 4, c, e).reshape(len(table), size, size)
@@ -128,24 +133,21 @@ def pack_edges(packing: Packing, rows: Matrices, columns: Matrices) -> Blocks:
     return tuple(_edge_map(packing, k)(x) for k, x in enumerate(lines.blocks))
 
 
-def bare_components(packing: Packing) -> list[np.ndarray]:
-    """Γ₀/U of each block, as the components of one point."""
+def bare_components(packing: Packing, U: Tensor) -> list[Any]:
+    """Γ₀ of each block, as the components of one point. They are NumPy's unless U is traced."""
+    keldysh = packing.formalism.bare_vertex.ravel()
+    amplitudes = (bare_amplitudes(block.entries, U) for block in packing.flavours.blocks)
+    return [(x[:, None] * keldysh).ravel() for x in amplitudes]
+
+
+def bare_matrices(packing: Packing, U: Tensor = 1.0) -> list[Any]:
+    """Γ₀ of each block, as the matrix of one pair of nodes."""
     return [
-        np.outer(
-            [bare_amplitude(entry) for entry in block.entries], packing.formalism.bare_vertex
-        ).ravel()
-        for block in packing.spin.blocks
+        x[_as_matrix(np.arange(len(x)).reshape(1, 1, 1, -1), packing, k)[0]]
+        for k, x in enumerate(bare_components(packing, U))
     ]
 
 
-def bare_matrices(packing: Packing) -> list[np.ndarray]:
-    """Γ₀/U of each block, as the matrix of one pair of nodes."""
-    return [
-        _as_matrix(x.reshape(1, 1, 1, -1), packing, k)[0]
-        for k, x in enumerate(bare_components(packing))
-    ]
-
-
-def bare_corner(packing: Packing) -> Matrices:
+def bare_corner(packing: Packing, U: Tensor) -> Matrices:
     """The same as `Matrices` that serve every slab and side."""
-    return Matrices(tuple(jnp.asarray(x, complex)[None, None] for x in bare_matrices(packing)))
+    return Matrices(tuple(jnp.asarray(x, complex)[None, None] for x in bare_matrices(packing, U)))

@@ -83,12 +83,9 @@ def moves(packing: Packing) -> list[Move]:
 
     Another channel vanishes where ν or ν′ is infinite, so the edges need none.
     """
-    groups: dict[tuple[str, bytes], list[int]] = {}
-    for k, (block, stored) in enumerate(zip(packing.spin.blocks, packing.blocks, strict=True)):
-        groups.setdefault((block.channel, stored.points.tobytes()), []).append(k)
     found = []
-    for (channel, _), blocks in groups.items():
-        stored = packing.blocks[blocks[0]]
+    for blocks in packing.groups():
+        channel, stored = packing.flavours.blocks[blocks[0]].channel, packing.blocks[blocks[0]]
         inner = stored.points[:, stored.edges :]
         if inner.size:
             found += [_move(packing, blocks, channel, r, inner) for r in LEGS if r != channel]

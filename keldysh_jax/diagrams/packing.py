@@ -2,12 +2,13 @@
 
 A block is an array [slab, point, component]; `lookup.py` says what a point (side, i, j) is. K₁ is
 at i = j = `INFINITY`, K₂ and K₂′ have one of them there, and K₃ is the remainder (Sec. II C 1). A
-component is a spin entry and four Keldysh indices.
+component is an entry of spins and orbitals, and four Keldysh indices.
 
 Every symmetry (Sec. II G 3) keeps |ω|, so it is an index map with signs that is the same in all
 slabs. These maps depend on the node count alone and are built once, in NumPy.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -17,9 +18,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from keldysh_jax.diagrams.channels import SAME, Order, conversion
+from keldysh_jax.diagrams.flavours import Flavours
 from keldysh_jax.diagrams.lookup import INFINITY, Lookup, Points, columns, transformed
 from keldysh_jax.diagrams.spin import Block, Mixture, SpinSymmetry
 from keldysh_jax.models.formalisms import PARTICLE_HOLE, Formalism, Symmetry
+from keldysh_jax.models.orbitals import Orbitals
 
 Blocks = tuple[Complex[Array, "slab point component"], ...]
 Components = Int[np.ndarray, " k"] | slice
@@ -60,10 +63,11 @@ class BlockPacking:
         lookup: where every [side, i, j, component] is among the stored values.
     """
 
-    def __init__(self, packing: "Packing", block: Block) -> None:
-        self._packing, self._block, nodes = packing, block, packing.nodes
-        self.components = len(block.entries) * packing.formalism.dimension**4
-        self.group = [g for g in packing.group if packing.spin.image(block, g.order) is not None]
+    def __init__(self, packing: "Packing", index: int) -> None:
+        self._packing, self._index, nodes = packing, index, packing.nodes
+        self._block = packing.flavours.blocks[index]
+        self.components = len(self._block.entries) * packing.formalism.dimension**4
+        self.group = [g for g in packing.group if packing.flavours.image(index, g.order)]
 
         every = np.indices((2, nodes, nodes))
         ranks = np.stack([_rank(self.mapped(g, every).points, nodes) for g in self.group])
@@ -92,7 +96,7 @@ class BlockPacking:
         """What a symmetry equates the values at these points to."""
         formalism, channel = self._packing.formalism, self._block.channel
         matrix = conversion(channel, channel, g.order) * (-1 if g.negate else 1)
-        entries = np.array(self._packing.spin.image(self._block, g.order))
+        entries = np.array(self._packing.flavours.image(self._index, g.order))
         keldysh = _reordered(g.order, formalism.dimension)
         sign = formalism.conjugation_sign.ravel() if g.conjugate else np.ones(keldysh.size)
         real = np.tile(sign, len(entries))
@@ -118,11 +122,11 @@ class BlockPacking:
         return sum((self.image(g, block) for g in self.group[1:]), block) / len(self.group)
 
 
-class _Term(NamedTuple):
-    """One term of a spin component: a sum of stored blocks, and where to read it."""
+class _Reading(NamedTuple):
+    """Some components of γ, each as a sum of terms."""
 
-    values: Complex[Array, "slab point component"]
-    lookup: Lookup
+    sources: list[Complex[Array, "slab size"]]  # sums of blocks that are stored alike
+    terms: list[Lookup]  # [*n, mixture, Keldysh] in the sources, end to end; a missing one is 0
 
 
 @dataclass(frozen=True)
@@ -133,6 +137,11 @@ class Packing:
     spin: SpinSymmetry
     symmetries: tuple[str, ...]  # the names of those that reduce it
     nodes: int  # n_nu − 1, since ±∞ are one node
+    orbitals: Orbitals = Orbitals()
+
+    @property
+    def flavours(self) -> Flavours:
+        return _flavours(self.spin, self.orbitals)
 
     def symmetry(self, name: str) -> Symmetry:
         return {**self.formalism.symmetries, "particle_hole": PARTICLE_HOLE}[name]
@@ -157,6 +166,19 @@ class Packing:
     def blocks(self) -> tuple[BlockPacking, ...]:
         return _block_packings(self)
 
+    def groups(self) -> list[list[int]]:
+        """The blocks of one channel that store the same points, and so are interpolated together."""
+        groups: dict[tuple[str, bytes], list[int]] = {}
+        for k, (block, stored) in enumerate(zip(self.flavours.blocks, self.blocks, strict=True)):
+            groups.setdefault((block.channel, stored.points.tobytes()), []).append(k)
+        return list(groups.values())
+
+    def parted(self, values: Complex[Array, "... c"], blocks: Sequence[int]) -> list[Array]:
+        """The components of some blocks, which follow one another along the last axis."""
+        return jnp.split(
+            values, np.cumsum([self.blocks[k].components for k in blocks[:-1]], dtype=int), -1
+        )
+
     def zeros(self, slabs: int) -> Blocks:
         return tuple(
             jnp.zeros((slabs, b.points.shape[1], b.components), complex) for b in self.blocks
@@ -171,23 +193,51 @@ class Packing:
         """The points of K₁, one for each side."""
         return self.table()[:, :, INFINITY, INFINITY]
 
-    def _terms(
-        self, gamma: Blocks, channel: str, mixture: Mixture, points: Points, keldysh: Components
-    ) -> list[_Term]:
-        """A spin component as a sum of lookups. Blocks that are stored alike are added first."""
-        sums: dict[tuple[int, int, Order], Array] = {}
-        for term in self.spin.terms(channel, mixture):
-            block = self.spin.blocks[term.block]
-            alike = next(k for k, b in enumerate(self.spin.blocks) if _alike(b, block))
-            key = alike, term.entry, term.order
-            sums[key] = sums.get(key, 0) + term.coefficient * gamma[term.block]
-        terms, d = [], self.formalism.dimension
-        for (alike, entry, order), values in sums.items():
-            to_stored_channel = conversion(channel, self.spin.blocks[alike].channel, order)
-            where = transformed(points, to_stored_channel, self.nodes)[..., None]
-            component = entry * d**4 + _reordered(order, d)[keldysh]
-            terms.append(_Term(values, self.blocks[alike].lookup.at((*where, component))))
-        return terms
+    def _sums(self, channel: str, mixture: Mixture) -> dict[tuple[int, Order, Block], tuple]:
+        """A component's terms. Blocks that are stored alike are added before they are read."""
+        blocks, sums = self.flavours.blocks, {}
+        for term in self.flavours.terms(channel, mixture):
+            alike = next(block for block in blocks if _alike(block, blocks[term.block]))
+            sums.setdefault((term.entry, term.order, alike), []).append(term[:2])
+        return {key: tuple(weights) for key, weights in sums.items()}
+
+    def _reading(
+        self,
+        gamma: Blocks,
+        channel: str,
+        mixtures: Sequence[Mixture],
+        points: Points,
+        keldysh: Components,
+    ) -> _Reading:
+        d, sums = self.formalism.dimension, [self._sums(channel, x) for x in mixtures]
+        shape = *points.shape[1:], len(mixtures), np.arange(d**4)[keldysh].size
+        tables = np.zeros((max(map(len, sums)), 3, *shape), np.int32)
+        offsets, sources = {}, []  # type: ignore[var-annotated]
+        for mixture, its_sums in enumerate(sums):
+            for n, ((entry, order, alike), weights) in enumerate(its_sums.items()):
+                if weights not in offsets:
+                    offsets[weights] = sum(x.shape[1] for x in sources)
+                    sources.append(sum(c * gamma[k] for c, k in weights).reshape(len(gamma[0]), -1))
+                where = transformed(points, conversion(channel, alike.channel, order), self.nodes)
+                component = entry * d**4 + _reordered(order, d)[keldysh]
+                found = self.blocks[weights[0][1]].lookup.at((*where[..., None], component))
+                tables[n, ..., mixture, :] = found._replace(index=found.index + offsets[weights])
+        return _Reading(sources, [Lookup(*table) for table in tables])
+
+    def read_all(
+        self,
+        gamma: Blocks,
+        channel: str,
+        mixtures: Sequence[Mixture],
+        points: Points,
+        keldysh: Components = slice(None),
+    ) -> Complex[Array, "slab *n mixture k"]:
+        """Components of γ_a, γ_p or γ_t at points of that channel's own grid."""
+        sources, terms = self._reading(gamma, channel, mixtures, points, keldysh)
+        count = np.arange(self.formalism.dimension**4)[keldysh].size
+        zero = jnp.zeros((len(gamma[0]), *points.shape[1:], len(mixtures), count), complex)
+        flat = jnp.concatenate(sources, 1) if sources else zero
+        return sum((lookup(flat) for lookup in terms), zero)
 
     def read(
         self,
@@ -197,39 +247,20 @@ class Packing:
         points: Points,
         keldysh: Components = slice(None),
     ) -> Complex[Array, "slab *n k"]:
-        """A spin component of γ_a, γ_p or γ_t at points of that channel's own grid."""
-        count = np.arange(self.formalism.dimension**4)[keldysh].size
-        zero = jnp.zeros((len(gamma[0]), *points.shape[1:], count), complex)
-        terms = self._terms(gamma, channel, mixture, points, keldysh)
-        return sum((lookup(values) for values, lookup in terms), zero)
+        """`read_all` for one component."""
+        return self.read_all(gamma, channel, [mixture], points, keldysh)[..., 0, :]
 
     def read_parts(
-        self, gamma: Blocks, channel: str, mixtures: list[Mixture], points: Points
+        self, gamma: Blocks, channel: str, mixtures: Sequence[Mixture], points: Points
     ) -> Float[Array, "slab *n k2"]:
-        """`read` for several spin components, as all real parts and then all imaginary ones.
-
-        To write this large table in one pass, the real and imaginary parts of all terms are laid
-        end to end, and the n-th terms of all components are fetched from there together.
-        """
-        terms = [self._terms(gamma, channel, x, points, slice(None)) for x in mixtures]
-        most_terms, keldysh = max(map(len, terms)), self.formalism.dimension**4
-        # [term, *points, real or imaginary, mixture, Keldysh]; a missing term keeps the sign 0.
-        shape = (most_terms, *points.shape[1:], 2, len(mixtures), keldysh)
-        index, sign = np.zeros((2, *shape), np.int32)
-        pieces, offset = [], 0
-        for mixture, its_terms in enumerate(terms):
-            for n, (values, lookup) in enumerate(its_terms):
-                parts = (values.real, lookup.real), (values.imag, lookup.imag)
-                for part, (numbers, signs) in enumerate(parts):
-                    index[n, ..., part, mixture, :] = offset + lookup.index
-                    sign[n, ..., part, mixture, :] = signs
-                    pieces.append(numbers.reshape(len(numbers), -1))
-                    offset += pieces[-1].shape[1]
-        flat = jnp.concatenate(pieces, 1)
-        table = sum(
-            columns(flat, i) * s.ravel().astype(np.int8) for i, s in zip(index, sign, strict=True)
-        )
-        return jnp.reshape(table, (len(flat), *points.shape[1:], -1))
+        """`read_all` as all real parts and then all imaginary ones, written in one pass."""
+        sources, terms = self._reading(gamma, channel, mixtures, points, slice(None))
+        flat = jnp.concatenate([*(x.real for x in sources), *(x.imag for x in sources)], 1)
+        parts = []
+        for index, real, imag in terms:
+            both = np.stack([index, index + flat.shape[1] // 2], -3)
+            parts.append(columns(flat, both) * np.stack([real, imag], -3).ravel().astype(np.int8))
+        return sum(parts[1:], parts[0]).reshape(len(flat), *points.shape[1:], -1)
 
 
 def _alike(a: Block, b: Block) -> bool:
@@ -239,4 +270,7 @@ def _alike(a: Block, b: Block) -> bool:
 
 @cache
 def _block_packings(packing: Packing) -> tuple[BlockPacking, ...]:
-    return tuple(BlockPacking(packing, block) for block in packing.spin.blocks)
+    return tuple(BlockPacking(packing, k) for k in range(len(packing.flavours.blocks)))
+
+
+_flavours = cache(Flavours)

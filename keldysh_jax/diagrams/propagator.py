@@ -7,19 +7,20 @@ from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.grids.interpolation import interpolate
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models.anderson import Anderson, bare_propagator
 from keldysh_jax.models.formalisms import Formalism
+from keldysh_jax.models.model import Model, bare_propagator
 from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.models.regulators import Regulator
 from keldysh_jax.models.resonances import Retarded
 
-Sigma = Complex[Array, "spins n_sigma d d"]
-"""The self-energy on its nodes, without the U/2 that is part of G₀."""
+Sigma = Complex[Array, "line n_sigma d d"]
+"""The self-energy on its nodes, without the U/2 that is part of G₀. `grids/lines.py` says what
+a line is; with one orbital it is a spin."""
 
-Propagator = Callable[[Float[Array, "*n"]], Complex[Array, "spins *n d d"]]
+Propagator = Callable[[Float[Array, "*n"]], Complex[Array, "line *n d d"]]
 
 
-def static_part(sigma: Sigma) -> Complex[Array, "spins 1 d d"]:
+def static_part(sigma: Sigma) -> Complex[Array, "line 1 d d"]:
     """Σ(∞), the Hartree term. The first node of Σ's axis is at −∞."""
     return sigma[:, :1]
 
@@ -34,18 +35,18 @@ def retarded_part(g: Propagator) -> Retarded:
     return lambda nu: g(nu)[..., -1, 0]
 
 
-def sigma_at(mesh: Mesh, sigma: Sigma, nu: Float[Array, "*n"]) -> Complex[Array, "spins *n d d"]:
+def sigma_at(mesh: Mesh, sigma: Sigma, nu: Float[Array, "*n"]) -> Complex[Array, "line *n d d"]:
     """Interpolate the self-energy at frequencies in the user's units."""
-    spins, size, d, _ = sigma.shape
+    count, size, d, _ = sigma.shape
     if size == 1:  # a static self-energy
         return jnp.broadcast_to(
-            sigma.reshape(spins, *[1] * nu.ndim, d, d), (spins, *nu.shape, d, d)
+            sigma.reshape(count, *[1] * nu.ndim, d, d), (count, *nu.shape, d, d)
         )
     values = interpolate(sigma.swapaxes(0, 1).reshape(size, -1), mesh.sigma_weights(nu / mesh.unit))
-    return jnp.moveaxis(values.reshape(*nu.shape, spins, d, d), -3, 0)
+    return jnp.moveaxis(values.reshape(*nu.shape, count, d, d), -3, 0)
 
 
-def stretch(formalism: Formalism, model: Anderson, other: Anderson) -> Scalar:
+def stretch(formalism: Formalism, model: Model, other: Model) -> Scalar:
     """The ratio of the other model's Matsubara spacing to the model's; 1 if there is no lattice."""
     own = formalism.lattice(model)
     return jnp.where(own > 0, formalism.lattice(other) / jnp.where(own > 0, own, 1), 1.0)
@@ -53,7 +54,7 @@ def stretch(formalism: Formalism, model: Anderson, other: Anderson) -> Scalar:
 
 def propagator(
     formalism: Formalism,
-    model: Anderson,
+    model: Model,
     mesh: Mesh,
     sigma: Sigma,
     regulator: Regulator | None = None,
@@ -65,12 +66,13 @@ def propagator(
     the final one, the fields are rescaled as by Honerkamp and Salmhofer: G₀(z) → √r G₀(rz).
     """
     current = model if regulator is None else regulator.model_at(model, lam)
+    spins = len(sigma) // model.orbitals**2
 
     def bare(z: Array) -> Array:
         if regulator is None:
-            return bare_propagator(model, z, len(sigma))
+            return bare_propagator(model, z, spins)
         r = stretch(formalism, model, current)
-        g0 = bare_propagator(current, r * z, len(sigma))
+        g0 = bare_propagator(current, r * z, spins)
         return jnp.sqrt(r) * regulator.bare_propagator(g0, r * z, lam)
 
     return lambda nu: formalism.dyson(bare, current, nu, sigma_at(mesh, sigma, nu))

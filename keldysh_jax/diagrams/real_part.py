@@ -18,9 +18,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.diagrams.propagator import static_part
+from keldysh_jax.grids import lines
 from keldysh_jax.grids.kramers_kronig import hilbert_matrix
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.parameters import stepped
 from keldysh_jax.models.peaks import fluctuation, has_bound_state
 from keldysh_jax.models.resonances import Resonances
@@ -31,10 +32,11 @@ class RealPart(NamedTuple):
     own_share: Float[Array, ""]
 
     @classmethod
-    def of(cls, model: Anderson, mesh: Mesh, resonances: Resonances) -> "RealPart":
+    def of(cls, model: Model, mesh: Mesh, resonances: Resonances) -> "RealPart":
         share = stepped(fluctuation(model, resonances))
         return cls(hilbert_matrix(mesh), jnp.where(has_bound_state(model, resonances), 0, share))
 
-    def __call__(self, sigma: Complex[Array, "spins n_sigma"]) -> Complex[Array, "spins n_sigma"]:
-        from_imaginary_part = static_part(sigma).real + sigma.imag @ self.hilbert.T
-        return sigma + (1 - self.own_share) * (from_imaginary_part - sigma.real)
+    def __call__(self, sigma: Complex[Array, "line m"], n: int) -> Complex[Array, "line m"]:
+        """Σᴿ of n orbitals on its nodes, with the real part blended."""
+        real, imag = lines.real_part(sigma, n), lines.imaginary_part(sigma, n)
+        return sigma + (1 - self.own_share) * (static_part(real) + imag @ self.hilbert.T - real)

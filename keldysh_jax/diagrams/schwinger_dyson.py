@@ -2,6 +2,9 @@
 
 Its diagram has three lines between Γ₀ and Γ. The *forms* a, p and t take a different two of them
 as the bubble Π, and close the third. They agree as the grid is refined.
+
+Where all three lines have one spin, which takes several orbitals, the diagram has the factor ½.
+The particle–particle bubble counts it once, and the particle–hole bubble twice.
 """
 
 from keldysh_jax.diagrams.loop import Closing
@@ -9,15 +12,15 @@ from keldysh_jax.diagrams.matrices import Bubble, Matrices, bare_corner, pack_ed
 from keldysh_jax.diagrams.packing import Blocks
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
 from keldysh_jax.diagrams.workspace import Workspace, added
-from keldysh_jax.models.parameters import Scalar
+from keldysh_jax.models.model import Tensor
 
 FORMS = {
-    "a": Closing(1, 0, 0, 0),
-    "p": Closing(0, 0, 1, 0),
-    "t": Closing(0, 1, 0, 0),
-    "average": Closing(1 / 3, 1 / 3, 1 / 3, 0),
+    "a": Closing(1, 0, 0, 1),
+    "p": Closing(0, 0, 1, 1),
+    "t": Closing(0, 1, 0, -1),
+    "average": Closing(1 / 3, 1 / 3, 1 / 3, 1 / 3),
 }
-_EVERY_FORM = Closing(1, 1, 1, 0)
+_EVERY_FORM = Closing(1, 1, 1, 1)
 
 
 def in_one_form(space: Workspace, gamma: Blocks, g: Propagator, form: str) -> Sigma:
@@ -35,7 +38,7 @@ def second_order_term(space: Workspace, gamma: Blocks, g: Propagator) -> Sigma:
 
 
 def channel_by_channel(
-    space: Workspace, U: Scalar, rest: Blocks | None, gamma: Matrices, Pi: Bubble, g: Propagator
+    space: Workspace, U: Tensor, rest: Blocks | None, gamma: Matrices, Pi: Bubble, g: Propagator
 ) -> Sigma:
     """−L(Γ₀Π_tR, G) − Σ_r L(Γ₀Π_rγ_r, G): each term of Γ = R + Σ_r γ_r in the form that suits it.
 
@@ -43,7 +46,7 @@ def channel_by_channel(
     U later than in a single form.
     """
     packing, nodes = space.packing, space.packing.nodes
-    bare = U * bare_corner(packing)
+    bare = bare_corner(packing, U)
     left, right = bare.tiled(1, nodes) @ Pi, Pi @ bare.tiled(nodes, 1)
 
     def edges(vertex: Matrices) -> Blocks:

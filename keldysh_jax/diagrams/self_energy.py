@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from keldysh_jax.diagrams.linear import Linear, frequencies
 from keldysh_jax.diagrams.propagator import Sigma, sigma_at
+from keldysh_jax.grids import lines
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.formalisms import Formalism
 
@@ -16,6 +17,7 @@ class SelfEnergy(Linear):
     values: Sigma
     mesh: Mesh
     formalism: Formalism = eqx.field(static=True)
+    orbitals: int = eqx.field(static=True, default=1)
     _linear = ("values",)
 
     @property
@@ -23,16 +25,26 @@ class SelfEnergy(Linear):
         """The finite frequencies at which Σ was computed."""
         return self.mesh.sigma[1:-1] * self.mesh.unit
 
-    def __call__(self, nu: ArrayLike) -> Complex[Array, "spins *n d d"]:
-        """Σ(1′|1) − U/2 at any frequencies. The first axis has length 1 if the spins are alike."""
+    @property
+    def spins(self) -> int:
+        """1 if the spins are alike, and else 2."""
+        return len(self.values) // self.orbitals**2
+
+    def __call__(self, nu: ArrayLike) -> Complex[Array, "line *n d d"]:
+        """Σ(1′|1) − U/2 at any frequencies.
+
+        The first axis is the spin, and has length 1 if the spins are alike. For several orbitals it
+        is the flattened (spin, orbital, orbital).
+        """
         return _evaluate(self.mesh, self.values, frequencies(nu))
 
     def on(self, mesh: Mesh, spins: int) -> Sigma:
         """The values at the nodes of another mesh."""
         values = sigma_at(self.mesh, self.values, mesh.sigma * mesh.unit)
+        values = lines.as_matrices(values, self.orbitals)
         if spins < len(values):
-            return values.mean(0, keepdims=True)
-        return jnp.broadcast_to(values, (spins, *values.shape[1:]))
+            values = values.mean(0, keepdims=True)
+        return lines.as_lines(jnp.broadcast_to(values, (spins, *values.shape[1:])))
 
 
 _evaluate = eqx.filter_jit(sigma_at)

@@ -11,7 +11,7 @@ Spins = tuple[int, int, int, int]
 """The spins of the legs (1′, 2′, 1, 2)."""
 
 Mixture = tuple[tuple[float, Spins], ...]
-"""A linear combination of spin components."""
+"""A linear combination of spin components, or with several orbitals of flavour components."""
 
 
 def direct(s: int, r: int) -> Mixture:
@@ -26,11 +26,6 @@ def exchange(s: int, r: int) -> Mixture:
 
 def scaled(factor: float, mixture: Mixture) -> Mixture:
     return tuple((factor * c, spins) for c, spins in mixture)
-
-
-def bare_amplitude(mixture: Mixture) -> float:
-    """The bare vertex's component, in units of Γ₀ = Γ₀↑↓|↑↓."""
-    return sum(c * ((s[:2] == s[2:]) - (s[:2] == s[:1:-1])) for c, s in mixture)
 
 
 class Block(NamedTuple):
@@ -66,22 +61,17 @@ class SpinSymmetry(abc.ABC):
     def image(self, block: Block, order: Order) -> list[int] | None:
         """What each entry becomes with its legs reordered; None if it leaves the block."""
 
-    def terms(self, channel: str, mixture: Mixture) -> list[Term]:
+    def terms(self, channel: str, spins: Spins) -> list[Term]:
         """A channel's γ in terms of the blocks, with γ_t(1′2′|12) = −γ_a(1′2′|21)."""
-        total: dict[tuple, float] = {}
-        for factor, (a, b, c, d) in mixture:
-            if a + b != c + d:
-                continue
-            if channel == "t":
-                found = [
-                    t._replace(coefficient=-t.coefficient, order=tuple(SWAP_IN[k] for k in t.order))  # type: ignore[arg-type]
-                    for t in self._stored("a", (a, b, d, c))
-                ]
-            else:
-                found = self._stored(channel, (a, b, c, d))
-            for term in found:
-                total[term[1:]] = total.get(term[1:], 0) + factor * term.coefficient
-        return [Term(c, *key) for key, c in total.items() if c]
+        a, b, c, d = spins
+        if a + b != c + d:
+            return []
+        if channel != "t":
+            return self._stored(channel, spins)
+        return [
+            t._replace(coefficient=-t.coefficient, order=tuple(SWAP_IN[k] for k in t.order))  # type: ignore[arg-type]
+            for t in self._stored("a", (a, b, d, c))
+        ]
 
 
 class SU2(SpinSymmetry):

@@ -1,6 +1,6 @@
 """The four-point vertex together with its mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,19 +8,22 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.diagrams.channels import LEGS, combine, conversion
+from keldysh_jax.diagrams.flavours import bare_amplitudes, in_orbitals, matrix_entry
 from keldysh_jax.diagrams.linear import Linear
 from keldysh_jax.diagrams.packing import Blocks, Packing
-from keldysh_jax.diagrams.spin import DOWN, UP, Mixture, bare_amplitude, direct, exchange, scaled
+from keldysh_jax.diagrams.spin import DOWN, UP, Mixture, direct, exchange, scaled
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.maps import FAR
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models.parameters import Scalar, replaced
+from keldysh_jax.models.model import Tensor
+from keldysh_jax.models.orbitals import Pair
+from keldysh_jax.models.parameters import replaced
 
 Frequencies = list[Float[Array, "*n"]]
 """(ω, ν, ν′) of one channel, in the user's units."""
 
-Evaluator = Callable[[str, Mixture, Frequencies], Complex[Array, "*n k"]]
-"""(channel, spin component, frequencies) → the flat Keldysh components."""
+Evaluator = Callable[[str, Sequence[Mixture], Frequencies], Complex[Array, "*n k"]]
+"""(channel, components, frequencies) → the flat Keldysh components of one after another."""
 
 PARTS = ("full", "reducible", "irreducible", "K1", "K2", "K2'", "K3")
 
@@ -44,16 +47,19 @@ RESPONSES: dict[str, tuple[str, Mixture]] = {
 """The channel and spin component whose K₁ is U²χ."""
 
 
-def response(packing: Packing, gamma: Blocks, kind: str) -> Complex[Array, "slab side"]:
-    """U²χ on the ω nodes: the retarded part of K₁."""
-    channel, mixture = RESPONSES[kind]
-    formalism = packing.formalism
+def response(
+    packing: Packing, gamma: Blocks, kind: str, entries: Sequence[tuple[Pair, Pair]] | None = None
+) -> Complex[Array, "slab side entry"]:
+    """Γ₀χΓ₀ on the ω nodes, which for one orbital is U²χ: the retarded part of K₁.
+
+    `entries` are rows and columns of that matrix in pairs of orbitals; its diagonal unless given.
+    """
+    (channel, mixture), formalism = RESPONSES[kind], packing.formalism
+    diagonal = [(pair, pair) for sector in packing.orbitals.sectors(channel) for pair in sector]
+    mixtures = [in_orbitals(mixture, matrix_entry(channel, *x)) for x in entries or diagonal]
     component = np.ravel_multi_index(formalism.response[channel], formalism.bare_vertex.shape)
-    corners = packing.corners()
-    return (
-        formalism.dimension
-        * packing.read(gamma, channel, mixture, corners, np.array([component]))[..., 0]
-    )
+    values = packing.read_all(gamma, channel, mixtures, packing.corners(), np.array([component]))
+    return formalism.dimension * values[..., 0]
 
 
 def tabulate(evaluate: Evaluator, mesh: Mesh, packing: Packing, devices: Devices) -> Blocks:
@@ -61,13 +67,16 @@ def tabulate(evaluate: Evaluator, mesh: Mesh, packing: Packing, devices: Devices
     slab = devices.deal(jnp.arange(mesh.slabs))
     live = devices.deal(jnp.ones((mesh.slabs, 1, 1)), "constant")
     omega, nu = mesh.omega[slab, None] * mesh.unit, mesh.nu[slab] * mesh.unit
-    blocks = []
-    for block, stored in zip(packing.spin.blocks, packing.blocks, strict=True):
-        side, i, j = stored.points
+    blocks = {}
+    for group in packing.groups():
+        members = [packing.flavours.blocks[k] for k in group]
+        side, i, j = packing.blocks[group[0]].points
         where = [(1 - 2 * side) * omega, nu[:, i], nu[:, j]]
-        values = [evaluate(block.channel, entry, where) for entry in block.entries]
-        blocks.append(live * jnp.concatenate(values, -1))
-    return devices.split(tuple(blocks))
+        values = evaluate(
+            members[0].channel, [x for block in members for x in block.entries], where
+        )
+        blocks |= dict(zip(group, packing.parted(live * values, group), strict=True))
+    return devices.split(tuple(blocks[k] for k in sorted(blocks)))
 
 
 class Vertex(Linear):
@@ -76,7 +85,7 @@ class Vertex(Linear):
     `rest` is the frequency-dependent part of a given irreducible vertex, and otherwise None.
     """
 
-    U: Scalar
+    U: Tensor
     blocks: Blocks
     rest: Blocks | None
     mesh: Mesh
@@ -88,28 +97,29 @@ class Vertex(Linear):
         return replaced(0 * self, U=self.U)
 
     def _interpolated(
-        self, blocks: Blocks, channel: str, mixture: Mixture, where: Frequencies
+        self, blocks: Blocks, channel: str, mixtures: Sequence[Mixture], where: Frequencies
     ) -> Array:
-        table = self.packing.read(blocks, channel, mixture, self.packing.table()).swapaxes(0, 1)
+        table = self.packing.read_all(blocks, channel, mixtures, self.packing.table())
+        table = table.reshape(*table.shape[:-2], -1).swapaxes(0, 1)
         omega, nu, nu_prime = (x / self.mesh.unit for x in jnp.broadcast_arrays(*where))
         return self.mesh.stencil(omega < 0, omega, nu, nu_prime)(table)
 
     def reducible(
-        self, channel: str, mixture: Mixture, where: Frequencies
+        self, channel: str, mixtures: Sequence[Mixture], where: Frequencies
     ) -> Complex[Array, "*n k"]:
         """γ of a channel, in that channel's frequencies."""
-        return self._interpolated(self.blocks, channel, mixture, where)
+        return self._interpolated(self.blocks, channel, mixtures, where)
 
     def remainder(
-        self, channel: str, mixture: Mixture, where: Frequencies
+        self, channel: str, mixtures: Sequence[Mixture], where: Frequencies
     ) -> Complex[Array, "*n k"]:
         """`rest`, of which every channel holds the whole."""
         assert self.rest is not None
-        return self._interpolated(self.rest, channel, mixture, where)
+        return self._interpolated(self.rest, channel, mixtures, where)
 
     @eqx.filter_jit
     def evaluate(
-        self, channel: str, mixture: Mixture, where: Frequencies, part: str = "full"
+        self, channel: str, mixtures: Sequence[Mixture], where: Frequencies, part: str = "full"
     ) -> Complex[Array, "*n k"]:
         """Γ, I or γ of a channel, or one asymptotic class of that γ."""
         if part in _CLASSES:
@@ -119,14 +129,15 @@ class Vertex(Linear):
                 jnp.stack([x if k else 0 * x + FAR for k in column])
                 for x, column in zip((nu, nu_prime), kept.T, strict=True)
             ]
-            return jnp.tensordot(signs, self.reducible(channel, mixture, [omega, *stacked]), 1)
-        total = self.U * bare_amplitude(mixture) * self.packing.formalism.bare_vertex.ravel()
+            return jnp.tensordot(signs, self.reducible(channel, mixtures, [omega, *stacked]), 1)
+        keldysh = self.packing.formalism.bare_vertex.ravel()
+        total = (bare_amplitudes(mixtures, self.U)[:, None] * keldysh).ravel()
         for source in LEGS:
             if source != channel or part == "full":
                 total += self.reducible(
-                    source, mixture, combine(conversion(channel, source), where)
+                    source, mixtures, combine(conversion(channel, source), where)
                 )
-        return total if self.rest is None else total + self.remainder(channel, mixture, where)
+        return total if self.rest is None else total + self.remainder(channel, mixtures, where)
 
     def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
         """γ and the rest on another mesh, or with other symmetries."""

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import equinox as eqx
-import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from keldysh_jax.diagrams.bubble import BubbleRule
 from keldysh_jax.diagrams.crossing import Crossing
-from keldysh_jax.diagrams.loop import LoopRule, hartree_term
+from keldysh_jax.diagrams.dressed_rules import resonances_with
+from keldysh_jax.diagrams.loop import LoopRule, density, static_sigma
 from keldysh_jax.diagrams.matrices import Matrices, bare_components, pack, unpack
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
@@ -15,11 +16,11 @@ from keldysh_jax.diagrams.real_part import RealPart
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule
-from keldysh_jax.models.anderson import Anderson, has_edges
-from keldysh_jax.models.baths import WideBand
 from keldysh_jax.models.mean_field import pilot
-from keldysh_jax.models.panels import Axis, Features, line_rule, panel_edges
+from keldysh_jax.models.model import Model, Tensor, has_edges, is_wide
+from keldysh_jax.models.panels import Axis, Features, line_rule, panel_edges, peaks_of_a_mode
 from keldysh_jax.models.parameters import Scalar, replaced
+from keldysh_jax.models.peaks import has_bound_state
 from keldysh_jax.models.resolution import Resolution
 from keldysh_jax.models.resonances import Resonances, nearest_levels
 
@@ -33,12 +34,12 @@ class Setup:
     features: Features
     devices: Devices = Devices()
 
-    def has_resonances(self, model: Anderson) -> bool:
+    def has_resonances(self, model: Model) -> bool:
         """Whether G may have a peak on the axis, other than a broad one at ν = 0."""
-        structured = self.features.detuned or not isinstance(model.bath, WideBand)
+        structured = self.features.detuned or not (is_wide(model) and model.has_one_delta())
         return structured and not self.packing.formalism.imaginary
 
-    def pilot(self, model: Anderson) -> Resonances:
+    def pilot(self, model: Model) -> Resonances:
         """Where G has its peaks. The imaginary axis needs no more than their distance."""
         if self.packing.formalism.imaginary:
             return nearest_levels(model)
@@ -59,11 +60,12 @@ class Workspace(eqx.Module):
     crossing: Crossing
     loop: LoopRule
     line: Rule
+    has_bound_state: Bool[Array, ""] | None  # None if there can be none
     setup: Setup = eqx.field(static=True)
 
     def __init__(
         self,
-        model: Anderson,
+        model: Model,
         mesh: Mesh,
         setup: Setup,
         resonances: Resonances,
@@ -81,7 +83,20 @@ class Workspace(eqx.Module):
         self.bubble = BubbleRule(self.mesh, packing, devices, edges)
         self.crossing = Crossing(mesh, packing, devices)
         self.loop = LoopRule(self.mesh, packing, devices, edges, real_part)
-        self.setup = setup
+        self.setup, may_bind = setup, has_edges(model) and not mesh.imaginary
+        self.has_bound_state = has_bound_state(model, resonances) if may_bind else None
+
+    def following(self, model: Model, g: Propagator, sigma: Sigma) -> "Workspace":
+        """The same with fine rules around the peaks of this G, which Σ moves off the pilot's."""
+        mesh, setup, axis = self.mesh, self.setup, Axis.of(self.mesh)
+        peaks = resonances_with(model, mesh, g, sigma, peaks_of_a_mode(model))
+        edges = panel_edges(model, axis, setup.features, setup.resolution.panels, peaks)
+        return replaced(
+            self,
+            line=line_rule(model, axis, peaks),
+            bubble=BubbleRule(mesh, setup.packing, setup.devices, edges),
+            loop=LoopRule(mesh, setup.packing, setup.devices, edges, self.loop.real_part),
+        )
 
     @property
     def packing(self) -> Packing:
@@ -90,9 +105,9 @@ class Workspace(eqx.Module):
     def zeros(self) -> Blocks:
         return self.setup.devices.split(self.packing.zeros(len(self.bubble.upper)))
 
-    def bare(self, U: Scalar) -> Blocks:
+    def bare(self, U: Tensor) -> Blocks:
         """Γ₀ at every point."""
-        return added(self.zeros(), tuple(U * jnp.asarray(x) for x in bare_components(self.packing)))
+        return added(self.zeros(), tuple(bare_components(self.packing, U)))
 
     def unpack(self, *terms: Blocks | None) -> Matrices:
         """The sum of packed vertices, as matrices."""
@@ -101,11 +116,12 @@ class Workspace(eqx.Module):
     def pack(self, matrices: Matrices) -> Blocks:
         return self.setup.devices.split(pack(self.packing, matrices))
 
-    def hartree(self, U: Scalar, g: Propagator) -> Sigma:
+    def hartree(self, U: Tensor, g: Propagator) -> Sigma:
         """−L(Γ₀, g), which is static."""
-        return hartree_term(self.packing.formalism, self.line, U, g)
+        formalism, n = self.packing.formalism, self.packing.orbitals.count
+        return static_sigma(formalism, U, density(formalism, self.line, g, n), n)
 
-    def full_loop(self, U: Scalar, gamma: Blocks, rest: Blocks | None, g: Propagator) -> Sigma:
+    def full_loop(self, U: Tensor, gamma: Blocks, rest: Blocks | None, g: Propagator) -> Sigma:
         """−L(Γ, g) with Γ = Γ₀ + rest + γ_a + γ_p + γ_t."""
         t_channel = self.loop.close_t(added(gamma, rest), g, self.bubble)
         return self.hartree(U, g) + self.loop.close_a_and_p(gamma, g) + t_channel

@@ -144,6 +144,10 @@ class Lorentzian(Band):
         super().__init__("lorentzian", half_width)
 
 
+def bath_name(bath: Bath) -> str:
+    return bath.name if type(bath) is Band else type(bath).__name__
+
+
 class Broadened(Bath):
     """A bath that makes up a `share` of Δ, beside a wide band. The Δ-flow passes through these."""
 

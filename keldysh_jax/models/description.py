@@ -1,10 +1,12 @@
 """Models and baths as plain data, which is what a result file holds of them, and back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.anderson import Anderson, Lead
+from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.bands import BANDS
 from keldysh_jax.models.baths import (
     Band,
@@ -16,12 +18,27 @@ from keldysh_jax.models.baths import (
     TabulatedBath,
     WideBand,
 )
-from keldysh_jax.models.parameters import known
-from keldysh_jax.options.model import PARAMETERS, AndersonOptions, LeadOptions
+from keldysh_jax.models.impurity import Impurity
+from keldysh_jax.models.interactions import DensityDensity, GivenTensor, Interaction, Kanamori
+from keldysh_jax.models.leads import Lead
+from keldysh_jax.models.model import Model
+from keldysh_jax.models.parameters import known, replaced
+from keldysh_jax.options.model import (
+    INTERACTIONS,
+    SURROUNDINGS,
+    AndersonOptions,
+    LeadOptions,
+)
 
 Description = dict[str, Any]
 
 _SIDES = ("left", "right")
+_OF_ORBITALS = ("levels", "delta", *SURROUNDINGS, "wide_part")
+_INTERACTIONS: dict[str, Any] = {
+    "kanamori": Kanamori,
+    "density": DensityDensity,
+    "tensor": GivenTensor,
+}
 _CLASSES: dict[str, type[Bath]] = {
     "wide": WideBand,
     "flat": FlatBand,
@@ -63,28 +80,68 @@ def build_bath(description: Mapping[str, Any]) -> Bath:
     raise InputError(f"the bath's shape {shape!r} is not known here: upgrade keldysh-jax")
 
 
-def describe_model(model: Anderson) -> Description:
-    """The model as nested dictionaries of numbers, names and the columns of a bath table."""
-    description = {name: known(getattr(model, name)) for name in PARAMETERS}
-    description["bath"] = describe_bath(model.bath)
+def plain_numbers(model: Model) -> dict[str, float]:
+    return {name: float(value) for name, value in model.numbers().items()}
+
+
+def number_columns(models: Sequence[Model]) -> dict[str, list[float]]:
+    """The numbers that all of these models have."""
+    rows = list(map(plain_numbers, models))
+    return {name: [row[name] for row in rows] for name in rows[0] if all(name in x for x in rows)}
+
+
+def _plain(x: Any) -> Any:
+    return np.asarray(x) if np.ndim(x) else known(x)
+
+
+def _describe_orbitals(model: Impurity) -> Description:
+    kind = next(name for name, x in _INTERACTIONS.items() if x is type(model.interaction))
+    interaction = {
+        name: _plain(getattr(model.interaction, name)) for name in INTERACTIONS[kind].declared()
+    }
+    description = {name: _plain(getattr(model, name)) for name in _OF_ORBITALS}
+    return description | {"interaction": {"kind": kind} | interaction}
+
+
+def describe_model(model: Model) -> Description:
+    """The model as nested dictionaries of numbers, names and arrays."""
+    description = _describe_orbitals(model) if isinstance(model, Impurity) else plain_numbers(model)
+    baths = list(map(describe_bath, model.baths()))
+    description["bath"] = baths[0] if len(baths) == 1 else {str(k): x for k, x in enumerate(baths)}
     if model.leads:
         description["leads"] = {
-            side: {name: known(getattr(lead, name)) for name in LeadOptions.declared()}
+            side: {name: _plain(getattr(lead, name)) for name in LeadOptions.declared()}
             for side, lead in zip(_SIDES, model.leads, strict=True)
         }
     return description
 
 
-def build_model(description: Mapping[str, Any]) -> Anderson:
+def build_interaction(description: Mapping[str, Any]) -> Interaction:
+    arguments = {name: value for name, value in description.items() if value is not None}
+    return _INTERACTIONS[arguments.pop("kind")](**arguments)
+
+
+def build_model(description: Mapping[str, Any]) -> Model:
     """The inverse of `describe_model`. A parameter newer than the description has its default."""
     arguments = dict(description)
-    if unknown := sorted(arguments.keys() - AndersonOptions.declared().keys()):
+    has_orbitals = "levels" in arguments
+    names = (
+        {*_OF_ORBITALS, "interaction", "bath", "leads"}
+        if has_orbitals
+        else AndersonOptions.declared()
+    )
+    if unknown := sorted(arguments.keys() - set(names)):
         raise InputError(
             f"the model has the parameter {unknown[0]}, which is not known here: "
             "upgrade keldysh-jax"
         )
-    if "bath" in arguments:
-        arguments["bath"] = build_bath(arguments["bath"])
+    if bath := arguments.get("bath"):
+        one_each = (build_bath(bath[str(k)]) for k in range(len(bath)))
+        arguments["bath"] = build_bath(bath) if "shape" in bath else list(one_each)
     if "leads" in arguments:
         arguments["leads"] = [Lead(**arguments["leads"][side]) for side in _SIDES]
-    return Anderson(**arguments)
+    if not has_orbitals:
+        return Anderson(**arguments)
+    wide_part = arguments.pop("wide_part", 0.0)
+    arguments["interaction"] = build_interaction(arguments["interaction"])
+    return replaced(Impurity(**arguments), wide_part=wide_part)

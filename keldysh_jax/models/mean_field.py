@@ -1,4 +1,4 @@
-"""The Hartree equations, and their solution as a pilot that tells the grid where the peaks are."""
+"""The Hartree–Fock equations, and their solution as a pilot that shows the grid the peaks."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,25 +6,42 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
-from keldysh_jax.models.anderson import (
-    Anderson,
+from keldysh_jax.grids import lines
+from keldysh_jax.models.interactions import mean_field
+from keldysh_jax.models.model import (
+    NARROWEST,
+    Model,
     bare_propagator,
     distribution,
     has_edges,
-    level,
+    has_proportional_leads,
+    imbalance,
+    is_wide,
+    strength,
     width,
 )
-from keldysh_jax.models.baths import WideBand
-from keldysh_jax.models.panels import STATIC_RESONANCES, Axis, line_rule_following, resonances_of
+from keldysh_jax.models.panels import Axis, line_rule_following, peaks_of_a_mode, resonances_of
 from keldysh_jax.models.parameters import Scalar
-from keldysh_jax.models.resonances import Resonances, Retarded
+from keldysh_jax.models.resonances import Resonances, along_modes, static_modes
 
 System = TypeVar("System")
 
-Excess = Float[Array, " spins"]
-"""n − ½ of each spin."""
+Excess = Float[Array, " line"]
+"""n − ½ of each spin. For several orbitals it is the real matrix Re ρ + Im ρ − ½, which holds all
+of the Hermitian ρ."""
+
+_MOST_RELAXATIONS = 300
+
+
+def folded(hermitian: Inexact[Array, " line"]) -> Excess:
+    return hermitian.real + hermitian.imag
+
+
+def unfolded(excess: Excess, n: int) -> Inexact[Array, " line"]:
+    """The inverse of `folded`, for n orbitals."""
+    return excess if n == 1 else lines.real_part((1 + 1j) * excess, n)
 
 
 def _bisect(function: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
@@ -60,65 +77,108 @@ def _bracketed(
     return jnp.stack([up, response(up, 1)])
 
 
+def _newton_step(filling: Callable[[Excess], Excess], x: Excess, damping: Scalar) -> Excess:
+    """With a damping, it is an implicit step of dx/dt = filling(x) − x, of the length 1/damping."""
+    slope, value = jax.jacfwd(lambda y: (filling(y),) * 2, has_aux=True)(x)
+    return jnp.linalg.solve((1 + damping) * jnp.eye(len(x)) - slope, value - x)
+
+
+def _relaxed(filling: Callable[[Excess], Excess], size: int, stride: Scalar, goal: float) -> Excess:
+    """x = filling(x) by relaxing from half filling, in steps of at most about `stride`.
+
+    The steps turn into Newton's as the residual falls (pseudo-transient continuation). They keep
+    the model's symmetries. The result is NaN if they do not settle.
+    """
+
+    def step(state: tuple[Excess, Array, Array]) -> tuple[Excess, Array, Array]:
+        x, _, count = state
+        residual = jnp.abs(filling(x) - x).max()
+        change = _newton_step(filling, x, residual / stride)
+        return x + change / jnp.maximum(jnp.abs(change).max() / stride, 1), residual, count + 1
+
+    start = jnp.zeros(size), jnp.ones(()), jnp.zeros((), int)
+    x, residual, _ = jax.lax.while_loop(
+        lambda state: (state[1] > goal) & (state[2] < _MOST_RELAXATIONS), step, start
+    )
+    return jnp.where(residual < 1e-2, x, jnp.nan)
+
+
 def self_consistent(
     filling: Callable[[System, Excess], Excess],
     system: System,
+    model: Model,
     spins: int,
-    field: Scalar,
     *,
     exact: bool,
 ) -> Excess:
-    """The solution of the Hartree equations n − ½ = filling(system, n − ½) (Sec. III A 1).
+    """The solution of the Hartree–Fock equations n − ½ = filling(system, n − ½) (Sec. III A 1).
+
+    In a field it is the solution on the field's side of the unpolarised one.
 
     Args:
-        filling: n − ½ of each spin, in the Hartree potential of the given n − ½.
-        field: if it is not 0, the solution is the one on its side of the unpolarised one.
+        filling: n − ½ in the mean field of the given n − ½.
         exact: all digits and the derivatives with respect to `system`, or else three digits.
     """
-    frozen, field = jax.lax.stop_gradient((system, field))
-    excess = _bracketed(partial(filling, frozen), spins, field, 24 if exact else 10)
+    frozen, model = jax.lax.stop_gradient((system, model))
+    if model.orbitals == 1:
+        excess = _bracketed(partial(filling, frozen), spins, model.field, 24 if exact else 10)
+    else:
+        stride = width(model) / (width(model) + model.orbitals * strength(model.U))
+        size, goal = spins * model.orbitals**2, 1e-6 if exact else 1e-3
+        excess = _relaxed(partial(filling, frozen), size, stride / 2, goal)
     if not exact:
         return excess
-
-    def newton(_: Array, x: Excess) -> Excess:
-        slope = jax.jacfwd(partial(filling, system))(x)
-        return x + jnp.linalg.solve(jnp.eye(spins) - slope, filling(system, x) - x)
-
     # Three steps give the last digits, and the first and second derivatives.
-    return jax.lax.fori_loop(0, 3, newton, excess)
+    return jax.lax.fori_loop(
+        0, 3, lambda _, x: x + _newton_step(partial(filling, system), x, 0.0), excess
+    )
 
 
-def _hartree_propagator(model: Anderson, excess: Excess) -> Retarded:
-    """Gᴿ_σ = 1/(1/G₀ᴿ − U(n_σ̄ − ½))."""
-    potential = model.U * excess[::-1, None]
-    return lambda nu: 1 / (1 / bare_propagator(model, nu + 0j, len(excess)) - potential)
+def _potential(model: Model, excess: Excess) -> Inexact[Array, " line"]:
+    return mean_field(model.U, unfolded(excess, model.orbitals), model.orbitals)
 
 
-def _real_axis(model: Anderson) -> Axis:
+def _retarded(model: Model, excess: Excess, nu: Float[Array, " m"]) -> Complex[Array, "line m"]:
+    """Gᴿ = (G₀ᴿ⁻¹ − the mean field)⁻¹."""
+    n = model.orbitals
+    return bare_propagator(model, nu + 0j, len(excess) // n**2, _potential(model, excess))
+
+
+def _modes(model: Model, excess: Excess) -> Callable:
+    return along_modes(model, _potential(model, excess), partial(_retarded, model, excess))
+
+
+def _real_axis(model: Model) -> Axis:
     return Axis(width(model), spacing=0.0, extent=8.0, imaginary=False)
 
 
-def _filling(model: Anderson, excess: Excess) -> Excess:
-    """n_σ − ½ = ∫dν/2π F(ν) ImGᴿ_σ(ν)."""
-    retarded = _hartree_propagator(model, excess)
-    nu, weights = line_rule_following(model, _real_axis(model), retarded)
-    return retarded(nu).imag @ (weights * distribution(model, nu)) / (2 * jnp.pi)
+def _filling(model: Model, excess: Excess) -> Excess:
+    """ρ − ½ = ∫dν/4πi Gᴷ, with Gᴷ = 2iF ImGᴿ + iGᴿ (the leads' imbalance) Gᴬ."""
+    n = model.orbitals
+    nu, weights = line_rule_following(model, _real_axis(model), _modes(model, excess))
+    g = _retarded(model, excess, nu)
+    keldysh = 2 * distribution(model, nu) * lines.imaginary_part(g, n)
+    if not has_proportional_leads(model):
+        keldysh += lines.product(n, g, imbalance(model, nu), lines.dagger(g, n))
+    return folded(keldysh @ weights) / (4 * jnp.pi)
 
 
-def pilot(model: Anderson, spins: int, half_filled: bool) -> Resonances:
-    """The resonances of the Hartree propagator on the real axis.
+def pilot(model: Model, spins: int, half_filled: bool) -> Resonances:
+    """The resonances of the Hartree–Fock propagator on the real axis.
 
     `half_filled` says that a symmetry fixes n, so that nothing needs solving. If the band has
     edges the positions are exact and carry derivatives, since they may be those of bound states.
     """
-    excess, exact = jnp.zeros(spins), has_edges(model)
+    excess, exact = jnp.zeros(spins * model.orbitals**2), has_edges(model)
     if not exact:
         model = jax.lax.stop_gradient(model)
     if not half_filled:
-        excess = self_consistent(_filling, model, spins, model.field, exact=exact)
-    if not isinstance(model.bath, WideBand):
-        retarded = _hartree_propagator(model, excess)
-        return resonances_of(model, _real_axis(model), retarded, STATIC_RESONANCES)
-    zeeman = model.field * jnp.array([1.0, -1.0])[:spins]
-    position, ones = level(model) + zeeman + model.U * excess[::-1], jnp.ones((spins, 1))
-    return Resonances(position[:, None], width(model) * ones, ones)
+        excess = self_consistent(_filling, model, model, spins, exact=exact)
+    if not is_wide(model):
+        return resonances_of(
+            model, _real_axis(model), _modes(model, excess), peaks_of_a_mode(model)
+        )
+    poles = static_modes(model, _potential(model, excess))[0].reshape(-1, 1)
+    return Resonances(
+        poles.real, jnp.maximum(-poles.imag, NARROWEST * width(model)), jnp.ones(poles.shape)
+    )

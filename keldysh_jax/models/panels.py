@@ -14,9 +14,23 @@ from jaxtyping import Array, Float
 
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule, even_rule, ladder
-from keldysh_jax.models.anderson import COLDEST, Anderson, has_edges, reservoirs, width
+from keldysh_jax.models.model import (
+    COLDEST,
+    Model,
+    band_edges,
+    has_edges,
+    is_wide,
+    reservoirs,
+    width,
+)
 from keldysh_jax.models.parameters import Scalar, rounded, stepped
-from keldysh_jax.models.resonances import Resonances, Retarded, find_resonances, nearest_levels
+from keldysh_jax.models.resonances import (
+    Resonances,
+    Retarded,
+    find_resonances,
+    may_be_narrow,
+    nearest_levels,
+)
 
 LINE_PANELS = 120
 """Panels in a ladder of the line rule."""
@@ -25,8 +39,10 @@ BOUND_STATE_PANELS = 48
 """In a bubble at ω = 0, a bound state's double pole must cancel to 10⁻¹⁰ of its size. The errors
 of a geometric ladder's panels cancel so well once they grow by less than a factor 1.4."""
 
-STATIC_RESONANCES = 3
-"""The most peaks with a static Σ: one in the band or a gap, and a bound state on either side."""
+
+def peaks_of_a_mode(model: Model) -> int:
+    """The most with a static Σ: one in the band or a gap, and a bound state on either side."""
+    return 1 if is_wide(model) else 3
 
 
 @dataclass(frozen=True)
@@ -56,7 +72,7 @@ def _around(centre: Scalar, offsets: Float[Array, " n"]) -> Float[Array, " 2*n-1
 
 
 def _smooth_edges(
-    model: Anderson, axis: Axis, features: Features, panels: int, finest: float, far: float
+    model: Model, axis: Axis, features: Features, panels: int, finest: float, far: float
 ) -> list[Array]:
     """The ladders that the model fixes: those of ν = 0, the Fermi steps and the band's edges.
 
@@ -83,7 +99,7 @@ def _smooth_edges(
         for _, mu, _ in leads if model.leads else leads[:1]:  # equal leads mirror each other
             span = stepped(jnp.maximum(hottest, jnp.abs(mu) / unit))
             edges.append(_around(mu / unit, ladder(step_width, span, 2 * panels // 3)))
-    if band := model.bath.features():
+    if band := band_edges(model):
         # A band that ends far beyond the grid needs panels on the way there.
         end = stepped(jnp.maximum(jnp.abs(jnp.array(band)).max() / unit, reach))
         edges.append(reach * (end / reach) ** jnp.linspace(0, 1, panels))
@@ -111,7 +127,7 @@ def _resonance_edges(
 
 
 def panel_edges(
-    model: Anderson, axis: Axis, features: Features, panels: int, resonances: Resonances | None
+    model: Model, axis: Axis, features: Features, panels: int, resonances: Resonances | None
 ) -> Float[Array, " e"]:
     """Edges, in the axis's unit, that with their mirror images follow all that is sharp in G.
 
@@ -119,13 +135,13 @@ def panel_edges(
     """
     edges = _smooth_edges(model, axis, features, panels, finest=2e-3, far=16.0)
     if resonances is not None:
-        narrow = has_edges(model)
-        count = BOUND_STATE_PANELS if narrow else panels // 3
+        narrow = may_be_narrow(model)
+        count = BOUND_STATE_PANELS if has_edges(model) else panels if narrow else panels // 3
         edges.append(_resonance_edges(resonances, axis.unit, width(model), count, narrow))
     return jnp.concatenate(edges)
 
 
-def _line_edges(model: Anderson, axis: Axis) -> list[Array]:
+def _line_edges(model: Model, axis: Axis) -> list[Array]:
     far = 128.0 if axis.imaginary else 16.0  # beyond it, a Matsubara sum becomes an integral
     edges = _smooth_edges(model, axis, Features(True, True, True), LINE_PANELS, COLDEST, far)
     if not axis.imaginary:
@@ -135,7 +151,7 @@ def _line_edges(model: Anderson, axis: Axis) -> list[Array]:
 
 
 def resonances_of(
-    model: Anderson,
+    model: Model,
     axis: Axis,
     retarded: Retarded,
     count: int,
@@ -151,25 +167,26 @@ def resonances_of(
 
 
 def line_rule(
-    model: Anderson,
+    model: Model,
     axis: Axis,
     resonances: Resonances | None,
     nodes: Float[Array, " n"] | None = None,
 ) -> Rule:
     """A much finer rule, in the user's units, for single integrals such as n or the current.
 
-    It needs the `resonances`, and the finite `nodes` that follow the poles of Σ, only if the band
-    has edges: no other peak is narrow.
+    It needs the `resonances`, and the finite `nodes` that follow the poles of Σ, only if a peak
+    may be narrow.
     """
     edges = _line_edges(model, axis)
-    if resonances is not None and has_edges(model):
+    if resonances is not None and may_be_narrow(model):
         edges.append(_resonance_edges(resonances, axis.unit, width(model), LINE_PANELS // 3, True))
         edges += [] if nodes is None else [nodes]
     points, weights = even_rule(edges, axis.spacing)
     return Rule(points * axis.unit, weights * axis.unit)
 
 
-def line_rule_following(model: Anderson, axis: Axis, retarded: Retarded) -> Rule:
-    """The line rule for a real-axis propagator with a static Σ, whose bound states it looks for."""
-    found = resonances_of(model, axis, retarded, STATIC_RESONANCES) if has_edges(model) else None
-    return line_rule(model, axis, found)
+def line_rule_following(model: Model, axis: Axis, retarded: Retarded) -> Rule:
+    """The line rule for a real-axis propagator with a static Σ, whose narrow peaks it looks for."""
+    if not may_be_narrow(model):
+        return line_rule(model, axis, None)
+    return line_rule(model, axis, resonances_of(model, axis, retarded, peaks_of_a_mode(model)))

@@ -6,10 +6,21 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from keldysh_jax.errors import InputError
 
 Scalar = Float[Array, ""] | float
 T = TypeVar("T")
+
+
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def library(x: Any) -> Any:
+    """The module that computes with x: NumPy, which compiles nothing, unless x is traced."""
+    return jnp if is_tracer(x) else np
 
 
 def known(value: Any) -> Any:
@@ -26,6 +37,25 @@ def known(value: Any) -> Any:
 def parameter(value: Any) -> Scalar:
     """A float, unless the value is traced."""
     return value if isinstance(value, jax.core.Tracer) else float(value)
+
+
+def array_parameter(name: str, value: Any) -> Any:
+    """A copy as a real or complex NumPy array; a float if it has no axes; or a traced array."""
+    if any(map(is_tracer, jax.tree.leaves(value))):
+        return 1.0 * jnp.asarray(value)
+    try:
+        array = np.array(value)
+    except ValueError:
+        raise InputError(f"the rows of {name} differ in length") from None
+    if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
+        raise InputError(f"{name} must hold finite numbers alone")
+    array = array.astype(complex) if array.imag.any() else array.real.astype(float)
+    return array if array.ndim else array.item()
+
+
+def may_be_nonzero(x: Any) -> Bool[np.ndarray, "..."]:
+    """For each entry. All that are traced may."""
+    return np.ones(x.shape, bool) if is_tracer(x) else np.asarray(x) != 0
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -12,9 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from keldysh_jax.models.anderson import Anderson, distribution, level, reservoirs, width
+from keldysh_jax.models.model import (
+    Model,
+    band_edges,
+    distribution,
+    has_even_baths,
+    reservoirs,
+    strength,
+    width,
+)
 from keldysh_jax.models.parameters import Scalar
-from keldysh_jax.models.resonances import Resonances
+from keldysh_jax.models.resonances import Resonances, bare_levels
 
 NARROW = 0.01
 """A narrower resonance, in units of the level's width, counts as a bound state."""
@@ -59,20 +67,27 @@ def _convolved(a: Peaks, b: Peaks, sign: int) -> Peaks:
 def _height_at(
     resonances: Resonances, w: Array, places: Float[Array, " n"], thermal: Float[Array, " n"]
 ) -> Float[Array, " n"]:
-    """Roughly πΔ·A at some places, smeared over `thermal`; both are in units of Δ = w."""
-    distance = places[:, None] - resonances.position / w
-    tails = resonances.weight / (distance**2 + (1 + thermal[:, None]) ** 2)
-    return jnp.minimum(tails.sum(1), 1)
+    """Roughly πΔ·A at some places, smeared over `thermal`; both are in units of Δ = w.
+
+    It is that of the highest of one spin's modes.
+    """
+    distance = places[:, None, None] - resonances.position / w
+    tails = resonances.weight / (distance**2 + (1 + thermal[:, None, None]) ** 2)
+    return jnp.minimum(tails.sum(2).max(1), 1)
 
 
-def _lines(model: Anderson, resonances: Resonances) -> Peaks:
+def _of_spin(model: Model, resonances: Resonances, spin: int) -> Resonances:
+    return jax.tree.map(lambda x: x.reshape(-1, model.orbitals, x.shape[1])[spin], resonances)
+
+
+def _lines(model: Model, resonances: Resonances) -> Peaks:
     """The lines of one spin. A step is as strong as the spectrum is high at it."""
-    w, leads, band = width(model), reservoirs(model), model.bath.features()
-    if model.bath.symmetric:
+    w, leads, band = width(model), reservoirs(model), band_edges(model)
+    if has_even_baths(model):
         band = [*band, *(-edge for edge in band)]
     steps = jnp.array([*(mu for _, mu, _ in leads), *band]) / w
     thermal = jnp.array([*(np.pi * T for _, _, T in leads), *[0.0] * len(band)]) / w
-    position, size, weight = resonances
+    position, size, weight = map(jnp.ravel, resonances)
     F, is_bound = distribution(model, position), size < NARROW * w
     empty, filled = (jnp.where(is_bound, (1 + sign * F) / 2, 1) for sign in (1, -1))
     return joined(
@@ -81,18 +96,18 @@ def _lines(model: Anderson, resonances: Resonances) -> Peaks:
     )
 
 
-def fermi_height(model: Anderson, resonances: Resonances, T: Scalar) -> Float[Array, ""]:
+def fermi_height(model: Model, resonances: Resonances, T: Scalar) -> Float[Array, ""]:
     """Roughly πΔ·A(0), smeared by the temperature T."""
-    w, first_spin = width(model), jax.tree.map(lambda x: x[0], resonances)
+    w, first_spin = width(model), _of_spin(model, resonances, 0)
     return _height_at(first_spin, w, jnp.zeros(1), jnp.atleast_1d(np.pi * T / w))[0]
 
 
-def quasiparticle_weight(model: Anderson, height: Scalar) -> Float[Array, ""]:
+def quasiparticle_weight(model: Model, height: Scalar) -> Float[Array, ""]:
     """Roughly Z, from its second order 1/Z = 1 + (3 − π²/4)(U·A(0))² in a wide band."""
-    return 1 / (1 + (3 - np.pi**2 / 4) * (model.U * height / (np.pi * width(model))) ** 2)
+    return 1 / (1 + (3 - np.pi**2 / 4) * (strength(model.U) * height / (np.pi * width(model))) ** 2)
 
 
-def fluctuation(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
+def fluctuation(model: Model, resonances: Resonances) -> Float[Array, ""]:
     """Roughly 4n(1 − n), with which the dynamic part of Σ vanishes on an empty or a full level."""
     w = width(model)
     filling = sum(
@@ -103,7 +118,7 @@ def fluctuation(model: Anderson, resonances: Resonances) -> Float[Array, ""]:
     return jnp.maximum(4 * (n * (1 - n)).max(), 1e-6)
 
 
-def has_bound_state(model: Anderson, resonances: Resonances) -> Bool[Array, ""]:
+def has_bound_state(model: Model, resonances: Resonances) -> Bool[Array, ""]:
     """Whether there is one whose double pole, of the size weight²/width, is not small."""
     size = resonances.width / width(model)
     return ((size < NARROW) & (resonances.weight**2 > size)).any()
@@ -117,14 +132,17 @@ class Structure(NamedTuple):
     sigma: Peaks  # of Σ(ν)
 
 
-def structure(model: Anderson, resonances: Resonances) -> Structure:
+def structure(model: Model, resonances: Resonances) -> Structure:
     """Combine the lines of the two spins as the lowest diagrams do."""
     w, size_of_sigma = width(model), fluctuation(model, resonances)
-    up, down = (_lines(model, jax.tree.map(lambda x, s=s: x[s], resonances)) for s in (0, -1))
+    up, down = (_lines(model, _of_spin(model, resonances, s)) for s in (0, -1))
 
     # A ladder moves the bare bubble's poles to the atom's energies 2ε_d + U and 2h.
-    weight = resonances.weight[0].max() * resonances.weight[-1].max()
-    pair = joined(_convolved(up, down, 1), _broad(2 * level(model) / w, 2.0, weight))
+    weight = (
+        _of_spin(model, resonances, 0).weight.max() * _of_spin(model, resonances, -1).weight.max()
+    )
+    levels = bare_levels(model) / w
+    pair = joined(_convolved(up, down, 1), _broad((levels + levels[:, None]).ravel(), 2.0, weight))
     flip = joined(_convolved(up, down, -1), _broad(2 * model.field / w, 2.0, weight))
     # Where the spin fluctuates, its ladder also narrows the peak at 0, to about half.
     soft = _broad(0.0, 1.0, size_of_sigma**3)

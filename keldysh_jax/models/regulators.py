@@ -7,8 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from keldysh_jax.models.anderson import Anderson, level
-from keldysh_jax.models.baths import Broadened, WideBand
+from keldysh_jax.models.model import Model, strength
 from keldysh_jax.models.parameters import Scalar, known, parameter, replaced
 from keldysh_jax.options.regulators import RegulatorOptions, check_regulator, check_span
 
@@ -47,17 +46,20 @@ class Regulator(eqx.Module):
                 setattr(cls, claim, getattr(Regulator, claim))
 
     @abc.abstractmethod
-    def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
+    def span(self, model: Model) -> tuple[Scalar, Scalar]:
         """The first and the last Λ. At the last, G₀(Λ) must be the model's G₀."""
 
-    def model_at(self, model: Anderson, lam: Scalar) -> Anderson:
+    def model_at(self, model: Model, lam: Scalar) -> Model:
         """The model with its parameters at Λ. U and ε_d + U/2 enter G₀ only as the latter."""
         return model
 
     def bare_propagator(
-        self, g0: Complex[Array, "spins *n"], z: Complex[Array, "*n"], lam: Scalar
-    ) -> Complex[Array, "spins *n"]:
-        """G₀(z; Λ), from the G₀(z) of `model_at`. z is ν for G₀ᴿ, or iν with ν > 0."""
+        self, g0: Complex[Array, "line *n"], z: Complex[Array, "*n"], lam: Scalar
+    ) -> Complex[Array, "line *n"]:
+        """G₀(z; Λ), from the G₀(z) of `model_at`. z is ν for G₀ᴿ, or iν with ν > 0.
+
+        The first axis is the spin; for an `Impurity`, the flattened (spin, orbital, orbital).
+        """
         return g0
 
     @property
@@ -68,19 +70,19 @@ class Regulator(eqx.Module):
         """
         return type(self).bare_propagator is Regulator.bare_propagator
 
-    def layer_model(self, model: Anderson, lam: Scalar) -> Anderson:
+    def layer_model(self, model: Model, lam: Scalar) -> Model:
         """The model that the layer at Λ is a solution of."""
         return self.model_at(model, lam)
 
-    def layer_scale(self, model: Anderson, lam: Scalar) -> Scalar:
+    def layer_scale(self, model: Model, lam: Scalar) -> Scalar:
         """The factor f that turns the flow's Σ and Γ into fΣ and f²Γ of `layer_model`."""
         return 1.0
 
-    def grid_model(self, model: Anderson, lam: Scalar) -> Anderson:
+    def grid_model(self, model: Model, lam: Scalar) -> Model:
         """A model whose frequency grid suits the flow at Λ."""
         return self.model_at(model, lam)
 
-    def check_model(self, model: Anderson, formalism: str) -> None:
+    def check_model(self, model: Model, formalism: str) -> None:
         """Raise `InputError` if this flow cannot lead to the model in "keldysh" or "matsubara".
 
         It is called before the flow begins. Under jit, vmap and grad, parameters may be tracers.
@@ -92,9 +94,11 @@ def _start(value: float, regulator: str) -> Scalar:
     return parameter(value)
 
 
-def _check_suits(model: Anderson, formalism: str, **options: Any) -> None:
+def _check_suits(model: Model, formalism: str, **options: Any) -> None:
     given = RegulatorOptions(**options)
-    check_regulator(given, formalism=formalism, delta=known(model.delta), T=known(model.T))
+    check_regulator(
+        given, formalism=formalism, delta=known(model.typical_delta()), T=known(model.T)
+    )
 
 
 def _check_descent(span: tuple[Scalar, Scalar], start: Scalar) -> None:
@@ -103,7 +107,7 @@ def _check_descent(span: tuple[Scalar, Scalar], start: Scalar) -> None:
     check_span(first=first, last=last, save_at=(), descending=True, start=known(start))
 
 
-def _with_temperatures(model: Anderson, scale: Scalar, shift: Scalar) -> Anderson:
+def _with_temperatures(model: Model, scale: Scalar, shift: Scalar) -> Model:
     """The model with T → scale·T + shift, also in the leads that have a T of their own."""
     leads = model.leads and tuple(
         lead if lead.T is None else replaced(lead, T=scale * lead.T + shift) for lead in model.leads
@@ -114,7 +118,8 @@ def _with_temperatures(model: Anderson, scale: Scalar, shift: Scalar) -> Anderso
 class DeltaFlow(Regulator):
     """Λ = Δ falls from `start`·|U| to the model's Δ. The layers are a sweep in U/Δ.
 
-    What exceeds the model's Δ is a wide band, whatever the model's own bath.
+    What exceeds the model's Δ is a wide band, whatever the model's own bath. Several
+    orbitals each get that excess over their typical Δ, which is tr Δ²/tr Δ.
 
     Args:
         start: the first Δ, in units of |U|.
@@ -134,17 +139,15 @@ class DeltaFlow(Regulator):
         self.start = _start(start, "delta")
         self.fixed = RegulatorOptions(regulator="delta", fixed=fixed).fixed
 
-    def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
-        return self.start * jnp.abs(model.U), model.delta
+    def span(self, model: Model) -> tuple[Scalar, Scalar]:
+        return self.start * strength(model.U), model.typical_delta()
 
-    def model_at(self, model: Anderson, lam: Scalar) -> Anderson:
+    def model_at(self, model: Model, lam: Scalar) -> Model:
         if self.fixed == "T/delta":
-            model = _with_temperatures(model, lam / model.delta, 0.0)
-        if not isinstance(model.bath, WideBand):
-            model = replaced(model, bath=Broadened(model.bath, model.delta / lam))
-        return replaced(model, delta=lam)
+            model = _with_temperatures(model, lam / model.typical_delta(), 0.0)
+        return model.with_delta(lam)
 
-    def check_model(self, model: Anderson, formalism: str) -> None:
+    def check_model(self, model: Model, formalism: str) -> None:
         _check_suits(model, formalism, regulator="delta", fixed=self.fixed)
         _check_descent(self.span(model), self.start)
 
@@ -167,7 +170,7 @@ class InteractionFlow(Regulator):
     def __init__(self, start: float = 0.1) -> None:
         self.start = _start(start, "interaction")
 
-    def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
+    def span(self, model: Model) -> tuple[Scalar, Scalar]:
         return self.start, 1.0
 
     def bare_propagator(self, g0: Array, z: Array, lam: Scalar) -> Array:
@@ -177,11 +180,10 @@ class InteractionFlow(Regulator):
     def physical_layers(self) -> bool:
         return True
 
-    def layer_model(self, model: Anderson, lam: Scalar) -> Anderson:
-        U = lam**2 * model.U
-        return replaced(model, U=U, eps_d=level(model) - U / 2)
+    def layer_model(self, model: Model, lam: Scalar) -> Model:
+        return model.weakened(lam**2)
 
-    def layer_scale(self, model: Anderson, lam: Scalar) -> Scalar:
+    def layer_scale(self, model: Model, lam: Scalar) -> Scalar:
         return lam
 
 
@@ -204,13 +206,13 @@ class TemperatureFlow(Regulator):
     def __init__(self, start: float = 2.0) -> None:
         self.start = _start(start, "temperature")
 
-    def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
-        return self.start * jnp.abs(model.U), model.T
+    def span(self, model: Model) -> tuple[Scalar, Scalar]:
+        return self.start * strength(model.U), model.T
 
-    def model_at(self, model: Anderson, lam: Scalar) -> Anderson:
+    def model_at(self, model: Model, lam: Scalar) -> Model:
         return _with_temperatures(model, 1.0, lam - model.T)
 
-    def check_model(self, model: Anderson, formalism: str) -> None:
+    def check_model(self, model: Model, formalism: str) -> None:
         _check_suits(model, formalism, regulator="temperature")
         _check_descent(self.span(model), self.start)
 
@@ -238,17 +240,18 @@ class FrequencyFlow(Regulator):
         self.start = _start(start, "frequency")
         self.shape = RegulatorOptions(regulator="frequency", shape=shape).shape
 
-    def span(self, model: Anderson) -> tuple[Scalar, Scalar]:
-        return self.start * jnp.abs(model.U), 0.0
+    def span(self, model: Model) -> tuple[Scalar, Scalar]:
+        return self.start * strength(model.U), 0.0
 
     def bare_propagator(self, g0: Array, z: Array, lam: Scalar) -> Array:
         ratio = 1j * lam / jnp.where(z == 0, 1, z)  # z = 0 occurs only with weight 0
         return g0 / (1 + (ratio if self.shape == "linear" else ratio**2))
 
-    def grid_model(self, model: Anderson, lam: Scalar) -> Anderson:
-        return replaced(model, delta=model.delta + lam / 2)
+    def grid_model(self, model: Model, lam: Scalar) -> Model:
+        one = jnp.eye(model.orbitals) if jnp.ndim(model.delta) == 2 else 1.0
+        return replaced(model, delta=model.delta + one * lam / 2)
 
-    def check_model(self, model: Anderson, formalism: str) -> None:
+    def check_model(self, model: Model, formalism: str) -> None:
         _check_suits(model, formalism, regulator="frequency", shape=self.shape)
         _check_descent(self.span(model), self.start)
 

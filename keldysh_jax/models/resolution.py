@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from keldysh_jax.grids.maps import Map, Shape, arctan, clustered, keldyshqft
 from keldysh_jax.grids.mesh import Mesh, Sizes, build_mesh
-from keldysh_jax.models.anderson import Anderson, has_edges, width
 from keldysh_jax.models.formalisms import Formalism
+from keldysh_jax.models.model import Model, has_edges, width
 from keldysh_jax.models.parameters import Scalar, rounded, stepped
 from keldysh_jax.models.peaks import NARROW, Peaks, fermi_height, quasiparticle_weight, structure
 from keldysh_jax.models.resonances import Resonances
@@ -54,7 +54,7 @@ _NARROWEST_IN_A_VERTEX = 0.05
 
 
 def _spacings(
-    model: Anderson, resonances: Resonances, sizes: Sizes, imaginary: bool
+    model: Model, resonances: Resonances, sizes: Sizes, imaginary: bool
 ) -> tuple[_Spacing, _Spacing, _Spacing]:
     """The spacings of ω, ν and Σ.
 
@@ -145,7 +145,7 @@ def _three_scales(peaks: Peaks, spacing: _Spacing, sizes: Sizes, shape: Shape) -
 
 
 def mesh_for(
-    model: Anderson,
+    model: Model,
     formalism: Formalism,
     resolution: Resolution,
     resonances: Resonances,

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
-from keldysh_jax.models.anderson import Anderson, level, width
+from keldysh_jax.grids import lines
+from keldysh_jax.models.model import Model, has_edges, levels_by_spin, signed_strength, width
 
-Retarded = Callable[[Float[Array, " n"]], Complex[Array, "spins n"]]
-"""ν → Gᴿ(ν)."""
+Retarded = Callable[[Float[Array, " n"]], Complex[Array, "mode n"]]
+"""ν → Gᴿ(ν) of each *mode*: a spin and an eigenstate of the static problem. With one orbital the
+modes are the spins."""
 
 _BISECTIONS = 44
 _NEGLIGIBLE = 1e-7
@@ -19,22 +21,62 @@ _NEGLIGIBLE = 1e-7
 class Resonances(NamedTuple):
     """Near each of them, Gᴿ(ν) ≈ weight/(ν − position + i·width)."""
 
-    position: Float[Array, "spins k"]
-    width: Float[Array, "spins k"]
-    weight: Float[Array, "spins k"]
+    position: Float[Array, "mode k"]
+    width: Float[Array, "mode k"]
+    weight: Float[Array, "mode k"]
 
 
-def nearest_levels(model: Anderson) -> Resonances:
-    """The level of each spin, if the Hartree term draws it as near to 0 as it can."""
-    bare = level(model) + model.field * jnp.array([[1.0], [-1.0]])
-    position = jnp.sign(bare) * jnp.maximum(jnp.abs(bare) - model.U / 2, 0)
-    return Resonances(position, width(model) * jnp.ones((2, 1)), jnp.ones((2, 1)))
+def may_be_narrow(model: Model) -> bool:
+    """Whether a peak may be much narrower than Δ: outside a band, or far from the leads."""
+    return has_edges(model) or not model.has_one_delta()
+
+
+def static_modes(
+    model: Model, potential: Inexact[Array, " line"]
+) -> tuple[Complex[Array, "spins n"], Complex[Array, "spins n n"]]:
+    """The eigenvalues of ε ± h + potential − iΔ, and its eigenvectors as columns, for each spin.
+
+    They only tell the grid where to look, and so carry no derivative.
+    """
+    n = model.orbitals
+    static = lines.as_matrices(levels_by_spin(model, len(potential) // n**2) + potential, n)
+    matrices = jax.lax.stop_gradient(static - 1j * model.damping())
+    if n == 1:
+        return matrices[:, 0], jnp.ones_like(matrices)
+    values, vectors = jax.lax.map(jnp.linalg.eig, jnp.nan_to_num(matrices))
+    return values, vectors
+
+
+def along_modes(model: Model, potential: Inexact[Array, " line"], retarded: Callable) -> Retarded:
+    """v†Gᴿv for each of the `static_modes` v, from the lines of Gᴿ. In a wide band it is one pole."""
+    if (n := model.orbitals) == 1:
+        return retarded
+    _, v = static_modes(model, potential)
+
+    def projected(nu: Float[Array, " m"]) -> Complex[Array, "mode m"]:
+        g = lines.as_matrices(retarded(nu), n)
+        return jnp.einsum("sak,sabm,sbk->skm", v.conj(), g, v).reshape(-1, len(nu))
+
+    return projected
+
+
+def bare_levels(model: Model) -> Float[Array, " n"]:
+    """The eigenvalues of ε."""
+    level = jax.lax.stop_gradient(jnp.asarray(model.level()))
+    return level.real[0] if model.orbitals == 1 else jnp.linalg.eigvalsh(level)
+
+
+def nearest_levels(model: Model) -> Resonances:
+    """The level of each mode of both spins, if the mean field draws it as near to 0 as it can."""
+    bare = (bare_levels(model) + model.field * jnp.array([[1.0], [-1.0]])).reshape(-1, 1)
+    position = jnp.sign(bare) * jnp.maximum(jnp.abs(bare) - signed_strength(model.U) / 2, 0)
+    return Resonances(position, width(model) * jnp.ones_like(bare), jnp.ones_like(bare))
 
 
 def find_resonances(
     retarded: Retarded, scan: Float[Array, " n"], count: int, unit: Float[Array, ""]
 ) -> Resonances:
-    """The `count` tallest peaks of each spin, however narrow they are.
+    """The `count` tallest peaks of each mode, however narrow they are.
 
     A peak is where Re 1/Gᴿ rises through zero. That function is smooth on the scale of the band,
     so a sign change between two points of the sorted `scan` finds it. Its slope there is
@@ -43,10 +85,10 @@ def find_resonances(
     The positions carry a derivative, so that panels around a narrow peak move with it.
     """
 
-    def inverse(nu: Float[Array, "spins k"]) -> Complex[Array, "spins k"]:
-        """1/Gᴿ of each spin at that spin's own frequencies."""
-        spins = jnp.arange(len(nu))
-        return 1 / retarded(nu.ravel()).reshape(len(nu), *nu.shape)[spins, spins]
+    def inverse(nu: Float[Array, "mode k"]) -> Complex[Array, "mode k"]:
+        """1/Gᴿ of each mode at that mode's own frequencies."""
+        modes = jnp.arange(len(nu))
+        return 1 / retarded(nu.ravel()).reshape(len(nu), *nu.shape)[modes, modes]
 
     scan = jax.lax.stop_gradient(scan)
     values = jax.lax.stop_gradient(1 / retarded(scan))

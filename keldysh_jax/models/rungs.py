@@ -26,6 +26,12 @@ RUNGS = (
     Rung(Resolution(Sizes(131, 89, 271, 6), 48), Resolution(Sizes(95, 161, 271, 4), 48), 8e-6),
 )
 
+
+def without_fermionic_axis(sizes: Sizes) -> Sizes:
+    """K₁ alone is so cheap that it gets much finer axes."""
+    return Sizes(3 * sizes.omega, 2, 2 * sizes.sigma - 1, 6)
+
+
 LOOSEST = 1e-2
 """No larger error is aimed at: a violation of causality of this size is already refused."""
 

@@ -136,6 +136,21 @@ class ListOf(Kind):
         return f"list of: {self.item.described()}"
 
 
+class Weights(Kind):
+    """A positive number, or for several orbitals a list of numbers that are not negative."""
+
+    def checked(self, name: str, value: Any) -> Any:
+        if not isinstance(value, list | tuple) and not getattr(value, "ndim", 0):
+            return Number(above=0).checked(name, value)
+        weights = ListOf(Number(minimum=0)).checked(name, value)
+        if not any(weights):
+            raise InputError(f"{name} must be greater than 0 for at least one orbital")
+        return weights
+
+    def described(self) -> str:
+        return "number > 0, or one number ≥ 0 for each orbital"
+
+
 class Column(Kind):
     """A column of a table, by its name or its number."""
 

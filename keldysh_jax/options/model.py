@@ -5,15 +5,15 @@ from typing import Any, ClassVar
 
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.declaration import REQUIRED, Options, option
-from keldysh_jax.options.kinds import Number, Part
+from keldysh_jax.options.kinds import Number, Part, Weights
 
 
 @dataclass(frozen=True, kw_only=True)
 class LeadOptions(Options):
     owner: ClassVar[str] = "a lead's "
 
-    coupling: float = option(
-        Number(above=0), "The leads share Δ in the ratio of their couplings.", default=1.0
+    coupling: Any = option(
+        Weights(), "The leads share Δ in the ratio of their couplings.", default=1.0
     )
     mu: float = option(Number(), "The chemical potential, to which `bias` adds ±V/2", default=0.0)
     T: float | None = option(Number(minimum=0), "The temperature", unset="the model's")
@@ -47,6 +47,57 @@ PARAMETERS = tuple(
     if isinstance(declared.kind, Number)
 )
 """The model's numbers: what is stored, printed, swept over and fitted."""
+
+
+SURROUNDINGS = ("T", "field", "bias")
+"""Those of them that several orbitals have in the same form."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class KanamoriOptions(Options):
+    U: float = option(Number(), "The interaction within an orbital", default=REQUIRED)
+    J: float = option(Number(), "Hund's coupling", default=0.0)
+    U_prime: float | None = option(Number(), "The interaction between two orbitals", unset="U − 2J")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DensityOptions(Options):
+    matrix: Any = option(
+        Part("matrix"), "V_aa n_a↑ n_a↓, and V_ab n_a n_b once for each pair", default=REQUIRED
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TensorOptions(Options):
+    values: Any = option(Part("lists, four deep"), "U[a][b][c][d]", default=REQUIRED)
+
+
+INTERACTIONS: dict[str, type[Options]] = {
+    "kanamori": KanamoriOptions,
+    "density": DensityOptions,
+    "tensor": TensorOptions,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImpurityOptions(Options):
+    """What several orbitals have in place of U, ε_d and one Δ."""
+
+    levels: Any = option(
+        Part("list, or matrix"), "The Hermitian one-particle matrix", default=REQUIRED
+    )
+    interaction: Any = option(
+        Part("[keys](#interaction)"), "What acts between the electrons", default=REQUIRED
+    )
+    delta: Any = option(Part("number, list or matrix"), "The half-widths Δ", default=1.0)
+    eps_d: float | None = option(
+        Number(), "A gate: it shifts all levels, so that this is their mean.", unset="no shift"
+    )
+
+
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    """Such as levels_0 on the diagonal of a Hermitian matrix, and levels_0_1 on either side of it."""
+    return "_".join([name, *map(str, sorted(set(index)))])
 
 
 def check_formalism(

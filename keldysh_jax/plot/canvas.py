@@ -19,6 +19,10 @@ SYMBOLS = {
     "eps_d": r"\varepsilon_d",
     "field": "h",
     "bias": "V",
+    "J": "J",
+    "U_prime": "U'",
+    "levels": "h",
+    "matrix": "V",
 }
 
 
@@ -29,13 +33,19 @@ class Unit(NamedTuple):
 
 def energy_unit(solution: Solution) -> Unit:
     """Δ, or T for the isolated atom."""
-    model = solution.model
-    return Unit(float(model.delta), r"\Delta") if model.delta > 0 else Unit(float(model.T), "T")
+    delta = float(solution.model.typical_delta())
+    return Unit(delta, r"\Delta") if delta > 0 else Unit(float(solution.model.T), "T")
+
+
+def symbol_of(name: str) -> str:
+    """A parameter in LaTeX. What follows its name are the orbitals of an entry, as in levels_0_1."""
+    stem, *orbitals = name.split("_")
+    return SYMBOLS.get(name) or f"{SYMBOLS[stem]}_{{{''.join(orbitals)}}}"
 
 
 def parameter_label(name: str, unit: Unit) -> str:
     last = r"_\mathrm{last}" if name == "delta" else ""
-    return f"${SYMBOLS[name]}/{unit.symbol}{last}$"
+    return f"${symbol_of(name)}/{unit.symbol}{last}$"
 
 
 def given_or_new(ax: Axes | None) -> Axes:

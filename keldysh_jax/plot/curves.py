@@ -1,6 +1,6 @@
 """Functions of one frequency."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -18,12 +18,12 @@ from keldysh_jax.api.solution import Solution
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.plot.canvas import (
     DOTS,
-    SYMBOLS,
     Result,
     argument,
     energy_unit,
     given_or_new,
     legend,
+    symbol_of,
 )
 
 _PREFIXES = {"real": r"\mathrm{Re}\,", "imag": r"\mathrm{Im}\,"}
@@ -37,14 +37,26 @@ def _layer_labels(layers: tuple[Solution, ...]) -> list[str]:
     name, values = printout.abscissa(layers)
     if name == "layer":
         return [printout.method(layer) for layer in layers]
-    return [f"${SYMBOLS[name]} = {x:.3g}$" for x in values]
+    return [f"${symbol_of(name)} = {x:.3g}$" for x in values]
 
 
 def _spins(layer: Solution, spin: str | None) -> dict[str, str]:
     """The spins to draw, with their labels. Both are drawn if they differ."""
-    if spin is None and len(layer.sigma.values) == 2:
+    if spin is None and layer.sigma.spins == 2:
         return _ARROWS
     return {spin or "up": ""}
+
+
+def _curves(
+    functions: dict[str, Callable[..., ArrayLike]], where: np.ndarray
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """The label and the points of each function. Of a matrix, each diagonal entry is a curve."""
+    for name, function in functions.items():
+        x, y = axes.distinct(function, where)
+        if y.ndim == 1:
+            yield name, x, y
+        for a in range(y.shape[1] if y.ndim > 1 else 0):
+            yield ", ".join(filter(None, (name, f"orbital {a}"))), x, y[:, a, a]
 
 
 def _draw(
@@ -71,8 +83,7 @@ def _draw(
     for k, (layer, layer_label) in enumerate(zip(layers, _layer_labels(layers), strict=True)):
         where = axes.curve_axis(layer, bosonic, end) if points is None else np.ravel(points)
         dots = DOTS if on_lattice(layer.sigma.mesh) else {}
-        for name, function in functions(layer).items():
-            x, y = axes.distinct(function, where)
+        for name, x, y in _curves(functions(layer), where):
             x, y = x / unit.value, y / unit.value**power
             label = ", ".join(filter(None, (own_label, layer_label, name)))
             label = label if (len(layers) - 1 - k) % every == 0 else ""

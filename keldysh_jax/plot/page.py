@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from keldysh_jax.analysis import printout, scalars
+from keldysh_jax.analysis import correlators, printout, scalars
 from keldysh_jax.analysis.solved import layers_of
 from keldysh_jax.api.solution import Run
 from keldysh_jax.diagrams.partial_vertex import VertexWithoutK2
@@ -18,7 +18,8 @@ def _headlines(result: Result) -> list[str]:
     layers = layers_of(result)
     asked = [name for name in scalars.SCALARS if name in layers[-1].figures]
     usual = [name for name in ("current", "n_up") if name in scalars.listed_names(*layers)]
-    return list(dict.fromkeys([*asked, *usual, "Z", "chi_m", "chi_d"]))
+    last = ["chi_m", "chi_d"] if layers[-1].model.orbitals == 1 else ["n_up_0", "Z_0"]
+    return list(dict.fromkeys([*asked, *usual, "Z", *last]))
 
 
 def overview(result: Result, *, figure: Figure | None = None) -> Figure:
@@ -48,7 +49,10 @@ def overview(result: Result, *, figure: Figure | None = None) -> Figure:
         return figure
     spectral_function(result, ax=panels[0])
     self_energy(result, ax=panels[1])
-    susceptibility(result, ax=panels[2])
+    if all(map(correlators.has_susceptibility, layers_of(result))):
+        susceptibility(result, ax=panels[2])
+    else:
+        along(result, "Z", ax=panels[2])
     if isinstance(last.gamma, VertexWithoutK2):
         along(result, _headlines(result)[0], ax=panels[3])
     else:

@@ -1,5 +1,6 @@
 """One number from each of several solutions."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,8 @@ from keldysh_jax.analysis.solved import layers_of
 from keldysh_jax.api.derivatives import derivative
 from keldysh_jax.api.solution import Solution
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.anderson import PARAMETERS
+from keldysh_jax.models.description import number_columns
+from keldysh_jax.models.model import signed_strength
 from keldysh_jax.plot.canvas import DOTS, Result, energy_unit, given_or_new, legend, parameter_label
 
 Quantity = str | Callable[[Solution], ArrayLike]
@@ -40,11 +42,20 @@ def ordinate(
             raise InputError("quantity must return one real number for each solution")
         name = getattr(quantity, "__name__", "<lambda>")
         return values, None, "value" if name == "<lambda>" else name.replace("_", " ")
-    name = validation.choice("quantity", quantity, tuple(scalars.SCALARS))
+    stem, orbital = re.fullmatch(r"(.*?)(?:_(\d+))?", str(quantity)).groups()  # type: ignore[union-attr]
+    name = validation.choice("quantity", stem, tuple(scalars.SCALARS))
     observable, unit = scalars.SCALARS[name], energy_unit(layers[-1])
     scale = unit.value**observable.dimension
-    values = np.array([float(scalars.value(layer, name, derivative)) for layer in layers])
-    errors = np.array([scalars.error_values(layer).get(name, np.nan) for layer in layers])
+
+    def one(values: ArrayLike) -> float:
+        """The orbital that is named, or the mean of all."""
+        if orbital is not None and int(orbital) >= np.size(values):
+            raise InputError(f"{name} has no orbital {orbital}")
+        return float(np.mean(values) if orbital is None else np.ravel(values)[int(orbital)])
+
+    values = np.array([one(scalars.value(layer, name, derivative)) for layer in layers])
+    bars = [scalars.error_values(layer).get(name) for layer in layers]
+    errors = np.array([np.nan if bar is None else one(bar) for bar in bars])
     label = _in_units(observable.symbol, observable.dimension, unit.symbol)
     return values / scale, None if np.isnan(errors).any() else errors / scale, label
 
@@ -58,14 +69,17 @@ def _given(values: ArrayLike, count: int) -> Float[np.ndarray, " n"]:
 def _parameter(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray, str]:
     """Λ or a model parameter of each layer, and its label."""
     name = printout.abscissa(layers)[0] if name is None else name
-    name = validation.choice("against", name, ("lambda", "layer", "U/delta", *PARAMETERS))
+    numbers = number_columns([x.model for x in layers])
+    name = validation.choice("against", name, ("lambda", "layer", "U/delta", *numbers))
     unit = energy_unit(layers[-1])
     if name == "layer":
         return np.arange(len(layers)), "layer"
     if name == "U/delta":
-        return np.array([x.model.U / x.model.delta for x in layers]), r"$U/\Delta$"
+        return np.array(
+            [signed_strength(x.model.U) / x.model.typical_delta() for x in layers]
+        ), r"$U/\Delta$"
     if name != "lambda":
-        values = np.array([float(getattr(x.model, name)) for x in layers])
+        values = np.array(numbers[name])
     elif all("lambda" in x.figures for x in layers):
         values = np.array([float(x.figures["lambda"]) for x in layers])
         regulator = layers[-1].regulator
@@ -89,7 +103,7 @@ def along(
     Args:
         result: a run or a list of solutions.
         quantity: the name of a scalar observable, such as "Z", "n_up", "chi_m" or "current", or a
-            function of a solution.
+            function of a solution. With several orbitals "Z" is their mean, and "Z_0" the first's.
         against: "lambda", a model parameter, "U/delta", or one number for each layer. Unless
             given it is Λ, or the parameter that varies.
         ax: where to draw; a new pyplot figure unless given.

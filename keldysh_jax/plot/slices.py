@@ -12,7 +12,7 @@ from keldysh_jax import validation
 from keldysh_jax.analysis import axes
 from keldysh_jax.analysis.correlators import spin_component
 from keldysh_jax.analysis.solved import layers_of
-from keldysh_jax.diagrams.spin import bare_amplitude
+from keldysh_jax.diagrams.flavours import bare_amplitudes
 from keldysh_jax.errors import InputError
 from keldysh_jax.plot.canvas import Result, energy_unit
 
@@ -57,6 +57,7 @@ def vertex(
     channel: str = "t",
     spin: str = "udud",
     part: str = "full",
+    orbitals: Sequence[int] | None = None,
     component: str | Sequence[str] | None = None,
     imag: bool = False,
     ax: Axes | Sequence[Axes] | np.ndarray | None = None,
@@ -64,7 +65,7 @@ def vertex(
     """The vertex of the last layer at one ω, without its bare part, on one colour scale.
 
     Args:
-        omega, channel, spin, part: as in `Solution.vertex`.
+        omega, channel, spin, part, orbitals: as in `Solution.vertex`.
         nu: the values of both ν and ν′; a range that holds all features unless given.
         component: Keldysh indices such as "0001", or a list of them. Unless given it is all 16,
             or the fully retarded "0001" if `ax` is a single axes.
@@ -87,11 +88,12 @@ def vertex(
 
     omega = float(axes.snapped(solution.sigma.mesh, np.array([omega], float), 0.0)[0])
     points = axes.slice_axis(solution, omega) if nu is None else np.ravel(nu)
-    function = partial(solution.vertex, channel=channel, spin=spin, part=part)
+    function = partial(solution.vertex, channel=channel, spin=spin, part=part, orbitals=orbitals)
     x, y, values = axes.distinct(partial(function, omega), points, points)
     if part in ("full", "irreducible"):
         bare = np.asarray(solution.gamma.packing.formalism.bare_vertex).squeeze()
-        values = values - bare_amplitude(spin_component(spin)) * float(solution.gamma.U) * bare
+        mixture = spin_component(spin, orbitals, solution.model.orbitals)
+        values = values - bare_amplitudes([mixture], solution.gamma.U)[0] * bare
     unit = energy_unit(solution)
     values = (values.imag if imag else values.real) / unit.value
     slices = [values[(..., *map(int, k))] for k in components]

@@ -28,6 +28,7 @@ class Approximation:
     """K₁ + K₂ + K₂′ + K₃."""
 
     fermionic: ClassVar[bool] = True  # whether the vertex needs finite ν nodes
+    one_orbital_because: ClassVar[str] = ""  # why it has no meaning for several, if it has none
 
     @property
     def truncation(self) -> "Approximation":
@@ -111,6 +112,8 @@ class StaticFeedback(OnlyK1):
     Jakobs, Pletyukhov and Schoeller, Phys. Rev. B 81, 195109 (2010).
     """
 
+    one_orbital_because = "it feeds the channels back as one renormalised U"
+
     def other_channels(self, space: Workspace, gamma: Blocks) -> Blocks:
         """I_r − R = Σ_{r′ ≠ r} Re K₁_r′(ω = 0), projected on the Keldysh structure of Γ₀."""
         packing = space.packing
@@ -118,7 +121,7 @@ class StaticFeedback(OnlyK1):
         corner = np.zeros(3, int)  # the point ν = ν′ = ∞ of a slab, where γ is K₁
         at_zero = space.setup.devices.share(tuple(block[:1] for block in gamma))
         blocks = []
-        for block, zero in zip(packing.spin.blocks, space.zeros(), strict=True):
+        for block, zero in zip(packing.flavours.blocks, space.zeros(), strict=True):
             others = [channel for channel in "apt" if channel != block.channel]
             values = jnp.stack(
                 [

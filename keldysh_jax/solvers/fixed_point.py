@@ -21,7 +21,8 @@ from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.propagator import dynamic_part, static_part
 from keldysh_jax.diagrams.vertex import RESPONSES, response
 from keldysh_jax.errors import ConvergenceError, DivergenceError
-from keldysh_jax.models.anderson import width
+from keldysh_jax.grids.devices import local
+from keldysh_jax.models.model import signed_strength, strength, width
 from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.solvers.mixing import History, difference, empty_history, mix, solve_linear
 from keldysh_jax.solvers.monitor import Monitor, Resumed
@@ -35,7 +36,8 @@ FIRST_COUPLING = 0.65  # of the coupling at which the RPA diverges
 COLD_COUPLING = 0.1
 COUPLING_STEP = 0.15
 WAYPOINT_TOLERANCE = 2e-2  # at the weaker couplings on the way
-PATIENCE = 30  # sweeps without a new best residual
+PATIENCE = 25  # sweeps in which the residual must fall to
+PROGRESS = 0.7  # this share
 MOST_STRIDES = 16  # that may be left after a failure on the real axis
 
 
@@ -56,7 +58,8 @@ class Search(NamedTuple):
     stride: Float[Array, ""]  # from one coupling to the next
     damping: Float[Array, ""]
     residual: Float[Array, ""]  # |F(y) − y|/|F(y)| of the last sweep
-    best: Float[Array, ""]  # the least residual at this coupling
+    best: Float[Array, ""]  # the least residual since acceleration last went astray
+    record: Float[Array, ""]  # the residual when it last fell clearly, at this coupling
     idle: Int[Array, ""]  # sweeps since then
     iteration: Int[Array, ""]
     status: Int[Array, ""]
@@ -83,6 +86,7 @@ class _Verdict(NamedTuple):
 
     passed: Bool[Array, ""]
     failed: Bool[Array, ""]
+    futile: Bool[Array, ""]  # it stalled so near the solution that no better guess would help
 
 
 def _rpa_limit(problem: Problem) -> Float[Array, ""]:
@@ -91,8 +95,10 @@ def _rpa_limit(problem: Problem) -> Float[Array, ""]:
     if problem.regulator is not None:
         U = problem.regulator.layer_model(model, problem.lam).U
         model = problem.regulator.grid_model(model, problem.lam)
-    inverse_bubble = jnp.where(model.delta > 0, jnp.pi * width(model) + 2 * model.T, 4 * model.T)
-    return inverse_bubble / (jnp.abs(U) + 1e-300)
+    inverse_bubble = jnp.where(
+        model.typical_delta() > 0, jnp.pi * width(model) + 2 * model.T, 4 * model.T
+    )
+    return inverse_bubble / (strength(U) + 1e-300)
 
 
 def _longest_stride(problem: Problem) -> Float[Array, ""]:
@@ -114,10 +120,10 @@ def _rescaled(state: State, ratio: Array) -> State:
 def _is_stable(problem: Problem, state: State) -> Bool[Array, ""]:
     """Whether no static χ = K₁(ω = 0)/U² (Sec. II E) is far below 0, as beyond a ladder's pole."""
     at_zero = problem.space.setup.devices.share(tuple(block[:1] for block in state.gamma))
-    static = jnp.stack(
+    static = jnp.concatenate(
         [response(problem.space.packing, at_zero, kind)[0, 0].real for kind in RESPONSES]
     )
-    return static.min() >= -0.2 * jnp.abs(problem.model.U)
+    return static.min() >= -0.2 * strength(problem.model.U)
 
 
 @eqx.filter_jit
@@ -136,6 +142,7 @@ def _begin(problem: Problem, initial: State | None) -> _Iterate:
         damping=one,
         residual=jnp.inf * one,
         best=jnp.inf * one,
+        record=jnp.inf * one,
         idle=count,
         iteration=count,
         status=RUNNING + count,
@@ -151,7 +158,7 @@ def _sweep(equations: ParquetEquations, problem: Problem, limits: Limits, search
     image = _rescaled(equations(problem, search.state, weak * search.coupling), 1 / weak)
     change = difference(image, search.state)
     # The floor is the rounding error of Γ − I, which matters only as U → 0.
-    residual = change.relative_to(image, 1e-14 * jnp.abs(problem.model.U) / limits.tolerance)
+    residual = change.relative_to(image, 1e-14 * strength(problem.model.U) / limits.tolerance)
     return _Sweep(image, change, residual, cold)
 
 
@@ -161,6 +168,7 @@ def _accelerated(problem: Problem, search: Search, history: History, sweep: _Swe
     Where acceleration leads away from the solution, it forgets the history and damps instead.
     """
     astray = (sweep.residual > 4 * search.best) & (history.filled >= 4)
+    has_fallen = sweep.residual < PROGRESS * search.record
     damping = jnp.where(astray, 0.5, search.damping)
     history, mixed = mix(
         history.forgotten(astray), search.state, sweep.change, damping, problem.space.setup.devices
@@ -170,7 +178,8 @@ def _accelerated(problem: Problem, search: Search, history: History, sweep: _Swe
         damping=damping,
         residual=sweep.residual,
         best=jnp.where(astray, sweep.residual, jnp.minimum(search.best, sweep.residual)),
-        idle=jnp.where(sweep.residual < search.best, 0, search.idle + 1),
+        record=jnp.where(has_fallen, sweep.residual, search.record),
+        idle=jnp.where(has_fallen, 0, search.idle + 1),
         iteration=search.iteration + 1,
     )
     return _Iterate(search, history)
@@ -181,13 +190,15 @@ def _judged(problem: Problem, limits: Limits, search: Search, sweep: _Sweep) -> 
     tolerance = jnp.where(search.coupling >= 1, limits.tolerance, WAYPOINT_TOLERANCE)
     settled = sweep.residual < tolerance
     passed = settled & _is_stable(problem, sweep.image)
-    blown_up = ~(largest(sweep.image) < 1e4 * jnp.abs(problem.model.U))  # true for NaN too
-    return _Verdict(passed, ~passed & (settled | (search.idle > PATIENCE) | blown_up))
+    blown_up = ~(largest(sweep.image) < 1e4 * strength(problem.model.U))  # true for NaN too
+    stalled = ~passed & (search.idle > PATIENCE)
+    is_near = (search.coupling >= 1) & (search.record < WAYPOINT_TOLERANCE / 4)
+    return _Verdict(passed, ~passed & (settled | stalled | blown_up), stalled & is_near)
 
 
 def _continued(problem: Problem, search: Search, image: State, verdict: _Verdict) -> Search:
     """After a verdict, go on from the anchor: a stride further, or half as far as what failed."""
-    passed, failed = verdict
+    passed, failed, _ = verdict
     decided, devices = passed | failed, problem.space.setup.devices
     anchor = _select(passed, image, search.anchor)
     reached = jnp.where(passed, search.coupling, search.reached)
@@ -203,6 +214,7 @@ def _continued(problem: Problem, search: Search, image: State, verdict: _Verdict
         stride=jnp.where(passed, jnp.minimum(stride, _longest_stride(problem)), stride),
         damping=jnp.where(failed, 0.5, jnp.where(passed, 1.0, search.damping)),
         best=jnp.where(decided, jnp.inf, search.best),
+        record=jnp.where(decided, jnp.inf, search.record),
         idle=jnp.where(decided, 0, search.idle),
     )
 
@@ -216,7 +228,7 @@ def _status(problem: Problem, limits: Limits, search: Search, verdict: _Verdict)
     hopeless = search.stride < 0.01 * jnp.maximum(search.reached, 0.1)
     if not problem.space.mesh.imaginary:
         hopeless |= 1 - search.reached > MOST_STRIDES * search.stride
-    stuck = verdict.failed & hopeless
+    stuck = (verdict.failed & hopeless) | verdict.futile
     status = jnp.where(search.iteration >= limits.iterations, EXHAUSTED, RUNNING)
     status = jnp.where(stuck, STUCK, status)
     return jnp.where(verdict.passed & (search.reached >= 1), CONVERGED, status).astype(int)
@@ -245,7 +257,9 @@ def _taken_up(resumed: Resumed, blank: _Iterate, limits: Limits) -> _Iterate:
     if resumed.interpolated and status == STUCK:
         return blank
     if resumed.interpolated:  # the old mesh's residuals say nothing about the new one
-        search = search._replace(best=blank.search.best, idle=blank.search.idle)
+        search = search._replace(
+            best=blank.search.best, record=blank.search.record, idle=blank.search.idle
+        )
     has_sweeps_left = int(search.iteration) < float(limits.iterations)
     if (status == CONVERGED and resumed.interpolated) or (status == EXHAUSTED and has_sweeps_left):
         search = search._replace(status=blank.search.status)
@@ -345,11 +359,13 @@ def failure(search: Search, problem: Problem) -> ConvergenceError:
             f"parquet did not converge in {int(search.iteration)} iterations "
             f"(residual {residual:.2g}): raise max_iterations, or use a finer grid"
         )
-    U = share * float(problem.model.U)
+    U = share * float(signed_strength(local(problem.model).U))
     reached = f"it reached U = {U:.4g}" if U else "no weaker coupling converged either"
+    if is_near := residual < WAYPOINT_TOLERANCE:
+        reached = "more sweeps do not lower it"
     other_axis = "" if problem.space.mesh.imaginary else "formalism matsubara in equilibrium, "
     message = f"parquet diverged or stalled (residual {residual:.2g}; {reached}): use "
     beyond = f"{other_axis}a weaker coupling, or else NRG or quantum Monte Carlo"
-    if 0 < share < 0.5:  # no grid doubles the reach
+    if 0 < share < 0.5 and not is_near:  # no grid doubles the reach
         return ConvergenceError(message + beyond)
     return DivergenceError(f"{message}a finer grid, a larger tolerance, {beyond}")

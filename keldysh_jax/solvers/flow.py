@@ -18,7 +18,7 @@ from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.diagrams.workspace import Setup
 from keldysh_jax.errors import ConvergenceError, DivergenceError
 from keldysh_jax.grids.devices import local
-from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.model import Model, width
 from keldysh_jax.models.parameters import Scalar, replaced
 from keldysh_jax.models.regulators import Regulator
 from keldysh_jax.models.resolution import Scales
@@ -33,7 +33,7 @@ from keldysh_jax.solvers.problem import Problem, moved, prepare
 class Course(eqx.Module):
     """A flow's model, regulator and limits."""
 
-    model: Anderson
+    model: Model
     regulator: Regulator
     save_at: Float[Array, " saves"]
     scales: Scales | None

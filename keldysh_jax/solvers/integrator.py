@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from keldysh_jax.models.anderson import width
+from keldysh_jax.models.model import strength, width
 from keldysh_jax.models.parameters import Scalar, replaced
 from keldysh_jax.solvers.cash_karp import CashKarp
 from keldysh_jax.solvers.monitor import Monitor, Resumed
@@ -137,7 +137,8 @@ def _relative_error(segment: Segment, error: State, state: State) -> Float[Array
     """|error|/|state|, or a huge number if the step has blown up."""
     model = segment.problem.model
     # Early in a flow the state is tiny, and its errors count against the size it will reach.
-    floor = 0.1 * model.U**2 / (jnp.pi * width(model) + jnp.abs(model.U))
+    U = strength(model.U)
+    floor = 0.1 * U**2 / (jnp.pi * width(model) + U)
     relative = error.relative_to(state, floor)
     return jnp.where(jnp.isfinite(relative), relative, 1e10)
 

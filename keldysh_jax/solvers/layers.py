@@ -12,7 +12,8 @@ from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.propagator import dynamic_part, stretch
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
-from keldysh_jax.models.anderson import Anderson, reservoirs, width
+from keldysh_jax.grids import lines
+from keldysh_jax.models.model import Model, reservoirs, width
 from keldysh_jax.models.parameters import Scalar, replaced
 from keldysh_jax.solvers.problem import Problem, State
 from keldysh_jax.solvers.samples import Samples, sample
@@ -24,20 +25,21 @@ MOST_ACAUSAL = 1e-2
 class Layer(NamedTuple):
     """A solution of one model."""
 
-    model: Anderson
+    model: Model
     sigma: SelfEnergy
     gamma: Vertex
     figures: dict[str, Array]  # how the solver got there
     samples: Samples  # for the checks
 
 
-def acausality(model: Anderson, sigma: SelfEnergy) -> Float[Array, ""]:
+def acausality(model: Model, sigma: SelfEnergy) -> Float[Array, ""]:
     """The largest ImΣᴿ(ν), or sign(ν) ImΣ(iν), relative to max|Σ − Σ(∞)|. It should be 0.
 
     This is the causality check of Sec. II E 1.
     """
     values = sigma.values[:, :, 0, sigma.formalism.retarded]
-    gain = sigma.formalism.gain(sigma.mesh.sigma, values).max()
+    n = sigma.orbitals
+    gain = lines.largest_eigenvalue(sigma.formalism.gain(sigma.mesh.sigma, values, n), n)
     return jnp.maximum(gain, 0) / (largest(dynamic_part(values)) + 1e-9 * width(model))
 
 
@@ -47,7 +49,7 @@ def _rescaled(sigma: SelfEnergy, gamma: Vertex, f: Scalar, r: Scalar) -> tuple[S
     return replaced(f * jnp.sqrt(r) * sigma, mesh=mesh), replaced(f**2 * gamma, mesh=mesh)
 
 
-def _scaling(problem: Problem, lam: Scalar) -> tuple[Anderson, Scalar, Scalar]:
+def _scaling(problem: Problem, lam: Scalar) -> tuple[Model, Scalar, Scalar]:
     """The model solved at Λ, and the factors on the flow's fields and frequencies."""
     if problem.regulator is None:
         return problem.model, 1.0, 1.0
@@ -93,9 +95,12 @@ def defect(figures: dict[str, Array], physical: bool) -> str | None:
     return None
 
 
-def _is_valid(model: Anderson, imaginary: bool) -> Bool[Array, ""]:
+def _is_valid(model: Model, imaginary: bool) -> Bool[Array, ""]:
     """The checks of the model that tracing kept from being made at the start."""
-    valid = jnp.logical_and(model.T >= 0, model.delta >= 0)
+    delta = jnp.ravel(model.damping())
+    valid = jnp.logical_and(
+        model.T >= 0, lines.largest_eigenvalue(-delta, model.orbitals) <= 1e-12 * width(model)
+    )
     for _, mu, T in reservoirs(model):
         valid &= jnp.logical_and(mu == 0, T == model.T) if imaginary else T >= 0
     return valid

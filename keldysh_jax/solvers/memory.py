@@ -5,6 +5,7 @@ peak is XLA's choice, so those counts come from the measurements in `docs/cluste
 """
 
 import math
+import operator
 import os
 from contextlib import suppress
 from dataclasses import replace
@@ -17,6 +18,8 @@ import psutil
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.workspace import Setup
 from keldysh_jax.errors import InputError
+from keldysh_jax.models.orbitals import Orbitals
+from keldysh_jax.models.rungs import without_fermionic_axis
 
 _COMPLEX = 16
 
@@ -48,15 +51,29 @@ _COPIES = {
 
 
 def _points(packing: Packing) -> list[float]:
-    """The stored points of each block: a quadratic in the nodes, so three tiny tables give it."""
+    """The stored points of each block, which are those of its spin block with one orbital.
+
+    They are a quadratic in the nodes, so three tiny tables give them.
+    """
+
+    def counted(nodes: int) -> list[int]:
+        blocks = replace(packing, nodes=nodes, orbitals=Orbitals()).blocks
+        return [blocks[flavours.spin_block(k)].points.shape[1] for k in range(len(flavours.blocks))]
+
+    flavours = packing.flavours
     if packing.nodes <= 8:
-        return [block.points.shape[1] for block in packing.blocks]
-    samples = [_points(replace(packing, nodes=nodes)) for nodes in (4, 6, 8)]
+        return list(counted(packing.nodes))
     t = (packing.nodes - 4) // 2
     return [
         a + (b - a) * t + (a - 2 * b + c) * t * (t - 1) / 2
-        for a, b, c in zip(*samples, strict=True)
+        for a, b, c in zip(*map(counted, (4, 6, 8)), strict=True)
     ]
+
+
+def _entries_in_a_row(packing: Packing) -> int:
+    """How many lines of G one line is multiplied with, in a bubble or a loop."""
+    inside = packing.orbitals.interacting
+    return sum(a in inside and b in inside for a, b in packing.orbitals.lines)
 
 
 def array_sizes(setup: Setup) -> ArraySizes:
@@ -64,16 +81,20 @@ def array_sizes(setup: Setup) -> ArraySizes:
     packing, resolution = setup.packing, setup.resolution
     omega, nu, sigma, order = resolution.sizes
     slabs, points = omega // 2, _points(packing)
-    blocks = replace(packing, nodes=min(packing.nodes, 4)).blocks
-    packed = sum(count * block.components for count, block in zip(points, blocks, strict=True))
-    matrices = packing.nodes**2 * sum(block.sides * block.components for block in blocks)
+    flavours, keldysh = packing.flavours, packing.formalism.dimension**4
+    sizes = [keldysh * len(block.entries) for block in flavours.blocks]
+    packed = sum(count * size for count, size in zip(points, sizes, strict=True))
+    of_spin = replace(packing, nodes=min(packing.nodes, 4), orbitals=Orbitals()).blocks
+    sides = [of_spin[flavours.spin_block(k)].sides for k in range(len(sizes))]
+    matrices = packing.nodes**2 * sum(map(operator.mul, sides, sizes))
     # Blocks of one channel that store the same points share their two stencils.
-    channels = [block.channel for block in packing.spin.blocks]
+    channels = [block.channel for block in packing.flavours.blocks]
     moved = 2 * sum(count for _, count in set(zip(channels, points, strict=True)))
     stencil = 4 * order + 8 * order**2 + 8 * order * (order if packing.formalism.imaginary else 1)
     projection = 16 * slabs * (setup.features.detuned or setup.features.biased)
     edges = resolution.panels * (1 + sum(vars(setup.features).values()))
-    components = packing.formalism.dimension**4 * packing.spin.spins
+    lines = len(packing.orbitals.lines) * packing.spin.spins
+    components = keldysh * (lines * _entries_in_a_row(packing) + packing.flavours.lines - lines)
     bubble = slabs * 6 * (nu // 2 + 2 * edges) * (8 * nu + 3 * _COMPLEX * components)
     loop = sigma * 6 * (slabs + edges) * (stencil + 3 * _COMPLEX * components)
     return ArraySizes(
@@ -155,20 +176,37 @@ def _smaller(setup: Setup) -> Setup:
     return replace(setup, packing=packing, resolution=replace(setup.resolution, sizes=sizes))
 
 
+def _remedies(setup: Setup, solver: str, loops: int | str, layers: int, room: float) -> list[str]:
+    """The largest grid that would fit; and for several orbitals, the truncation that would."""
+    remedies, smaller = [], setup
+    while (next_smaller := _smaller(smaller)) != smaller:
+        smaller = next_smaller
+        if estimate(smaller, solver, loops, layers) <= room:
+            omega, nu, sigma, _ = smaller.resolution.sizes
+            fermionic = f"n_nu={nu}, " if nu > 2 else ""
+            remedies.append(f"a grid with n_omega={omega}, {fermionic}n_sigma={sigma}")
+            break
+    if setup.packing.orbitals.count > 1 and setup.packing.nodes > 1:
+        sizes = without_fermionic_axis(setup.resolution.sizes)
+        resolution, packing = (
+            replace(setup.resolution, sizes=sizes),
+            replace(setup.packing, nodes=1),
+        )
+        if estimate(replace(setup, packing=packing, resolution=resolution), solver, loops) <= room:
+            remedies.insert(0, "approximation K1")
+        elif estimate(replace(setup, packing=packing, resolution=resolution), "pt2") <= room:
+            remedies.insert(0, "pt2")
+    return remedies
+
+
 def require_memory(setup: Setup, solver: str, loops: int | str = 1, layers: int = 1) -> None:
-    """Refuse a run that cannot fit, and name a grid that would."""
+    """Refuse a run that cannot fit, and name a truncation or a grid that would."""
     needed = estimate(setup, solver, loops, layers)
     available = capacity(setup, _copies(solver, loops).program)
     if needed <= available:
         return
-    fix = "use a machine with more memory"
-    while (smaller := _smaller(setup)) != setup:
-        setup = smaller
-        if estimate(setup, solver, loops, layers) <= 0.8 * available:
-            omega, nu, sigma, _ = setup.resolution.sizes
-            fermionic = f"n_nu={nu}, " if nu > 2 else ""
-            fix = f"a grid with n_omega={omega}, {fermionic}n_sigma={sigma} would fit"
-            break
+    remedies = " or ".join(_remedies(setup, solver, loops, layers, 0.8 * available))
+    fix = f"{remedies} would fit" if remedies else "use a machine with more memory"
     raise InputError(
         f"this run needs about {gigabytes(needed)} per device, and there are "
         f"{gigabytes(available)}: {fix}"

@@ -1,46 +1,48 @@
-"""Self-consistent Hartree, and second-order perturbation theory around it (Sec. III A)."""
+"""Self-consistent Hartree–Fock, and second-order perturbation theory around it (Sec. III A)."""
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from keldysh_jax.diagrams.loop import density
+from keldysh_jax.diagrams.loop import density, static_sigma
 from keldysh_jax.diagrams.propagator import Sigma, retarded_part
 from keldysh_jax.diagrams.schwinger_dyson import second_order_term
-from keldysh_jax.models.anderson import has_edges
-from keldysh_jax.models.mean_field import Excess, self_consistent
+from keldysh_jax.models.mean_field import Excess, folded, self_consistent, unfolded
+from keldysh_jax.models.model import Tensor
 from keldysh_jax.models.panels import Axis, line_rule_following
-from keldysh_jax.models.parameters import Scalar
+from keldysh_jax.models.resonances import along_modes, may_be_narrow
 from keldysh_jax.solvers.problem import Problem, State
 
 
-def _static(problem: Problem, U: Scalar, excess: Excess) -> Sigma:
-    """Σ_σ = U(n_σ̄ − ½) as [spin, 1, d, d]."""
-    return U * excess[::-1, None, None, None] * problem.space.packing.formalism.identity + 0j
+def _static(problem: Problem, U: Tensor, excess: Excess) -> Sigma:
+    """Σ_σ = U(n_σ̄ − ½), or the Hartree and Fock terms of several orbitals, as [line, 1, d, d]."""
+    n = problem.model.orbitals
+    return static_sigma(problem.space.packing.formalism, U, unfolded(excess, n), n)
 
 
 def _excess(problem: Problem, sigma: Sigma) -> Excess:
-    """n − ½ of each spin, from the G that holds this Σ."""
+    """n − ½, from the G that holds this Σ."""
     g, mesh, line = problem.propagator(sigma), problem.space.mesh, problem.space.line
-    if has_edges(problem.model) and not mesh.imaginary:  # Σ moves the bound states
-        line = line_rule_following(problem.current_model, Axis.of(mesh), retarded_part(g))
-    return density(problem.space.packing.formalism, line, g)
+    if may_be_narrow(model := problem.current_model) and not mesh.imaginary:  # Σ moves the peaks
+        modes = along_modes(model, sigma[:, 0, 0, 1], retarded_part(g))
+        line = line_rule_following(model, Axis.of(mesh), modes)
+    return folded(density(problem.space.packing.formalism, line, g, model.orbitals))
 
 
-def _filling(system: tuple[Problem, Scalar], excess: Excess) -> Excess:
-    """n − ½ of each spin in the Hartree potential of the given n − ½."""
+def _filling(system: tuple[Problem, Tensor], excess: Excess) -> Excess:
+    """n − ½ in the mean field of the given n − ½."""
     problem, U = system
     return _excess(problem, _static(problem, U, excess))
 
 
-def _solved(problem: Problem, U: Scalar, exact: bool) -> Sigma:
-    packing = problem.space.packing
+def _solved(problem: Problem, U: Tensor, exact: bool) -> Sigma:
+    packing, model = problem.space.packing, problem.current_model
     if "particle_hole" in packing.symmetries:
-        return _static(problem, U, jnp.zeros(1))
-    spins, field = packing.spin.spins, problem.model.field
-    return _static(problem, U, self_consistent(_filling, (problem, U), spins, field, exact=exact))
+        return _static(problem, U, jnp.zeros(packing.flavours.lines))
+    excess = self_consistent(_filling, (problem, U), model, packing.spin.spins, exact=exact)
+    return _static(problem, U, excess)
 
 
-def rough_hartree(problem: Problem, U: Scalar) -> Sigma:
+def rough_hartree(problem: Problem, U: Tensor) -> Sigma:
     """The Hartree term to three digits, as a first guess."""
     return _solved(problem, U, exact=False)
 

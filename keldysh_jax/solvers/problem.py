@@ -13,7 +13,7 @@ from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.diagrams.workspace import Setup, Workspace
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.model import Model, width
 from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.models.regulators import Regulator
 from keldysh_jax.models.resolution import Scales, mesh_for
@@ -22,8 +22,8 @@ from keldysh_jax.models.resolution import Scales, mesh_for
 class State(NamedTuple):
     """The reducible vertices and the self-energy."""
 
-    gamma: Blocks  # for each spin block, [slab, point, component]
-    sigma: Sigma  # [spin, ν, d, d], with d = 2 in Keldysh and 1 in Matsubara
+    gamma: Blocks  # for each block, [slab, point, component]
+    sigma: Sigma  # [line, ν, d, d], with d = 2 in Keldysh and 1 in Matsubara
 
     def placed(self, devices: Devices) -> "State":
         """γ divided among the devices, and Σ whole on each."""
@@ -42,14 +42,14 @@ class State(NamedTuple):
 class Problem(eqx.Module):
     """A model on its tables. In a flow, G₀ is the regulator's at Λ = `lam`."""
 
-    model: Anderson
+    model: Model
     space: Workspace
     rest: Blocks | None = None  # R − Γ₀, for a given irreducible vertex R
     regulator: Regulator | None = None
     lam: Scalar = 0.0
 
     @property
-    def current_model(self) -> Anderson:
+    def current_model(self) -> Model:
         """The model with its parameters at Λ."""
         if self.regulator is None:
             return self.model
@@ -65,14 +65,13 @@ class Problem(eqx.Module):
         mesh, packing = self.space.mesh, self.space.packing
         gamma, rest, sigma = self.space.setup.devices.share((state.gamma, self.rest, state.sigma))
         gamma, rest = (x and tuple(block[: mesh.slabs] for block in x) for x in (gamma, rest))
-        return SelfEnergy(sigma, mesh, packing.formalism), Vertex(
-            self.model.U, gamma, rest, mesh, packing
-        )
+        self_energy = SelfEnergy(sigma, mesh, packing.formalism, packing.orbitals.count)
+        return self_energy, Vertex(self.model.U, gamma, rest, mesh, packing)
 
 
 @eqx.filter_jit
 def prepare(
-    model: Anderson,
+    model: Model,
     setup: Setup,
     scales: Scales | None,
     regulator: Regulator | None = None,

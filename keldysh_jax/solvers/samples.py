@@ -15,9 +15,10 @@ from keldysh_jax.diagrams.loop import density
 from keldysh_jax.diagrams.propagator import propagator, static_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
+from keldysh_jax.grids import lines
 from keldysh_jax.grids.interpolation import interpolate
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models.anderson import Anderson, width
+from keldysh_jax.models.model import Model, width
 
 
 class Samples(NamedTuple):
@@ -25,13 +26,13 @@ class Samples(NamedTuple):
 
     nu: Float[Any, " n"]
     weights: Float[Any, " n"]
-    g: Complex[Any, "spins n"]
-    sigma: Complex[Any, "spins n"]  # without Σ(∞)
-    k1: Complex[Any, "kind n"]  # U²χ
+    g: Complex[Any, "line n"]
+    sigma: Complex[Any, "line n"]  # without Σ(∞)
+    k1: Complex[Any, "kind n"]  # U²χ, or the diagonal of Γ₀χΓ₀
     k1_nodes: Complex[Any, "kind slab side"]
-    noise: Float[Any, " n"]  # its integral is U²⟨δn_σ²⟩, averaged over spin
+    noise: Float[Any, " n"]  # its integral is U²⟨δn_σ²⟩, averaged over spin, for one orbital
     noise_nodes: Float[Any, "slab side"]
-    occupation: Float[Any, " spins"]
+    occupation: Float[Any, " spins*orbitals"]
     width: Float[Any, ""]
 
 
@@ -53,16 +54,16 @@ def _noise(gamma: Vertex) -> Complex[Array, "slab side"]:
     return packing.formalism.measure * values[: mesh.slabs, :, 0] / 2
 
 
-def sample(model: Anderson, sigma: SelfEnergy, gamma: Vertex) -> Samples:
+def sample(model: Model, sigma: SelfEnergy, gamma: Vertex) -> Samples:
     """G, Σ and K₁ at the points of the line rule."""
-    mesh, formalism = gamma.mesh, sigma.formalism
+    mesh, formalism, n = gamma.mesh, sigma.formalism, sigma.orbitals
     line = dressed_line(model, sigma)
     nu, weights = line
     g = propagator(formalism, model, mesh, sigma.values)(nu)
     dynamic = sigma(nu) - static_part(sigma.values)
 
     k1 = [response(gamma.packing, gamma.blocks, kind)[: mesh.slabs] for kind in RESPONSES]
-    tables = jnp.stack([*k1, _noise(gamma)])
+    tables = jnp.moveaxis(jnp.concatenate([*k1, _noise(gamma)[..., None]], -1), -1, 0)
     # The fermionic rule serves the bosonic lattice too, once it is shifted by half a site.
     omega = nu + mesh.spacing * mesh.unit / 2
     curves = jax.vmap(lambda table: on_omega_axis(mesh, table, omega))(tables)
@@ -75,6 +76,6 @@ def sample(model: Anderson, sigma: SelfEnergy, gamma: Vertex) -> Samples:
         k1_nodes=tables[:-1],
         noise=curves[-1].real,
         noise_nodes=tables[-1].real,
-        occupation=density(formalism, line, lambda _: g) + 0.5,
+        occupation=lines.diagonal(density(formalism, line, lambda _: g, n), n).real + 0.5,
         width=width(model),
     )

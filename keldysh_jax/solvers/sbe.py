@@ -64,6 +64,7 @@ class SBE(Approximation):
     """The flow of w, λ and M. It equals the ordinary flow."""
 
     keeps_multiboson = True
+    one_orbital_because = "it inverts Γ₀ in each channel, which for several can be singular"
 
     def _ends(self, space: Workspace, parts: Exchange) -> Exchange:
         """What stands at the ends of the terms with two or more loops."""

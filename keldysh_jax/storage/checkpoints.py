@@ -12,7 +12,6 @@ from jaxtyping import PyTree
 
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.self_energy import SelfEnergy
-from keldysh_jax.diagrams.spin import SPIN_SYMMETRIES
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import local
@@ -48,7 +47,7 @@ class Layout(NamedTuple):
         """NumPy arrays with the shapes of a state, which take no memory."""
         packing, dimension = self.packing, self.packing.formalism.dimension
         shapes = [(self.mesh.slabs, x.points.shape[1], x.components) for x in packing.blocks]
-        sigma = packing.spin.spins, len(self.mesh.sigma), dimension, dimension
+        sigma = packing.flavours.lines, len(self.mesh.sigma), dimension, dimension
         gamma: Any = tuple(np.broadcast_to(0j, shape) for shape in shapes)
         return State(gamma, np.broadcast_to(0j, sigma))  # type: ignore[arg-type]
 
@@ -64,8 +63,7 @@ def _write_layout(path: Path, layout: Layout) -> None:
         "format": FORMAT,
         "mesh": parts.describe_mesh(layout.mesh),
         "formalism": layout.packing.formalism.name,
-        "spin_symmetry": layout.packing.spin.name,
-        "symmetries": " ".join(layout.packing.symmetries),
+        **parts.describe_packing(layout.packing),
     }
     with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
         parts.write_tree(file, described)
@@ -75,11 +73,9 @@ def _read_layout(path: Path) -> Layout:
     try:
         with h5py.File(path, locking=False) as file:
             mesh, stored = parts.read_mesh(file["mesh"]), dict(file.attrs)
-        formalism, spin = FORMALISMS[stored["formalism"]], SPIN_SYMMETRIES[stored["spin_symmetry"]]
-        symmetries = tuple(stored["symmetries"].split())
+        return Layout(mesh, parts.read_packing(stored, FORMALISMS[stored["formalism"]], mesh))
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise diagnosis(path, error) from None
-    return Layout(mesh, Packing(formalism, spin, symmetries, mesh.n_nu - 1))
 
 
 def _with_states(function: Callable[[State], State], progress: PyTree) -> PyTree:
@@ -96,7 +92,7 @@ def _interpolated(path: Path, layout: Layout, problem: Problem, blank: PyTree) -
     mesh, packing = layout
 
     def onto_problem(state: State) -> State:
-        sigma = SelfEnergy(state.sigma, mesh, packing.formalism)
+        sigma = SelfEnergy(state.sigma, mesh, packing.formalism, packing.orbitals.count)
         state, _ = moved(problem, sigma, Vertex(problem.model.U, state.gamma, None, mesh, packing))
         return state
 

@@ -6,12 +6,12 @@ from keldysh_jax.analysis import scalars
 from keldysh_jax.analysis.checks import checks
 from keldysh_jax.analysis.estimate import is_resolved
 from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of
-from keldysh_jax.models.description import describe_model
+from keldysh_jax.models.description import describe_model, plain_numbers
 
 
 def _without_tables(bath: dict[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in bath.items() if name not in ("nu", "values")}
-    return kept | ({"bath": _without_tables(bath["bath"])} if "bath" in bath else {})
+    return {name: _without_tables(x) if isinstance(x, dict) else x for name, x in kept.items()}
 
 
 def _with_occupation(values: dict[str, float]) -> dict[str, Any]:
@@ -24,7 +24,7 @@ def layer_figures(solved: Solved) -> dict[str, Any]:
     model = describe_model(solved.model)
     figures = {
         "lambda": solved.figures.get("lambda"),
-        "model": model | {"bath": _without_tables(model["bath"])},
+        "model": plain_numbers(solved.model) | model | {"bath": _without_tables(model["bath"])},
         "physical": solved.recipe.physical,
         "rung": solved.recipe.rung,
         "resolved": is_resolved(solved),

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
-from keldysh_jax.analysis.correlators import chi_from_k1
+from keldysh_jax.analysis.correlators import chi_from_k1, spin_component, whole_sigma
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.vertex import RESPONSES
+from keldysh_jax.grids import lines
 
 CONVENTIONS = """\
 H = sum_s (eps_d +- field) n_s + U n_up n_down + bath, with + for up.
@@ -25,7 +26,9 @@ The flat Keldysh index is 8 k1' + 4 k2' + 2 k1 + k2.
 The bare vertex udud is -U/2 where the Keldysh indices have an odd sum, and -U in Matsubara.
 Leg frequencies: a (nu - w/2, nu' + w/2, nu' - w/2, nu + w/2), p (w/2 + nu, w/2 - nu, w/2 + nu',
 w/2 - nu'), t (nu - w/2, nu' + w/2, nu + w/2, nu' - w/2), with w = omega.
-gamma_r = K1(omega) + K2(omega, nu) + K2_prime(omega, nu') + K3(omega, nu, nu')."""
+gamma_r = K1(omega) + K2(omega, nu) + K2_prime(omega, nu') + K3(omega, nu, nu').
+Several orbitals have H = sum h_ab c+_a c_b + 1/2 sum U_abcd c+_a,s c+_b,s' c_d,s' c_c,s + ...,
+G = (nu - h - Delta - Sigma)^-1 as a matrix, and U_abcd for U in the bare vertex udud."""
 
 _SPINS = {1: ("udud", "uddu"), 2: ("udud", "uddu", "uuuu", "dudu", "duud", "dddd")}
 
@@ -49,24 +52,34 @@ def _whole_axis(halves: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _edges(packing: Packing, gamma: Blocks) -> dict[str, list[Complex[Array, "slab 2 2 node k"]]]:
-    """Each channel's γ(ω, ν, ∞) and γ(ω, ∞, ν), for each spin component."""
+def _edges(packing: Packing, gamma: Blocks) -> dict[str, Complex[Array, "slab 2 2 node mixture k"]]:
+    """Each channel's γ(ω, ν, ∞) and γ(ω, ∞, ν), for each spin component and then all orbitals."""
     table = packing.table()[:, :, :-1, :-1]
     points = np.stack([table[..., 0], table[:, :, 0]], 2)
-    spins = [tuple(map("ud".index, name)) for name in _SPINS[packing.spin.spins]]
-    return {
-        channel: [packing.read(gamma, channel, ((1.0, s),), points) for s in spins]  # type: ignore[arg-type]
-        for channel in "apt"
-    }
+    mixtures = [
+        spin_component(spin, legs, packing.orbitals.count)
+        for spin in _SPINS[packing.spin.spins]
+        for legs in _orbitals_of_legs(packing)
+    ]
+    return {channel: packing.read_all(gamma, channel, mixtures, points) for channel in "apt"}
+
+
+def _orbitals_of_legs(packing: Packing) -> list[tuple[int, ...]]:
+    """Those for which the vertex is not 0, and a few more."""
+    sectors = packing.orbitals.particle_particle
+    return [(*row, *column) for sector in sectors for row in sector for column in sector]
+
+
+def _orbital_axes(solution: Solved) -> tuple[str, ...]:
+    return ("orbital", "orbital") if solution.model.has_orbital_axes else ()
 
 
 def _write_self_energy(group: h5py.Group, solution: Solved, nu: np.ndarray) -> None:
     _coordinates(group, "nu", nu)
     _coordinates(group, "spin", ["up", "down"])
-    identity = solution.sigma.formalism.identity
-    sigma = np.asarray(solution.sigma.values)[[0, -1], 1:-1]
-    sigma = sigma + float(solution.model.U) / 2 * identity
-    g = np.asarray(solution.g(jax.device_put(nu)))[[0, -1]]
+    n, orbitals = solution.model.orbitals, _orbital_axes(solution)
+    sigma = whole_sigma(solution, solution.sigma.values)[:, 1:-1]
+    g = np.asarray(solution.g(jax.device_put(nu)))
     if solution.sigma.mesh.imaginary:
         functions = {"self_energy": sigma[..., 0, 0], "propagator": g[..., 0, 0]}
     else:
@@ -75,10 +88,11 @@ def _write_self_energy(group: h5py.Group, solution: Solved, nu: np.ndarray) -> N
             "self_energy_keldysh": sigma[..., 0, 0],
             "propagator": g[..., 1, 0],
             "propagator_keldysh": g[..., 1, 1],
-            "spectral_function": -g[..., 1, 0].imag / np.pi,
+            "spectral_function": -lines.imaginary_part(g[..., 1, 0], n) / np.pi,
         }
     for name, values in functions.items():
-        _dataset(group, name, values, ("spin", "nu"))
+        values = np.moveaxis(lines.as_matrices(values, n)[[0, -1]], -1, 1)
+        _dataset(group, name, values if orbitals else values[..., 0, 0], ("spin", "nu", *orbitals))
 
 
 def _write_classes(group: h5py.Group, solution: Solved, omega: np.ndarray) -> None:
@@ -88,22 +102,26 @@ def _write_classes(group: h5py.Group, solution: Solved, omega: np.ndarray) -> No
     _coordinates(group, "spin", list(_SPINS[vertex.packing.spin.spins]))
     if nu.size:
         _dataset(group, "nu", np.concatenate([nu[:0:-1], nu]), ("omega", "node"))
-    for channel, spins in _edges(vertex.packing, vertex.blocks).items():
-        edges = np.stack([_whole_axis(np.asarray(x)) for x in spins])
-        k1 = edges[:, :, 0, 0]
-        _dataset(group, f"{channel}/K1", k1, ("spin", "omega", "keldysh"))
+    legs, several = _orbitals_of_legs(vertex.packing), solution.model.has_orbital_axes
+    if several:
+        _dataset(group, "orbitals_of_legs", np.array(legs), ("orbitals", "leg"))
+    for channel, values in _edges(vertex.packing, vertex.blocks).items():
+        edges = np.moveaxis(_whole_axis(np.asarray(values)), -2, 0)
+        edges = edges.reshape(-1, *[len(legs)] * several, *edges.shape[1:])
+        k1, first = edges[..., 0, 0, :], ("spin", *["orbitals"] * several, "omega")
+        _dataset(group, f"{channel}/K1", k1, (*first, "keldysh"))
         for k, name in enumerate(("K2", "K2_prime") if nu.size else ()):
-            k2 = edges[:, :, k, 1:] - k1[:, :, None]
-            _dataset(group, f"{channel}/{name}", k2, ("spin", "omega", "node", "keldysh"))
+            k2 = edges[..., k, 1:, :] - k1[..., None, :]
+            _dataset(group, f"{channel}/{name}", k2, (*first, "node", "keldysh"))
 
 
 def write_labelled(group: h5py.Group, solution: Solved) -> None:
-    """Σ, G, A, χ, K₁, K₂ and K₂′ at the finite nodes of the solution's grid."""
+    """Σ, G, A, K₁, K₂, K₂′ and the χ of one orbital, at the finite nodes of the solution's grid."""
     mesh = solution.sigma.mesh
     nu, omega = (np.asarray(x) * float(mesh.unit) for x in (mesh.sigma, mesh.omega))
     omega = np.concatenate([-omega[:0:-1], omega])
     _write_self_energy(group, solution, nu[1:-1])
     _coordinates(group, "omega", omega)
-    for kind in RESPONSES:
+    for kind in RESPONSES if solution.model.orbitals == 1 else ():
         _dataset(group, f"chi_{kind}", chi_from_k1(solution, kind, omega), ("omega",))
     _write_classes(group.create_group("vertex"), solution, omega)

@@ -6,26 +6,31 @@ import numpy as np
 
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.partial_vertex import VertexWithoutK2, VertexWithoutK3
-from keldysh_jax.diagrams.spin import SPIN_SYMMETRIES
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.formalisms import Formalism
+from keldysh_jax.storage.parts import describe_packing, read_packing, write_tree
+
+
+def _name(packing: Packing, flavours: tuple[int, ...]) -> str:
+    """Such as "udud", or "udud 0 1 0 1" with the orbitals."""
+    orbitals = [str(x // 2) for x in flavours] if packing.orbitals.count > 1 else []
+    return " ".join(["".join("ud"[x % 2] for x in flavours), *orbitals])
 
 
 def write_vertex(group: h5py.Group, vertex: Vertex, with_k3: bool) -> None:
     packing = vertex.packing
     with_k3 = packing.nodes == 1 or (with_k3 and not isinstance(vertex, VertexWithoutK3))
     group.attrs.update(
-        U=float(vertex.U),
-        spin_symmetry=packing.spin.name,
-        symmetries=" ".join(packing.symmetries),
+        describe_packing(packing),
         has_K3=with_k3,
         only_K1_kept=isinstance(vertex, VertexWithoutK2),
     )
-    for k, (block, layout) in enumerate(zip(packing.spin.blocks, packing.blocks, strict=True)):
+    write_tree(group, {"U": vertex.U})
+    for k, (block, layout) in enumerate(zip(packing.flavours.blocks, packing.blocks, strict=True)):
         home = group.create_group(block.name)
         entries = [
-            " + ".join(f"{c:g} {''.join('ud'[s] for s in spins)}" for c, spins in entry)
+            " + ".join(f"{c:g} {_name(packing, flavours)}" for c, flavours in entry)
             for entry in block.entries
         ]
         home.attrs.update(channel=block.channel, spin_entries=entries, edges=layout.edges)
@@ -45,12 +50,11 @@ def write_vertex(group: h5py.Group, vertex: Vertex, with_k3: bool) -> None:
 
 
 def read_vertex(group: h5py.Group, mesh: Mesh, formalism: Formalism) -> Vertex:
-    spin, with_k3 = SPIN_SYMMETRIES[group.attrs["spin_symmetry"]], group.attrs["has_K3"]
-    packing = Packing(formalism, spin, tuple(group.attrs["symmetries"].split()), mesh.n_nu - 1)
+    packing, with_k3 = read_packing(group.attrs, formalism, mesh), group.attrs["has_K3"]
 
     def blocks(name: str) -> Blocks:
         found = []
-        for block, layout in zip(spin.blocks, packing.blocks, strict=True):
+        for block, layout in zip(packing.flavours.blocks, packing.blocks, strict=True):
             home, points = group[block.name], layout.points.shape[1]
             shape = mesh.slabs, points if with_k3 else layout.edges, layout.components
             if home[name].shape != shape or not np.array_equal(home["points"], layout.points):
@@ -61,8 +65,8 @@ def read_vertex(group: h5py.Group, mesh: Mesh, formalism: Formalism) -> Vertex:
             found.append(jax.device_put(values))
         return tuple(found)
 
-    rest = blocks("rest") if "rest" in group[spin.blocks[0].name] else None
-    U = jax.device_put(np.asarray(group.attrs["U"]))
+    rest = blocks("rest") if "rest" in group[packing.flavours.blocks[0].name] else None
+    U = jax.device_put(np.asarray(group["U"] if "U" in group else group.attrs["U"]))
     kind = Vertex if with_k3 else VertexWithoutK3
     kind = VertexWithoutK2 if group.attrs.get("only_K1_kept") else kind
     return kind(U, blocks("values"), rest, mesh, packing)

@@ -10,12 +10,16 @@ import jax
 import numpy as np
 
 from keldysh_jax.analysis.solved import Recipe
+from keldysh_jax.diagrams.packing import Packing
+from keldysh_jax.diagrams.spin import SPIN_SYMMETRIES
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.maps import SHAPES, Clusters, Map
 from keldysh_jax.grids.mesh import Mesh
-from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.description import build_model
+from keldysh_jax.models.formalisms import Formalism
+from keldysh_jax.models.model import Model
+from keldysh_jax.models.orbitals import Orbitals
 from keldysh_jax.models.parameters import known
 from keldysh_jax.models.regulators import REGULATORS, Regulator
 
@@ -54,8 +58,28 @@ def read_tree(group: h5py.Group) -> dict[str, Any]:
     }
 
 
-def read_model(group: h5py.Group) -> Anderson:
+def read_model(group: h5py.Group) -> Model:
     return build_model(read_tree(group))
+
+
+def describe_packing(packing: Packing) -> dict[str, str]:
+    """Its attributes, beside the formalism and the nodes. One orbital goes without saying."""
+    described = {"spin_symmetry": packing.spin.name, "symmetries": " ".join(packing.symmetries)}
+    several = packing.orbitals.count > 1
+    return described | ({"orbitals": json.dumps(vars(packing.orbitals))} if several else {})
+
+
+def read_packing(attributes: Mapping[str, Any], formalism: Formalism, mesh: Mesh) -> Packing:
+    def frozen(x: Any) -> Any:
+        return tuple(map(frozen, x)) if isinstance(x, list) else x
+
+    stored = json.loads(attributes.get("orbitals", "{}"))
+    orbitals = Orbitals(**{name: frozen(value) for name, value in stored.items()})
+    spin, symmetries = (
+        SPIN_SYMMETRIES[attributes["spin_symmetry"]],
+        attributes["symmetries"].split(),
+    )
+    return Packing(formalism, spin, tuple(symmetries), mesh.n_nu - 1, orbitals)
 
 
 def describe_regulator(regulator: Regulator) -> dict[str, Any]:

@@ -20,8 +20,9 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.grids.maps import Map
 from keldysh_jax.grids.mesh import Mesh, Sizes, build_mesh
-from keldysh_jax.models.anderson import Anderson, is_particle_hole_symmetric, reservoirs
+from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.formalisms import FORMALISMS
+from keldysh_jax.models.model import is_particle_hole_symmetric, reservoirs
 from keldysh_jax.storage.checkpoints import Layout
 
 _STAGE = re.compile(r"((?P<point>\d+)-)?(?P<coarse>coarse-)?(parquet|start|flow-(?P<segment>\d+))")

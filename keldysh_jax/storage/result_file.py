@@ -6,13 +6,14 @@ import operator
 from dataclasses import fields, replace
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import h5py
 import jax
 import numpy as np
 
 from keldysh_jax import __version__
-from keldysh_jax.analysis import observables
+from keldysh_jax.analysis import scalars
 from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of, without_vertex
 from keldysh_jax.analysis.sweep_grid import SweepGrid
@@ -27,7 +28,7 @@ from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
 from keldysh_jax.storage.packed import read_vertex, write_vertex
 
 FORMAT = 2
-"""Format 1 lacks the maps' clusters, the rung, the estimated error and a sweep's grid."""
+"""Format 1 lacks the maps' clusters, the rung, the estimated error, sweeps and orbitals."""
 
 _CREATOR = "keldysh-jax"
 
@@ -44,7 +45,7 @@ def _write_layer(group: h5py.Group, solution: Solved, with_k3: bool) -> None:
         "state": {"mesh": parts.describe_mesh(solution.sigma.mesh), "sigma": solution.sigma.values},
     }
     parts.write_tree(group, described)
-    Z, n = observables.quasiparticle_weight(solution.sigma), observables.occupation(solution.g)
+    Z, n = scalars.quasiparticle_weight(solution), scalars.occupation(solution)
     parts.write_tree(group, {"Z": Z, "occupation": n})
     write_vertex(group.create_group("state/vertex"), solution.gamma, with_k3)
     write_labelled(group, solution)
@@ -59,13 +60,15 @@ def _read_layer(group: h5py.Group) -> Solved:
     recipe = parts.read_recipe(group["recipe"])
     if "regulator" in group and regulator is None:  # the user's own, which is code
         recipe = replace(recipe, repeatable=False)
+    model = parts.read_model(group["model"])
+    without_chi: dict[str, Any] = {"chi_m": None, "chi_d": None}
     return Solved(
-        parts.read_model(group["model"]),
-        SelfEnergy(parts.read_array(group["state/sigma"]), mesh, formalism),
+        model,
+        SelfEnergy(parts.read_array(group["state/sigma"]), mesh, formalism, model.orbitals),
         read_vertex(group["state/vertex"], mesh, formalism),
         arrays("figures"),
         regulator,
-        ErrorBars(**arrays("errors")) if "errors" in group else None,
+        ErrorBars(**without_chi | arrays("errors")) if "errors" in group else None,
         recipe,
     )
 

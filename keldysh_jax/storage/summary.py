@@ -14,13 +14,15 @@ SUMMARY, RESULT = "summary.json", "result.h5"
 
 
 def _plain(value: Any) -> Any:
-    """Strict JSON, in which a number that is not finite is null."""
+    """Strict JSON, in which a number that is not finite is null, and a complex one is text."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
         return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, complex):
+        return str(value).strip("()")
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
