@@ -22,6 +22,7 @@ from experiments.studies import (
     derivatives,
     equilibrium,
     flows,
+    orbitals,
     transport,
 )
 from experiments.studies.common import Record, Row, Study
@@ -49,6 +50,9 @@ _ALL: list[Callable[[], Study]] = [
     flows.interaction_flow,
     flows.matsubara_regulators,
     flows.approximation_orders,
+    orbitals.exact_orbitals,
+    orbitals.monte_carlo,
+    orbitals.orbital_wall,
     transport.oguri,
     transport.bias,
     transport.field,

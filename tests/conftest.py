@@ -15,7 +15,7 @@ import keldysh_jax as kj
 from keldysh_jax.cli.runtime import configure
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, which stalls parallel tests
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent.parent / ".jax_cache"))
+os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent.parent / ".jax_cache")
 if version("jaxlib").startswith("0.10."):  # compiles faster and runs slower, which suits tests
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 configure()

@@ -12,6 +12,7 @@ ORDER = [
     "errors",
     "precision",
     "compilation_cache",
+    "programs",
     "compiled_code",
     "text",
     "validation",

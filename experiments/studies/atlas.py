@@ -78,16 +78,19 @@ def _both_spins(solution: kj.Solution, nu: Float[np.ndarray, " n"]) -> Complex[n
     return np.array([solution.self_energy(nu, spin=spin) for spin in ("up", "down")])
 
 
-def reference(name: str, start: kj.Solution) -> Reference:
-    """The model of `start` on the rung of `fine`, or on the next if `start` is there already."""
+def reference(name: str, start: kj.Solution) -> Reference | None:
+    """The model of `start` on a rung above its own; None if there is no such solution."""
     path = REFERENCES / f"{zlib.crc32(name.encode()):08x}.npz"
     if not path.exists():
         rung = min(max(_REFERENCE_RUNG, (start.recipe.rung or 0) + 1), 6)
         tolerance = float(start.figures["error"]) / 4
-        solve = partial(kj.parquet, start.model, rung=rung, initial=start, tolerance=tolerance)
-        fine = outcome(solve).solution
+        solve = partial(kj.parquet, start.model, initial=start, tolerance=tolerance)
+        try:
+            fine = outcome(partial(solve, rung=rung)).solution
+        except kj.InputError:  # it does not fit into memory
+            fine = None
         if fine is None:
-            raise SystemExit(f"there is no reference for {name}")
+            return None
         nodes = np.asarray(fine.sigma.nodes)
         quarters = np.interp(np.arange(4 * len(nodes) - 3) / 4, np.arange(len(nodes)), nodes)
         nu = np.append(quarters, np.inf)
@@ -97,7 +100,7 @@ def reference(name: str, start: kj.Solution) -> Reference:
 
 
 def _figures(found: Outcome, exact: Reference, prefix: str = "") -> dict[str, float | str]:
-    figures = {
+    figures: dict[str, Any] = {
         "error": exact.error_of(found.solution),
         "estimate": float(found.solution.figures["error"]),
         "rung": found.solution.recipe.rung,
@@ -125,7 +128,9 @@ def _presets(models: dict[str, kj.Anderson], promises: dict[str, float]) -> Stud
         if any(one.solution is None for one in found.values()):
             yield Record(name, {"reference": "refused"})
             continue
-        exact = reference(name, list(found.values())[-1].solution)
+        if (exact := reference(name, list(found.values())[-1].solution)) is None:
+            yield Record(name, {"reference": "none"})
+            continue
         figures: dict[str, Any] = {}
         for preset, one in found.items():
             figures |= _figures(one, exact, f"`{preset}`: ")
@@ -158,8 +163,7 @@ def atlas_hard() -> Study:
     for name, model in atlas_models.hard().items():
         found = outcome(partial(kj.parquet, model, accuracy=5e-3))
         figures: dict[str, Any] = {"said": ", ".join(found.said)}
-        if found.solution is not None:
-            exact = reference(name, found.solution)
+        if found.solution is not None and (exact := reference(name, found.solution)):
             figures = _figures(found, exact) | {"reference": float(exact.estimate)} | figures
             pairs.append((figures["error"], figures["estimate"]))
         yield Record(name, figures)
@@ -178,7 +182,7 @@ def atlas_wall() -> Study:
     }
     silent = 0
     for name, call in calls.items():
-        said = outcome(call).said
-        silent += not said
-        yield Record(name, {"said": ", ".join(said)})
+        found = outcome(call)
+        silent += not found.said
+        yield Record(name, {"said": ", ".join(found.said), "seconds": found.seconds})
     yield below("silent results", silent, 0)

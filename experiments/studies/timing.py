@@ -190,7 +190,8 @@ def _sweep(problem: Problem) -> Figures:
     arguments = ParquetEquations(), problem, as_arrays(fixed_point.Limits(1e-9, 7.0))
     fixed_point.search_stepwise(*arguments[:2], None, arguments[2], clock, "")
     use = (
-        fixed_point._step.lower(*arguments, *fixed_point._begin(problem, None))
+        jax.jit(fixed_point._advance, static_argnums=0, donate_argnums=4)
+        .lower(*arguments, *fixed_point._begin(problem, None))
         .compile()
         .memory_analysis()
     )

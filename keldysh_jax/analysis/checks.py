@@ -70,7 +70,7 @@ def _analytic(solution: Solved, samples: Samples) -> Named:
     if not interacting:
         return
     advice = f"ImΣ has the wrong sign somewhere: {_FINER}. A truncated flow may need more loops."
-    yield "causality", Check(float(solution.figures["acausality"]), aim, advice)
+    yield "causality", Check(float(samples.acausality), aim, advice)
     if _thermal(solution):
         value = relations.fdt_sigma(model, sigma)
         yield "fdt_sigma", check(value, 4, "Σᴷ is not 2i tanh(ν/2T) ImΣᴿ")

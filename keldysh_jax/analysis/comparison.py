@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -12,6 +11,7 @@ from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.analysis.estimate import UNCONVERGED, sigma_scale
 from keldysh_jax.analysis.nodes import plain
 from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.models.model import width
 
@@ -19,7 +19,7 @@ _SHARE = 0.5
 """At fourth order, the difference of two grids is at least twice the error of the finer one."""
 
 
-@eqx.filter_jit
+@compiled("the error bars")
 def _gap(fine: SelfEnergy, coarse: SelfEnergy) -> Float[Array, " n"]:
     """|Σᴿ − the coarse Σᴿ| at the finite nodes, for the line where it is larger."""
     difference = fine.values[:, 1:-1] - coarse(fine.nodes)

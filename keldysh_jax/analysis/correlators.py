@@ -165,7 +165,7 @@ def distribution(solved: Solved, nu: ArrayLike, spin: str = "up") -> Float[Array
 def susceptibility(
     solved: Solved, kind: str, omega: ArrayLike = 0.0, method: str = "K1", imaginary: bool = False
 ) -> Complex[Array, "..."]:
-    """χᴿ(ω) = K₁ᴿ/U², or Π + ΠΓΠ with `method` "vertex" or several orbitals (paper, Sec. II E 5)."""
+    """χᴿ(ω) = K₁ᴿ/U², or Π + ΠΓΠ with `method` "vertex" or several orbitals (Sec. II E 5)."""
     kind = validation.choice("kind", kind, tuple(RESPONSES))
     method = validation.choice("method", method, ("K1", "vertex"))
     if imaginary:
@@ -186,8 +186,10 @@ def susceptibility(
 
 
 def has_susceptibility(solved: Solved) -> bool:
-    """Several orbitals need the whole vertex for it, which may have been dropped."""
-    return solved.model.orbitals == 1 or is_whole(solved.gamma)
+    """Whether overviews and exports hold χ. Of several orbitals it takes the whole vertex, which
+    may have been dropped, and which costs far more than a solver that keeps K₁ alone."""
+    has_vertex = is_whole(solved.gamma) and solved.gamma.packing.nodes > 1
+    return solved.model.orbitals == 1 or has_vertex
 
 
 def chi_from_k1(solved: Solved, kind: str, omega: ArrayLike = 0.0) -> Complex[Array, "..."]:
@@ -213,7 +215,7 @@ def vertex(
     channel = validation.choice("channel", channel, tuple(LEGS))
     part = validation.choice("part", part, PARTS)
     mixture = spin_component(spin, orbitals, solved.model.orbitals)
-    values = solved.gamma.evaluate(channel, (mixture,), where, part)
+    values = solved.gamma.evaluate(channel, mixture, where, part)
     contour = validation.choice("basis", basis, BASES) == "contour"
     if solved.sigma.mesh.imaginary and not contour:
         return values[..., 0]

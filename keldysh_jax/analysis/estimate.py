@@ -18,7 +18,7 @@ from keldysh_jax.analysis.smoothness import cells_by_axis
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
-from keldysh_jax.models.model import Model, in_equilibrium, strength
+from keldysh_jax.models.model import Model, has_edges, in_equilibrium, strength
 from keldysh_jax.models.parameters import as_arrays, is_traced
 from keldysh_jax.models.rungs import promise
 from keldysh_jax.solvers.samples import Samples
@@ -29,6 +29,7 @@ MEANINGS = {
     "fdt_sigma": "Σᴷ is not 2i tanh(ν/2T) ImΣᴿ",
     "sum_rule": "A(ν) does not integrate to 1",
     "resolution": "the nodes are too far apart",
+    "bound_state": "that share of A(ν) is in a peak which the bubbles do not follow",
     "difference": "Σ differs from that on a coarser grid",
     "tolerance": "the solver stopped too soon",
 }
@@ -48,6 +49,7 @@ def _applicable(solved: Solved) -> tuple[str, ...]:
         "sum_rule": real and recipe.physical,
         "causality": recipe.physical and untruncated,
         "fdt_sigma": real and in_equilibrium(solved.model) and not recipe.is_truncated_flow,
+        "bound_state": real and has_edges(solved.model) and recipe.solver in ("parquet", "flow"),
     }
     return tuple(name for name in applies if applies[name])
 
@@ -97,6 +99,8 @@ def _signs(
         signs["kramers_kronig_sigma"] = _KRAMERS_KRONIG * violation
     if "fdt_sigma" in names:
         signs["fdt_sigma"] = _FDT * relations.fdt_sigma(model, sigma)
+    if "bound_state" in names:
+        signs["bound_state"] = relations.bound_weight(samples, sigma.orbitals)
     # Where Σ does not depend on frequency by more than rounding, these measure only noise.
     interacting = relations.is_interacting(model, sigma)
     signs = {name: xp.where(interacting, sign, 0.0) for name, sign in signs.items()}

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.diagrams.channels import LEGS, MATRIX_LEGS
-from keldysh_jax.diagrams.matrices import bare_matrices
 from keldysh_jax.diagrams.partial_vertex import require_k2
 from keldysh_jax.diagrams.spin import Mixture
+from keldysh_jax.diagrams.unpacking import Unpacking
 from keldysh_jax.diagrams.vertex import Frequencies, Vertex
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.linalg import inverse
 from keldysh_jax.grids.maps import FAR
 from keldysh_jax.models.model import signed_strength
-from keldysh_jax.solvers.sbe import SBE
+from keldysh_jax.solvers.sbe import SBE, boson_projector
 
 
 class BosonExchange(NamedTuple):
@@ -37,7 +37,7 @@ def _as_matrices(gamma: Vertex, index: int, where: Frequencies) -> Complex[Array
     """One block of γ, with the rows and columns of the Bethe–Salpeter equation."""
     block, d = gamma.packing.flavours.blocks[index], gamma.packing.formalism.dimension
     spins = len(block.lines)
-    values = gamma.reducible(block.channel, block.entries, where)
+    values = gamma.reducible(block.channel, list(block.entries), where)
     a, b, c, e = (3 + leg for leg in MATRIX_LEGS[block.channel])
     matrices = values.reshape(-1, spins, spins, d, d, d, d).transpose(0, 1, a, b, 2, c, e)
     return matrices.reshape(*values.shape[:-1], spins * d * d, spins * d * d)
@@ -55,8 +55,10 @@ def boson_exchange(gamma: Vertex, index: int, where: Frequencies) -> BosonExchan
     k1, left, right, whole = _as_matrices(gamma, index, corners)
     k2, k2_prime, k3 = left - k1, right - k1, whole - left - right + k1
 
-    bare = bare_matrices(gamma.packing)[index]
-    one = bare @ np.linalg.pinv(bare)
+    unpacking = Unpacking(gamma.packing)
+    bare, one = (
+        x.blocks[index][0, 0] for x in (unpacking.bare_corner(1.0), boson_projector(unpacking))
+    )
     interaction = signed_strength(gamma.U)
     outside, U = np.eye(len(one)) - one, jnp.where(interaction == 0, 1.0, interaction)
     w_inverse = (inverse(Devices(), bare + k1 / U + outside) - outside) / U

@@ -1,7 +1,9 @@
 """What takes one more bubble: χ from the full vertex, and the Bethe–Salpeter eigenvalues."""
 
+import weakref
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,17 +12,25 @@ from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.analysis.observables import Green
 from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.algebra import workspace
-from keldysh_jax.diagrams.matrices import Matrices, bare_corner, pack
+from keldysh_jax.diagrams.matrices import Matrices
+from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.partial_vertex import require_whole
 from keldysh_jax.diagrams.spin import Block
+from keldysh_jax.diagrams.unpacking import Unpacking
 from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
-from keldysh_jax.diagrams.workspace import Workspace
+from keldysh_jax.diagrams.workspace import Setup, Workspace
+from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.mesh import Mesh, build_mesh
 from keldysh_jax.models.interactions import DensityDensity
 from keldysh_jax.models.model import strength
+from keldysh_jax.models.panels import Features
+from keldysh_jax.models.parameters import is_traced
+from keldysh_jax.models.resolution import Resolution
 from keldysh_jax.models.rungs import PRESETS, RUNGS
+from keldysh_jax.solvers.memory import capacity, estimate, gigabytes
 from keldysh_jax.solvers.samples import on_omega_axis
 
 CHANNELS = {
@@ -37,12 +47,17 @@ class _Ladders(NamedTuple):
     kernels: list[Complex[Array, "rows columns"]]  # IΠ of each block at ω = 0
 
 
-def _with_fermionic_axis(gamma: Vertex) -> Vertex:
+def _resolution_for_k1(packing: Packing) -> Resolution:
     """A vertex that is K₁ alone has no ν nodes, but its other channels depend on ν."""
+    preset = PRESETS["standard" if packing.orbitals.count == 1 else "draft"]
+    return getattr(RUNGS[preset.rung], packing.formalism.name)
+
+
+def _with_fermionic_axis(gamma: Vertex) -> Vertex:
     mesh = gamma.mesh
     if mesh.n_nu > 2:
         return gamma
-    sizes = getattr(RUNGS[PRESETS["standard"].rung], gamma.packing.formalism.name).sizes
+    sizes = _resolution_for_k1(gamma.packing).sizes
     maps = mesh.omega_map, mesh.nu_map, mesh.sigma_map
     mesh = build_mesh(sizes, maps, mesh.unit, mesh.spacing, mesh.imaginary)
     packing = replace(gamma.packing, nodes=sizes.nu - 1)
@@ -75,13 +90,13 @@ def _contracted(space: Workspace, Gamma: Matrices, g: Green) -> dict[str, Array]
                     left @ Gamma.blocks[m] @ right.reshape(*total.shape[:2], left.shape[-1], -1)
                 )
         totals.append(total)
-    closing = bare_corner(local, DensityDensity(np.eye(n)).tensor(n))
-    chi = pack(local, closing @ Matrices(tuple(totals)) @ closing)
+    closing = Unpacking(local).bare_corner(DensityDensity(np.eye(n)).tensor(n))
+    chi = Unpacking(local).pack(closing @ Matrices(tuple(totals), closing.layout) @ closing)
     entries = [((a, a), (b, b)) for a in range(n) for b in range(n)]
     return {kind: response(local, chi, kind, entries) for kind in RESPONSES}
 
 
-@eqx.filter_jit
+@compiled("the contracted vertex")
 def _ladders(g: Green, gamma: Vertex) -> _Ladders:
     """With I = R + the crossed γ and Γ = I + γ: χ = Π + ΠΓΠ, and IΠ."""
     gamma = _with_fermionic_axis(gamma)
@@ -101,10 +116,31 @@ def _ladders(g: Green, gamma: Vertex) -> _Ladders:
     )
 
 
+def _require_room(gamma: Vertex) -> None:
+    """Of several orbitals, K₁ may fit where the whole vertex does not."""
+    require_whole(gamma, "the χ of several orbitals")
+    if gamma.packing.nodes == 1:
+        resolution = _resolution_for_k1(gamma.packing)
+        packing = replace(gamma.packing, nodes=resolution.sizes.nu - 1)
+        setup = Setup(packing, resolution, Features(True, True))
+        if (needed := estimate(setup, "pt2")) > capacity(setup, 0):
+            raise InputError(f"the χ of these orbitals needs {gigabytes(needed)}: use fewer")
+
+
+_latest: tuple[Callable[[], Solved | None], Any] = (lambda: None, None)
+"""The last solution that was asked about, with its ladders. One kind of χ seldom comes alone."""
+
+
 def _of(solution: Solved) -> _Ladders:
+    global _latest
+    if _latest[0]() is solution:
+        return _latest[1]
     if solution.model.orbitals > 1:
-        require_whole(solution.gamma, "the χ of several orbitals")
-    return _ladders(solution.g, solution.gamma)
+        _require_room(solution.gamma)
+    found = _ladders(solution.g, solution.gamma)
+    if not is_traced(found):
+        _latest = weakref.ref(solution), found
+    return found
 
 
 _interpolated = eqx.filter_jit(jax.vmap(on_omega_axis, (None, -1, None), -1))
@@ -119,7 +155,7 @@ def susceptibility(
 
 
 def k1_mismatch(solution: Solved) -> tuple[np.ndarray, np.ndarray]:
-    """K₁ − U²χ with the contracted χ, and K₁ itself, for all kinds of one orbital on the ω nodes."""
+    """K₁ − U²χ with the contracted χ, and K₁, for all kinds of one orbital on the ω nodes."""
     found = _of(solution)
     k1, chi = (np.array([x[kind] for kind in RESPONSES]) for x in (found.k1, found.contracted))
     return k1 - float(strength(solution.model.U)) ** 2 * chi, k1

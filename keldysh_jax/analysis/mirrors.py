@@ -12,6 +12,7 @@ from typing import NamedTuple
 import equinox as eqx
 
 from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.models.anderson import Anderson
@@ -38,7 +39,7 @@ def images(model: Model) -> Iterator[Image]:
             yield Image(holes, True)
 
 
-@eqx.filter_jit
+@compiled("a mirror image")
 def _of_holes(sigma: SelfEnergy, gamma: Vertex) -> tuple[SelfEnergy, Vertex]:
     layouts = gamma.packing.blocks
     blocks = tuple(x.image(PARTICLE_HOLE, y) for x, y in zip(layouts, gamma.blocks, strict=True))

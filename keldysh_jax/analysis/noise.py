@@ -12,13 +12,13 @@ Charge is conserved, so any c_L − c_R = 1 gives the same S. Here each lead has
 only in the bias window. A matrix here has the index (orbital, Keldysh).
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.analysis.observables import Green
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.dressed_rules import dressed_line
 from keldysh_jax.diagrams.loop import loop_roles
 from keldysh_jax.diagrams.vertex import Vertex
@@ -96,7 +96,7 @@ def _vertex_correction(g: Green, gamma: Vertex) -> Complex[Array, ""]:
     source = (weights[:, None, None] * (G @ first @ G)).reshape(-1, len(nu), n, 2, n, 2)
     source = source.transpose(0, 2, 4, 1, 3, 5).reshape(-1, len(nu), 2, 2)
     roles = loop_roles(gamma.packing.flavours)
-    mixtures = tuple(role.opposite + role.same for role in roles)
+    mixtures = [role.opposite + role.same for role in roles]
     outer = lines.transposed(source, n)[np.array([role.sigma for role in roles])]
     inner = source[np.array([role.line for role in roles])]
 
@@ -109,7 +109,7 @@ def _vertex_correction(g: Green, gamma: Vertex) -> Complex[Array, ""]:
     return -g.sigma.formalism.measure * total * 2 / g.sigma.spins
 
 
-@eqx.filter_jit
+@compiled("the noise")
 def noise(g: Green, gamma: Vertex) -> Float[Array, ""]:
     """S = 2∫dt ⟨δI(t) δI(0)⟩, by the equation above."""
     (nu, weights), (low, high) = dressed_line(g.model, g.sigma), _active_range(g.model)

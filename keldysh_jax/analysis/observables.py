@@ -6,22 +6,23 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from keldysh_jax.analysis.nodes import plain
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.bubble import BubbleRule
 from keldysh_jax.diagrams.dressed_rules import dressed_edges, dressed_line
 from keldysh_jax.diagrams.loop import density
-from keldysh_jax.diagrams.matrices import bare_components, pack, unpack
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import propagator, static_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax.diagrams.unpacking import Unpacking
 from keldysh_jax.diagrams.vertex import Vertex, response
-from keldysh_jax.diagrams.workspace import added
 from keldysh_jax.grids import lines
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.models.model import Model, signed_strength, strength, width
-from keldysh_jax.models.parameters import Scalar, known, replaced
+from keldysh_jax.models.parameters import Scalar, is_traced, known, library, replaced
 from keldysh_jax.solvers.samples import on_omega_axis
 
 
@@ -31,33 +32,34 @@ class Green(eqx.Module):
     model: Model
     sigma: SelfEnergy
 
-    @eqx.filter_jit
     def __call__(self, nu: Float[Array, "*n"]) -> Complex[Array, "line *n d d"]:
-        sigma = self.sigma
-        return propagator(sigma.formalism, self.model, sigma.mesh, sigma.values)(
-            jnp.asarray(nu, float)
-        )
+        return _dressed(self.model, self.sigma, library(nu).asarray(nu, float))
 
 
-@eqx.filter_jit
+@compiled("an observable")
+def _dressed(model: Model, sigma: SelfEnergy, nu: Array) -> Complex[Array, "line *n d d"]:
+    return propagator(sigma.formalism, model, sigma.mesh, sigma.values)(nu)
+
+
 def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, " n"]:
     """Each orbital's spin average of 1/(1 − ∂ReΣᴿ/∂ν), or of 1/(1 − ImΣ(iν)/ν) at the lowest ν."""
     mesh, middle = sigma.mesh, len(sigma.mesh.sigma) // 2
-    values = lines.diagonal(sigma.values[:, :, 0, sigma.formalism.retarded], sigma.orbitals)
-    nu = mesh.sigma[middle + 1 : middle + 4] * mesh.unit
+    xp = jnp if is_traced(sigma) else np
+    retarded = xp.asarray(sigma.values)[:, :, 0, sigma.formalism.retarded]
+    values = lines.diagonal(retarded, sigma.orbitals)
+    nu = xp.asarray(mesh.sigma)[middle + 1 : middle + 4] * xp.asarray(mesh.unit)
     odd = (values[:, middle + 1 : middle + 4] - values[:, middle - 3 : middle][:, ::-1]) / (2 * nu)
     ratio, x = (odd.imag, nu) if mesh.imaginary else (odd.real, nu**2)
     # The ratio at the first three nodes, extrapolated to ν = 0.
     a, b, c = x
-    slope = ratio @ jnp.stack(
+    at_zero = ratio @ xp.stack(
         [b * c / ((b - a) * (c - a)), a * c / ((a - b) * (c - b)), a * b / ((a - c) * (b - c))]
     )
-    return (
-        (1 / (1 - jnp.where(mesh.spacing > 0, ratio[:, 0], slope))).reshape(sigma.spins, -1).mean(0)
-    )
+    slope = xp.where(xp.asarray(mesh.spacing) > 0, ratio[:, 0], at_zero)
+    return jax.device_put((1 / (1 - slope)).reshape(sigma.spins, -1).mean(0))
 
 
-@eqx.filter_jit
+@compiled("an observable")
 def density_matrix(g: Green) -> Inexact[Array, "2 n n"]:
     """ρ_ab = ⟨c†_b c_a⟩ of ↑ and ↓, from ρ = ½ + ∫dν Gᴷ/4πi, or ½ + TΣ_ν G(iν)."""
     n = g.sigma.orbitals
@@ -75,7 +77,7 @@ def per_orbital(model: Model, x: Array) -> Array:
     return x if model.has_orbital_axes else jax.device_put(plain(x)[..., 0])
 
 
-@eqx.filter_jit
+@compiled("an observable")
 def double_occupancy(g: Green) -> Float[Array, ""]:
     """Galitskii and Migdal: ⟨n↑n↓⟩ = n↑n↓ + ∫(Σ − Σ(∞))G/U, where Keldysh takes ½(ΣG)ᴷ."""
     formalism, U = g.sigma.formalism, signed_strength(g.model.U)
@@ -89,13 +91,13 @@ def _weak_coupling_k1(g: Green, packing: Packing, U: Scalar) -> Blocks:
     """K₁/U² to first order in U, which is the bubble and the next term of its ladder."""
     mesh = replaced(g.sigma.mesh, nu=g.sigma.mesh.nu[:, :: g.sigma.mesh.n_nu - 1])
     edges = dressed_edges(g.model, g.sigma, 30)
-    Pi = BubbleRule(mesh, packing, Devices(), edges)(g)
-    bare = unpack(packing, added(packing.zeros(mesh.slabs), tuple(bare_components(packing, 1.0))))
+    unpacking = Unpacking(packing)
+    Pi, bare = BubbleRule(mesh, unpacking, Devices(), edges)(g), unpacking.bare_corner(1.0)
     bubble = bare @ Pi @ bare
-    return pack(packing, bubble + U * (bubble @ Pi @ bare))
+    return unpacking.pack(bubble + U * (bubble @ Pi @ bare))
 
 
-@eqx.filter_jit
+@compiled("an observable")
 def _susceptibility(g: Green, gamma: Vertex, kind: str, omega: Array, source: str) -> Array:
     U, corners = signed_strength(g.model.U), replace(gamma.packing, nodes=1)
     if source == "bubble":
@@ -116,12 +118,17 @@ _WEAK = 1e-5
 """Below this U/Δ, K₁/U² is lost in rounding, and first order is exact to ten digits."""
 
 
+def is_far_from_weak(model: Model) -> bool:
+    """Whether K₁/U² is known to be good."""
+    ratio = known(strength(model.U) / width(model))
+    return ratio is not None and ratio >= _WEAK
+
+
 def susceptibility(
     g: Green, gamma: Vertex, kind: str, omega: Float[Array, "*n"], bubble: bool
 ) -> Complex[Array, "*n"]:
     """χ = K₁/U² of one orbital, or the bubble alone if there is no K₁ (paper, Sec. II E 5)."""
-    ratio = known(strength(g.model.U) / width(g.model))
-    source = "K1" if ratio is not None and ratio >= _WEAK else "either"
+    source = "K1" if is_far_from_weak(g.model) else "either"
     return _susceptibility(g, gamma, kind, omega, "bubble" if bubble else source)
 
 

@@ -5,7 +5,6 @@ Those from which the error is estimated also take traced arguments.
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Complex, Float
@@ -18,17 +17,15 @@ from keldysh_jax.grids import lines
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.models.model import Model, levels_by_spin, step_width, strength
 from keldysh_jax.models.parameters import as_arrays
+from keldysh_jax.models.peaks import NARROW
 from keldysh_jax.solvers.samples import Samples, sample
 
 TINY = 1e-300
 
 
-_sample = eqx.filter_jit(sample)
-
-
 def samples_of(solved: Solved) -> Samples:
     """The solution on the fine rule, in NumPy."""
-    return jax.device_get(_sample(as_arrays(solved.model), solved.sigma, solved.gamma))
+    return jax.device_get(sample(as_arrays(solved.model), solved.sigma, solved.gamma))
 
 
 def is_interacting(model: Model, sigma: SelfEnergy) -> Any:
@@ -61,6 +58,12 @@ def spectral_sum(samples: Samples, n: int) -> Any:
     """∫dν A(ν) = 1 for each spin, as a matrix of n orbitals (paper, Sec. II E 4)."""
     integral = -(lines.imaginary_part(samples.g, n) * samples.weights).sum(1) / np.pi
     return abs(integral - lines.one_like(integral, n)).max()
+
+
+def bound_weight(samples: Samples, n: int) -> Any:
+    """The largest share of an orbital's spectrum that lies in narrow, tall peaks."""
+    spectrum = -lines.diagonal(samples.g, n).imag
+    return ((spectrum * samples.width > 1 / NARROW) * spectrum @ samples.weights).max() / np.pi
 
 
 def _kramers_kronig(

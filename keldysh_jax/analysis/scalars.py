@@ -17,10 +17,12 @@ from keldysh_jax.analysis import correlators, noise, observables, transport
 from keldysh_jax.analysis.error_bars import ErrorBars
 from keldysh_jax.analysis.nodes import plain
 from keldysh_jax.analysis.observables import per_orbital
+from keldysh_jax.analysis.relations import samples_of
 from keldysh_jax.analysis.solved import Solved, require_real_axis, require_real_equilibrium
+from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.model import has_proportional_leads, in_equilibrium, step_width
-from keldysh_jax.models.parameters import replaced
+from keldysh_jax.models.model import has_proportional_leads, in_equilibrium, step_width, strength
+from keldysh_jax.models.parameters import is_traced, replaced
 
 Number = Float[Array, "..."]
 """One number; or of an `Impurity`, where the observable is that of an orbital, one for each."""
@@ -31,7 +33,10 @@ def quasiparticle_weight(solved: Solved) -> Number:
 
 
 def occupation(solved: Solved) -> Float[Array, "2 ..."]:
-    return per_orbital(solved.model, observables.occupation(solved.g))
+    if is_traced(solved):
+        return per_orbital(solved.model, observables.occupation(solved.g))
+    by_spin = samples_of(solved).occupation.reshape(-1, solved.model.orbitals)
+    return per_orbital(solved.model, jax.device_put(by_spin[[0, -1]]))
 
 
 def n_up(solved: Solved) -> Number:
@@ -43,7 +48,12 @@ def n_down(solved: Solved) -> Number:
 
 
 def _static_total(solved: Solved, kind: str) -> Number:
-    """χ(0), summed over all pairs of orbitals."""
+    """χ(0), summed over all pairs of orbitals. Where the samples hold it, nothing compiles."""
+    model, recipe = solved.model, solved.recipe
+    has_k1 = model.orbitals == 1 and recipe.solver != "hartree" and not recipe.is_static_scheme
+    if has_k1 and not is_traced(solved) and observables.is_far_from_weak(model):
+        k1 = samples_of(solved).k1_nodes[list(RESPONSES).index(kind), 0, 0]
+        return jax.device_put(k1.real / float(strength(model.U)) ** 2)
     return jax.device_put(plain(correlators.susceptibility(solved, kind)).real.sum())
 
 

@@ -6,11 +6,11 @@ is 1/π.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax.analysis.observables import Green
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.dressed_rules import dressed_line
 from keldysh_jax.grids import lines
 from keldysh_jax.models.model import (
@@ -58,7 +58,7 @@ def _potentials(model: Model) -> Float[Array, "2 1"]:
     return jnp.array([[mu] for _, mu, _ in reservoirs(model)])
 
 
-@eqx.filter_jit
+@compiled("an observable")
 def currents(g: Green) -> Currents:
     """I_l = 2 Σ_σ ∫dν tr Δ_l A_σ (f_l − f_σ), with the dot's own f_σ. Heat has a factor ν − μ_l."""
     nu, spectrum, filled = _integrand(g)
@@ -66,7 +66,7 @@ def currents(g: Green) -> Currents:
     return Currents(flux.sum(1), (flux * (nu - _potentials(g.model))).sum(1))
 
 
-@eqx.filter_jit
+@compiled("an observable")
 def through_currents(g: Green) -> Currents:
     """The mean of the two, each weighted with the other lead's share of Δ.
 
@@ -86,7 +86,7 @@ def through_currents(g: Green) -> Currents:
     return Currents(flux.sum(1), (flux * (nu - _potentials(g.model))).sum(1))
 
 
-@eqx.filter_jit
+@compiled("an observable")
 def linear_response(g: Green) -> LinearResponse:
     """The conductance L₀ and the thermopower −L₁/(T L₀), from the moments of −∂f/∂ν.
 

@@ -23,6 +23,7 @@ from keldysh_jax.errors import (
     warn,
 )
 from keldysh_jax.models.parameters import is_traced
+from keldysh_jax.models.peaks import BOUND_STATE
 from keldysh_jax.models.rungs import PRESETS, RUNGS
 
 MemoryCheck = Callable[[Setup], None]
@@ -68,6 +69,18 @@ def climb(solve: Solver, plan: Plan, require_memory: MemoryCheck) -> tuple[Solve
     result = _with_comparison(solve, result, attempts)
     _report(result, obstacle)
     return _finished(result)
+
+
+def coarse_start(solve: Solver, plan: Plan) -> Solved | None:
+    """A solution two rungs down, itself begun in this way, which saves half the sweeps above."""
+    if not plan.climbs or plan.rung < PRESETS["standard"].rung or plan.setup.packing.nodes == 1:
+        return None
+    lower = plan.on_rung(plan.rung - 2)
+    try:
+        (reached,) = solve(lower, coarse_start(solve, lower), f"rung{lower.rung}-")
+    except ConvergenceError:
+        return None
+    return reached.solved
 
 
 def _last_that_worked(attempts: list[Attempt]) -> Attempt | None:
@@ -120,6 +133,8 @@ def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle 
         return Obstacle("The grid is fixed: give more nodes, or leave the counts and the rung out.")
     if last.is_hopeless:
         return Obstacle(f"On rung {plan.rung}, {last.failure}.")
+    if last.error < math.inf and last.worst.worst_sign == "bound_state":
+        return Obstacle(BOUND_STATE)
     if last.error < math.inf and (last.is_compared or last.failure or not plan.compares_rungs):
         if _is_beyond_the_grid(attempts):
             return Obstacle("No finer grid was tried, as the approximation is further off.")

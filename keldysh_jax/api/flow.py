@@ -68,7 +68,7 @@ def flow(
         katanin: whether Π̇ holds the full Ġ = S + GΣ̇G, or S alone.
         self_energy_corrections: whether Σ̇ has the multiloop terms, which begin at three loops.
         self_energy_iterations: the most passes of Σ̇ through the loop series.
-        self_energy_rtol, self_energy_atol: the change of Σ̇ that ends those passes.
+        self_energy_rtol, self_energy_atol: they end once the next would change Σ̇ by less.
         loop_tolerance: a loop order smaller than this, relative to the sum, is the last.
         tolerance: the relative error of one step.
         max_steps: the most steps, with the rejected ones.

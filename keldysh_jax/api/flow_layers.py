@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.api.stages import converge, with_irreducible
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.given import GivenState, GivenVertex, sampled_state
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
@@ -30,7 +30,7 @@ Initial = Solved | GivenState
 Irreducible = GivenVertex | Callable
 
 
-@eqx.filter_jit
+@compiled("the start")
 def _kept(equations: FlowEquations, problem: Problem, state: State) -> tuple[SelfEnergy, Vertex]:
     """The part of a state that the flow's approximation keeps, with its mesh."""
     space = problem.space

@@ -85,7 +85,10 @@ class Plan:
 
     def higher(self) -> "Plan":
         """The plan of the next rung."""
-        rung, fermionic = self.rung + 1, self.setup.packing.nodes > 1
+        return self.on_rung(self.rung + 1)
+
+    def on_rung(self, rung: int) -> "Plan":
+        fermionic = self.setup.packing.nodes > 1
         return replace(self._with(_resolution(rung, self.options, fermionic)), rung=rung)
 
     def coarser(self) -> "Plan":

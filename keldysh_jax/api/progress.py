@@ -2,16 +2,23 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import jax
 from tqdm import tqdm
 
+from keldysh_jax.compiled_code import announcing
 from keldysh_jax.grids.linalg import single_threaded_blas
 from keldysh_jax.solvers.monitor import Monitor
 
 
+class _Silent(Monitor):
+    stride = 8.0  # Ctrl-C waits for so many
+
+
 class _Bar(Monitor):
+    stride = 4.0
+
     def __init__(self, bar: tqdm) -> None:
         self._bar = bar
 
@@ -20,17 +27,19 @@ class _Bar(Monitor):
         self._bar.set_description_str(f"{stage}: {text}", refresh=False)
         self._bar.update()
 
+    def compiling(self, what: str) -> None:
+        self._bar.set_description_str(f"compiling {what}")
+
 
 @contextmanager
 def watching(progress: bool | Monitor | None) -> Iterator[Monitor]:
     """The monitor for a `progress` argument. None means a bar where someone can see it."""
     if progress is None:
         progress = sys.stderr.isatty() or "ipykernel" in sys.modules
-    with single_threaded_blas():
-        if isinstance(progress, Monitor):
-            yield progress
-        elif progress and jax.process_index() == 0:
-            with tqdm(bar_format="{desc} [{elapsed}]", leave=False) as bar:
-                yield _Bar(bar)
-        else:
-            yield Monitor()
+    with single_threaded_blas(), ExitStack() as stack:
+        monitor = progress if isinstance(progress, Monitor) else _Silent()
+        if monitor is not progress and progress and jax.process_index() == 0:
+            bar = tqdm(desc="starting", bar_format="{desc} [{elapsed}]", leave=False)
+            monitor = _Bar(stack.enter_context(bar))
+        with announcing(monitor.compiling):
+            yield monitor

@@ -1,7 +1,6 @@
 """The steps that the public solvers share."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,11 +11,11 @@ from keldysh_jax.diagrams.given import GivenVertex, irreducible_rest
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import local
 from keldysh_jax.models.model import Model
-from keldysh_jax.models.parameters import is_traced, known, replaced
+from keldysh_jax.models.parameters import is_traced, replaced
 from keldysh_jax.models.regulators import Regulator
 from keldysh_jax.solvers import fixed_point
 from keldysh_jax.solvers.fixed_point import Limits, Search
-from keldysh_jax.solvers.layers import Layer, poisoned
+from keldysh_jax.solvers.layers import Layer, poisoned, sampled
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.solvers.parquet import ParquetEquations
 from keldysh_jax.solvers.problem import Problem, State
@@ -64,8 +63,6 @@ def converge(
     stage: str,
 ) -> tuple[Search, Bool[Array, ""] | bool]:
     """Solve the parquet equations. A failure raises, except under tracing, where it is returned."""
-    if (bound := problem.space.has_bound_state) is not None:
-        equations = replace(equations, follows_peaks=known(local(bound)) is not False)
     if is_traced((problem, initial)):
         search = fixed_point.search_traced(equations, problem, initial, limits)
         return search, search.status == fixed_point.CONVERGED
@@ -93,10 +90,10 @@ def as_reached(
     regulator: Regulator | None = None,
 ) -> Reached:
     """Wrap a layer. `model` is the user's own object, where the layer is at it."""
+    layer, unconverged = local((layer, unconverged))
+    layer, samples = sampled(layer)
     if is_traced(layer):
         layer = poisoned(layer, jnp.asarray(converged), recipe.physical)
-    else:
-        layer, unconverged = local((layer, unconverged))
     model = layer.model if model is None else model
     solved = Solved(model, layer.sigma, layer.gamma, layer.figures, regulator, None, recipe)
-    return Reached(solved, layer.samples, unconverged)
+    return Reached(solved, samples, unconverged)

@@ -6,7 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 
 from keldysh_jax.analysis.solved import Recipe, Solved
-from keldysh_jax.api.climb import climb
+from keldysh_jax.api.climb import climb, coarse_start
 from keldysh_jax.api.plan import Plan, make_plan
 from keldysh_jax.api.progress import watching
 from keldysh_jax.api.stages import (
@@ -19,7 +19,7 @@ from keldysh_jax.api.stages import (
 from keldysh_jax.diagrams.given import GivenVertex
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.models.model import Model
-from keldysh_jax.models.parameters import as_arrays
+from keldysh_jax.models.parameters import as_arrays, is_traced
 from keldysh_jax.options.solvers import CommonOptions, ParquetOptions
 from keldysh_jax.solvers.fixed_point import Limits
 from keldysh_jax.solvers.layers import as_layer
@@ -201,5 +201,7 @@ def parquet(
 
     with watching(progress) as monitor:
         fits = partial(require_memory, solver="parquet")
+        if start is None and not is_traced(model):
+            start = coarse_start(partial(solve, monitor), plan)
         (solution,) = climb(partial(solve, monitor), plan, fits)
     return solution

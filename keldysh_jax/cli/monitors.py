@@ -39,6 +39,9 @@ class Printer(Monitor):
     def report(self, stage: str, **figures: float) -> None:
         self.note(stage, "  ".join(f"{name} {x:<9.4g}" for name, x in figures.items()).rstrip())
 
+    def compiling(self, what: str) -> None:
+        self.note("compiling", what)
+
 
 class Listener(Printer):
     """Also notes a signal, for a subclass to act on."""

@@ -20,7 +20,7 @@ from keldysh_jax.models.resolution import Resolution
 @eqx.filter_jit
 def workspace(model: Model, vertex: Vertex, packing: Packing) -> Workspace:
     """Tables on a vertex's mesh that resolve all that the model's propagator may hold."""
-    setup = Setup(packing, Resolution(vertex.mesh.sizes, 20), Features(True, True))
+    setup = Setup(packing, Resolution(vertex.mesh.sizes, 20), Features(True, True), folded=False)
     return Workspace(model, vertex.mesh, setup, setup.pilot(model))
 
 

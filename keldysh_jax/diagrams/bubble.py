@@ -19,6 +19,7 @@ from keldysh_jax.diagrams.lookup import INFINITY
 from keldysh_jax.diagrams.matrices import Bubble
 from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.propagator import Propagator
+from keldysh_jax.diagrams.unpacking import Unpacking
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.interpolation import as_complex, as_real, dense
 from keldysh_jax.grids.mesh import Mesh
@@ -43,10 +44,10 @@ class BubbleRule(eqx.Module):
 
     upper: Float[Array, "slab n"]  # ν + |ω|/2, in the user's units
     basis: Float[Array, "slab node n"]  # times the weights; zero in slabs that only fill a device
-    packing: Packing = eqx.field(static=True)
+    unpacking: Unpacking = eqx.field(static=True)
 
     def __init__(
-        self, mesh: Mesh, packing: Packing, devices: Devices, edges: Float[Array, " e"]
+        self, mesh: Mesh, unpacking: Unpacking, devices: Devices, edges: Float[Array, " e"]
     ) -> None:
         """Panels end at the ν nodes, and where either line is at one of the `edges`."""
         slab = devices.deal(jnp.arange(mesh.slabs))[:, None]
@@ -60,7 +61,11 @@ class BubbleRule(eqx.Module):
         # ν = +∞ is the same node as ν = −∞.
         self.basis = devices.split(basis[:, :-1].at[:, INFINITY].add(basis[:, -1]))
         self.upper = devices.split((nu + omega / 2) * mesh.unit)
-        self.packing = packing
+        self.unpacking = unpacking
+
+    @property
+    def packing(self) -> Packing:
+        return self.unpacking.packing
 
     def sampled(self, g: Propagator) -> Lines:
         return g(jnp.stack([self.upper, -self.upper]))
@@ -127,4 +132,6 @@ class BubbleRule(eqx.Module):
             return diagonal.reshape(*diagonal.shape[:2], -1, *diagonal.shape[-2:])
 
         blocks = zip(self.packing.flavours.blocks, self.packing.blocks, strict=True)
-        return Bubble(tuple(x.weight * matrices(x.channel, x.lines, y.sides) for x, y in blocks))
+        return self.unpacking.bubble(
+            [x.weight * matrices(x.channel, x.lines, y.sides) for x, y in blocks]
+        )

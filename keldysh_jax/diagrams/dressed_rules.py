@@ -2,9 +2,8 @@
 
 from jaxtyping import Array, Float
 
-from keldysh_jax.diagrams.propagator import Propagator, Sigma, propagator, retarded_part
+from keldysh_jax.diagrams.propagator import propagator, retarded_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
-from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule
 from keldysh_jax.models.model import Model
 from keldysh_jax.models.panels import Axis, Features, line_rule, panel_edges, resonances_of
@@ -21,16 +20,9 @@ def dressed_resonances(model: Model, sigma: SelfEnergy) -> Resonances | None:
     if not may_be_narrow(model):
         return nearest_levels(model)
     g = propagator(sigma.formalism, model, mesh, sigma.values)
-    return resonances_with(model, mesh, g, sigma.values, _COUNT)
-
-
-def resonances_with(
-    model: Model, mesh: Mesh, g: Propagator, sigma: Sigma, count: int
-) -> Resonances:
-    """The `count` tallest peaks of each mode of the real-axis G that holds this Σ."""
-    at_fermi_level = sigma[:, sigma.shape[1] // 2, 0, 1]
+    at_fermi_level = sigma.values[:, len(mesh.sigma) // 2, 0, 1]
     retarded = along_modes(model, at_fermi_level, retarded_part(g))
-    return resonances_of(model, Axis.of(mesh), retarded, count, mesh.sigma[1:-1])
+    return resonances_of(model, Axis.of(mesh), retarded, _COUNT, mesh.sigma[1:-1])
 
 
 def dressed_line(model: Model, sigma: SelfEnergy) -> Rule:

@@ -64,7 +64,7 @@ class Flavours:
 
     @cached_property
     def _parts(self) -> list[tuple[int, int, list[tuple[int, Legs]]]]:
-        """For each block: its spin block, its sector, and the spin entry and orbitals of each entry."""
+        """For each block: its spin block, its sector, and the spins and orbitals of its entries."""
         parts = []
         for k, block in enumerate(self.spin.blocks):
             count = len(block.lines)

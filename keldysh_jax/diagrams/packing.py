@@ -167,7 +167,7 @@ class Packing:
         return _block_packings(self)
 
     def groups(self) -> list[list[int]]:
-        """The blocks of one channel that store the same points, and so are interpolated together."""
+        """The blocks of one channel that store the same points, and are interpolated together."""
         groups: dict[tuple[str, bytes], list[int]] = {}
         for k, (block, stored) in enumerate(zip(self.flavours.blocks, self.blocks, strict=True)):
             groups.setdefault((block.channel, stored.points.tobytes()), []).append(k)

@@ -1,7 +1,6 @@
 """Vertices of which a part was dropped to save space. What needs that part is not made up."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -11,8 +10,7 @@ from jaxtyping import Array, Complex
 
 from keldysh_jax.diagrams.lookup import INFINITY
 from keldysh_jax.diagrams.packing import Blocks, Packing
-from keldysh_jax.diagrams.spin import Mixture
-from keldysh_jax.diagrams.vertex import Frequencies, Vertex
+from keldysh_jax.diagrams.vertex import Frequencies, Mixtures, Vertex
 from keldysh_jax.errors import InputError
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.mesh import Mesh
@@ -26,15 +24,15 @@ class VertexWithoutK3(Vertex):
     """K₁, K₂ and K₂′ are whole. The points with two finite ν are NaN, as is what needs them."""
 
     def evaluate(  # type: ignore[override]
-        self, channel: str, mixtures: Sequence[Mixture], where: Frequencies, part: str = "full"
+        self, channel: str, mixture: Mixtures, where: Frequencies, part: str = "full"
     ) -> Complex[Array, "*n k"]:
         # These three classes give the inner points the weight 0, which a NaN would survive.
         blocks = tuple(map(jnp.nan_to_num, self.blocks))
         edges = Vertex(self.U, blocks, None, self.mesh, self.packing)
         if part in ("K1", "K2", "K2'"):
-            return edges.evaluate(channel, mixtures, where, part)
+            return edges.evaluate(channel, mixture, where, part)
         warnings.warn(f"{_NO_K3}, so its {part} vertex is NaN", stacklevel=3)
-        return jnp.nan * edges.evaluate(channel, mixtures, where, "K1")
+        return jnp.nan * edges.evaluate(channel, mixture, where, "K1")
 
     def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
         raise InputError(f"{_NO_K3}, so nothing can start from it: use the last layer")
@@ -44,12 +42,12 @@ class VertexWithoutK2(Vertex):
     """K₁ alone, which gives χ. Its mesh has no finite ν."""
 
     def evaluate(  # type: ignore[override]
-        self, channel: str, mixtures: Sequence[Mixture], where: Frequencies, part: str = "full"
+        self, channel: str, mixture: Mixtures, where: Frequencies, part: str = "full"
     ) -> Complex[Array, "*n k"]:
         if part != "K1":
             require_k2(self)
         whole = Vertex(self.U, self.blocks, None, self.mesh, self.packing)
-        return whole.evaluate(channel, mixtures, where, part)
+        return whole.evaluate(channel, mixture, where, part)
 
     def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
         raise InputError(_ONLY_K1)

@@ -8,7 +8,7 @@ The particle–particle bubble counts it once, and the particle–hole bubble tw
 """
 
 from keldysh_jax.diagrams.loop import Closing
-from keldysh_jax.diagrams.matrices import Bubble, Matrices, bare_corner, pack_edges
+from keldysh_jax.diagrams.matrices import Bubble, Matrices
 from keldysh_jax.diagrams.packing import Blocks
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
 from keldysh_jax.diagrams.workspace import Workspace, added
@@ -45,16 +45,15 @@ def channel_by_channel(
     No channel is read in another one's frequencies, so the crossing's error enters Σ one order of
     U later than in a single form.
     """
-    packing, nodes = space.packing, space.packing.nodes
-    bare = bare_corner(packing, U)
-    left, right = bare.tiled(1, nodes) @ Pi, Pi @ bare.tiled(nodes, 1)
+    bare, pack_edges = space.unpacking.bare_corner(U), space.unpacking.pack_edges
+    left, right = bare.at_every_nu_prime() @ Pi, Pi @ bare.at_every_nu()
 
     def edges(vertex: Matrices) -> Blocks:
         """Γ₀Π·vertex, and vertex·ΠΓ₀, from which the symmetries give the row's other half."""
-        return pack_edges(packing, left @ vertex, vertex @ right)
+        return pack_edges(left @ vertex, vertex @ right)
 
-    second_order = left @ bare.tiled(nodes, 1)
-    of_R = pack_edges(packing, second_order.tiled(1, nodes), second_order.tiled(nodes, 1))
+    second_order = left @ bare.at_every_nu()
+    of_R = pack_edges(second_order.at_every_nu_prime(), second_order.at_every_nu())
     if rest is not None:
         of_R = added(of_R, edges(space.unpack(rest)))
     terms = [(of_R, FORMS["t"]), (edges(gamma), _EVERY_FORM)]

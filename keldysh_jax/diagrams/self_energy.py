@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.linear import Linear, frequencies
 from keldysh_jax.diagrams.propagator import Sigma, sigma_at
 from keldysh_jax.grids import lines
@@ -47,4 +48,4 @@ class SelfEnergy(Linear):
         return lines.as_lines(jnp.broadcast_to(values, (spins, *values.shape[1:])))
 
 
-_evaluate = eqx.filter_jit(sigma_at)
+_evaluate = compiled("an observable")(sigma_at)

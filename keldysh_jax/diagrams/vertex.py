@@ -22,7 +22,10 @@ from keldysh_jax.models.parameters import replaced
 Frequencies = list[Float[Array, "*n"]]
 """(ω, ν, ν′) of one channel, in the user's units."""
 
-Evaluator = Callable[[str, Sequence[Mixture], Frequencies], Complex[Array, "*n k"]]
+Mixtures = Mixture | list[Mixture]
+"""One component of spins and orbitals, or a list of them."""
+
+Evaluator = Callable[[str, Mixtures, Frequencies], Complex[Array, "*n k"]]
 """(channel, components, frequencies) → the flat Keldysh components of one after another."""
 
 PARTS = ("full", "reducible", "irreducible", "K1", "K2", "K2'", "K3")
@@ -62,6 +65,10 @@ def response(
     return formalism.dimension * values[..., 0]
 
 
+def _listed(mixture: Mixtures) -> list[Mixture]:
+    return mixture if isinstance(mixture, list) else [mixture]
+
+
 def tabulate(evaluate: Evaluator, mesh: Mesh, packing: Packing, devices: Devices) -> Blocks:
     """Pack a vertex that is given as a function."""
     slab = devices.deal(jnp.arange(mesh.slabs))
@@ -97,29 +104,29 @@ class Vertex(Linear):
         return replaced(0 * self, U=self.U)
 
     def _interpolated(
-        self, blocks: Blocks, channel: str, mixtures: Sequence[Mixture], where: Frequencies
+        self, blocks: Blocks, channel: str, mixture: Mixtures, where: Frequencies
     ) -> Array:
-        table = self.packing.read_all(blocks, channel, mixtures, self.packing.table())
+        table = self.packing.read_all(blocks, channel, _listed(mixture), self.packing.table())
         table = table.reshape(*table.shape[:-2], -1).swapaxes(0, 1)
         omega, nu, nu_prime = (x / self.mesh.unit for x in jnp.broadcast_arrays(*where))
         return self.mesh.stencil(omega < 0, omega, nu, nu_prime)(table)
 
     def reducible(
-        self, channel: str, mixtures: Sequence[Mixture], where: Frequencies
+        self, channel: str, mixture: Mixtures, where: Frequencies
     ) -> Complex[Array, "*n k"]:
         """γ of a channel, in that channel's frequencies."""
-        return self._interpolated(self.blocks, channel, mixtures, where)
+        return self._interpolated(self.blocks, channel, mixture, where)
 
     def remainder(
-        self, channel: str, mixtures: Sequence[Mixture], where: Frequencies
+        self, channel: str, mixture: Mixtures, where: Frequencies
     ) -> Complex[Array, "*n k"]:
         """`rest`, of which every channel holds the whole."""
         assert self.rest is not None
-        return self._interpolated(self.rest, channel, mixtures, where)
+        return self._interpolated(self.rest, channel, mixture, where)
 
     @eqx.filter_jit
     def evaluate(
-        self, channel: str, mixtures: Sequence[Mixture], where: Frequencies, part: str = "full"
+        self, channel: str, mixture: Mixtures, where: Frequencies, part: str = "full"
     ) -> Complex[Array, "*n k"]:
         """Γ, I or γ of a channel, or one asymptotic class of that γ."""
         if part in _CLASSES:
@@ -129,15 +136,15 @@ class Vertex(Linear):
                 jnp.stack([x if k else 0 * x + FAR for k in column])
                 for x, column in zip((nu, nu_prime), kept.T, strict=True)
             ]
-            return jnp.tensordot(signs, self.reducible(channel, mixtures, [omega, *stacked]), 1)
+            return jnp.tensordot(signs, self.reducible(channel, mixture, [omega, *stacked]), 1)
         keldysh = self.packing.formalism.bare_vertex.ravel()
-        total = (bare_amplitudes(mixtures, self.U)[:, None] * keldysh).ravel()
+        total = (bare_amplitudes(_listed(mixture), self.U)[:, None] * keldysh).ravel()
         for source in LEGS:
             if source != channel or part == "full":
                 total += self.reducible(
-                    source, mixtures, combine(conversion(channel, source), where)
+                    source, mixture, combine(conversion(channel, source), where)
                 )
-        return total if self.rest is None else total + self.remainder(channel, mixtures, where)
+        return total if self.rest is None else total + self.remainder(channel, mixture, where)
 
     def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
         """γ and the rest on another mesh, or with other symmetries."""

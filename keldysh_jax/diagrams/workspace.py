@@ -3,22 +3,23 @@
 from dataclasses import dataclass
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from keldysh_jax.diagrams.bubble import BubbleRule
 from keldysh_jax.diagrams.crossing import Crossing
-from keldysh_jax.diagrams.dressed_rules import resonances_with
 from keldysh_jax.diagrams.loop import LoopRule, density, static_sigma
-from keldysh_jax.diagrams.matrices import Matrices, bare_components, pack, unpack
+from keldysh_jax.diagrams.matrices import Matrices
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.propagator import Propagator, Sigma
 from keldysh_jax.diagrams.real_part import RealPart
+from keldysh_jax.diagrams.unpacking import Unpacking, bare_components
 from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.mesh import Mesh
 from keldysh_jax.grids.quadrature import Rule
 from keldysh_jax.models.mean_field import pilot
 from keldysh_jax.models.model import Model, Tensor, has_edges, is_wide
-from keldysh_jax.models.panels import Axis, Features, line_rule, panel_edges, peaks_of_a_mode
+from keldysh_jax.models.panels import Axis, Features, line_rule, panel_edges
 from keldysh_jax.models.parameters import Scalar, replaced
 from keldysh_jax.models.peaks import has_bound_state
 from keldysh_jax.models.resolution import Resolution
@@ -33,6 +34,11 @@ class Setup:
     resolution: Resolution
     features: Features
     devices: Devices = Devices()
+    folded: bool = True  # whether matrices are split by their symmetry in ν
+
+    @property
+    def unpacking(self) -> Unpacking:
+        return Unpacking(self.packing, self.folded)
 
     def has_resonances(self, model: Model) -> bool:
         """Whether G may have a peak on the axis, other than a broad one at ν = 0."""
@@ -60,7 +66,7 @@ class Workspace(eqx.Module):
     crossing: Crossing
     loop: LoopRule
     line: Rule
-    has_bound_state: Bool[Array, ""] | None  # None if there can be none
+    has_bound_state: Bool[Array, ""]  # on the real axis, in the pilot
     setup: Setup = eqx.field(static=True)
 
     def __init__(
@@ -80,41 +86,33 @@ class Workspace(eqx.Module):
             real_part = RealPart.of(model, mesh, resonances)
         self.line = Rule(*(x / stretch for x in line_rule(model, axis, followed)))
         self.mesh = replaced(mesh, unit=mesh.unit / stretch)
-        self.bubble = BubbleRule(self.mesh, packing, devices, edges)
+        self.bubble = BubbleRule(self.mesh, setup.unpacking, devices, edges)
         self.crossing = Crossing(mesh, packing, devices)
         self.loop = LoopRule(self.mesh, packing, devices, edges, real_part)
         self.setup, may_bind = setup, has_edges(model) and not mesh.imaginary
-        self.has_bound_state = has_bound_state(model, resonances) if may_bind else None
-
-    def following(self, model: Model, g: Propagator, sigma: Sigma) -> "Workspace":
-        """The same with fine rules around the peaks of this G, which Σ moves off the pilot's."""
-        mesh, setup, axis = self.mesh, self.setup, Axis.of(self.mesh)
-        peaks = resonances_with(model, mesh, g, sigma, peaks_of_a_mode(model))
-        edges = panel_edges(model, axis, setup.features, setup.resolution.panels, peaks)
-        return replaced(
-            self,
-            line=line_rule(model, axis, peaks),
-            bubble=BubbleRule(mesh, setup.packing, setup.devices, edges),
-            loop=LoopRule(mesh, setup.packing, setup.devices, edges, self.loop.real_part),
-        )
+        self.has_bound_state = has_bound_state(model, resonances) if may_bind else jnp.array(False)
 
     @property
     def packing(self) -> Packing:
         return self.setup.packing
+
+    @property
+    def unpacking(self) -> Unpacking:
+        return self.setup.unpacking
 
     def zeros(self) -> Blocks:
         return self.setup.devices.split(self.packing.zeros(len(self.bubble.upper)))
 
     def bare(self, U: Tensor) -> Blocks:
         """Γ₀ at every point."""
-        return added(self.zeros(), tuple(bare_components(self.packing, U)))
+        return added(self.zeros(), bare_components(self.packing, U))
 
     def unpack(self, *terms: Blocks | None) -> Matrices:
         """The sum of packed vertices, as matrices."""
-        return self.setup.devices.split(unpack(self.packing, added(*terms)))
+        return self.setup.devices.split(self.unpacking.unpack(added(*terms)))
 
     def pack(self, matrices: Matrices) -> Blocks:
-        return self.setup.devices.split(pack(self.packing, matrices))
+        return self.setup.devices.split(self.unpacking.pack(matrices))
 
     def hartree(self, U: Tensor, g: Propagator) -> Sigma:
         """−L(Γ₀, g), which is static."""

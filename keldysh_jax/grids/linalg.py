@@ -1,21 +1,36 @@
 """Batches of dense linear solves that are safe on every back end."""
 
 import importlib
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, solve_triangular
 from jaxtyping import Array, Complex
 from threadpoolctl import ThreadpoolController
 
 from keldysh_jax.grids.devices import Devices
 
-# jaxlib 0.10 hands a batch of LAPACK calls to the thread pool that it runs on, and waits. Once
-# every thread waits in this way the program hangs, so on the CPU matrices go one at a time.
-_one_by_one = jnp.vectorize(
-    jax.custom_batching.sequential_vmap(jnp.linalg.solve), signature="(n,n),(n,m)->(n,m)"
-)
+
+def _one_by_one(function: Callable, signature: str) -> Callable:
+    """jaxlib 0.10 hands a batch of LAPACK calls to the thread pool that it runs on, and waits. Once
+    every thread waits in this way the program hangs, so on the CPU matrices go one at a time."""
+    return jnp.vectorize(jax.custom_batching.sequential_vmap(function), signature=signature)
+
+
+def _substitute(lu: Complex[Array, "n n"], b: Complex[Array, "n m"]) -> Complex[Array, "n m"]:
+    y = solve_triangular(lu, b, lower=True, unit_diagonal=True)
+    return solve_triangular(lu, y)
+
+
+def _solve_on_cpu(a: Complex[Array, "*batch n n"], b: Complex[Array, "*batch n m"]) -> Array:
+    """The pivots become a permutation in a loop of XLA's, which is slow unless it takes a batch."""
+    lu, pivots = _one_by_one(lambda x: lu_factor(x), "(n,n)->(n,n),(n)")(a)
+    order = jax.lax.linalg.lu_pivots_to_permutation(pivots, a.shape[-1])
+    rows = jnp.take_along_axis(b, order[..., None], -2, mode="promise_in_bounds")
+    return _one_by_one(_substitute, "(n,n),(n,m)->(n,m)")(lu, rows)
 
 
 @cache
@@ -35,9 +50,8 @@ def solve(
     devices: Devices, a: Complex[Array, "slab *batch n n"], b: Complex[Array, "slab *batch n m"]
 ) -> Complex[Array, "slab *batch n m"]:
     """a⁻¹b. Each device solves its own slabs."""
-    return devices.separately(_one_by_one if jax.default_backend() == "cpu" else jnp.linalg.solve)(
-        a, b
-    )
+    on_cpu = jax.default_backend() == "cpu"
+    return devices.separately(_solve_on_cpu if on_cpu else jnp.linalg.solve)(a, b)
 
 
 def inverse(devices: Devices, a: Complex[Array, "slab *batch n n"]) -> Array:

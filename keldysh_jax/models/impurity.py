@@ -255,6 +255,6 @@ def require_damping(model: Model) -> None:
     if -poles.imag.max() < NARROWEST * typical(np.asarray(damping)):
         orbitals = np.flatnonzero(np.abs(states[:, poles.imag.argmax()]) > 1e-3).tolist()
         raise InputError(
-            f"a state on the orbitals {orbitals} is coupled to no lead, which the keldysh formalism "
-            "needs: give it a delta or a hopping, or use formalism matsubara with T > 0"
+            f"a state on the orbitals {orbitals} is coupled to no lead, which the keldysh "
+            "formalism needs: give it a delta or a hopping, or use formalism matsubara with T > 0"
         )

@@ -150,8 +150,8 @@ class GivenTensor(Interaction):
         for name, image in images.items():
             if (where := entries.first_difference(U, image)) is not None:
                 raise InputError(
-                    f"the interaction lacks the symmetry U_abcd = {name} at [a, b, c, d] = {where}: "
-                    "it multiplies c†_aσ c†_bσ′ c_dσ′ c_cσ/2"
+                    f"the interaction lacks the symmetry U_abcd = {name} at [a, b, c, d] = "
+                    f"{where}: it multiplies c†_aσ c†_bσ′ c_dσ′ c_cσ/2"
                 )
 
     def orbitals(self) -> int:

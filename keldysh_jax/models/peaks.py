@@ -27,6 +27,11 @@ from keldysh_jax.models.resonances import Resonances, bare_levels
 NARROW = 0.01
 """A narrower resonance, in units of the level's width, counts as a bound state."""
 
+BOUND_STATE = (
+    "G has a narrow bound state outside the band, whose double pole a ladder on the real axis "
+    "cannot take: use pt2, formalism matsubara in equilibrium, or a bath with some weight there."
+)
+
 
 class Peaks(NamedTuple):
     """Singularities at position ± i·width, in units of the level's width."""

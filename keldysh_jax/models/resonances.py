@@ -48,7 +48,7 @@ def static_modes(
 
 
 def along_modes(model: Model, potential: Inexact[Array, " line"], retarded: Callable) -> Retarded:
-    """v†Gᴿv for each of the `static_modes` v, from the lines of Gᴿ. In a wide band it is one pole."""
+    """v†Gᴿv for each of the `static_modes` v, from the lines of Gᴿ: in a wide band, one pole."""
     if (n := model.orbitals) == 1:
         return retarded
     _, v = static_modes(model, potential)

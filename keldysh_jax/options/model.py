@@ -96,7 +96,7 @@ class ImpurityOptions(Options):
 
 
 def entry_name(name: str, index: tuple[int, ...]) -> str:
-    """Such as levels_0 on the diagonal of a Hermitian matrix, and levels_0_1 on either side of it."""
+    """Such as levels_0 on the diagonal of a Hermitian matrix, and levels_0_1 on either side."""
     return "_".join([name, *map(str, sorted(set(index)))])
 
 

@@ -114,10 +114,12 @@ class FlowOptions(VertexOptions):
         Integer(), "The most iterations of those corrections", default=10
     )
     self_energy_rtol: float | None = option(
-        Number(minimum=0), "The relative change at which that iteration stops", unset="`tolerance`"
+        Number(minimum=0),
+        "That iteration stops if its next relative change would be smaller.",
+        unset="`tolerance`",
     )
     self_energy_atol: float = option(
-        Number(minimum=0), "The absolute change at which it stops", default=1e-9
+        Number(minimum=0), "The same for its absolute change", default=1e-9
     )
     loop_tolerance: float | None = option(
         Number(minimum=0),

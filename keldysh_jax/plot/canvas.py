@@ -38,7 +38,7 @@ def energy_unit(solution: Solution) -> Unit:
 
 
 def symbol_of(name: str) -> str:
-    """A parameter in LaTeX. What follows its name are the orbitals of an entry, as in levels_0_1."""
+    """A parameter in LaTeX. After its name come the orbitals of an entry, as in levels_0_1."""
     stem, *orbitals = name.split("_")
     return SYMBOLS.get(name) or f"{SYMBOLS[stem]}_{{{''.join(orbitals)}}}"
 

@@ -70,10 +70,10 @@ class Approximation:
         return left + centre_and_right, memory._replace(left=left)
 
 
-def _from_edges(row: Matrices, column: Matrices, nodes: int) -> Matrices:
+def _from_edges(row: Matrices, column: Matrices) -> Matrices:
     """X(∞, ν′) + X(ν, ∞) − X(∞, ∞), which is X without its K₃."""
-    corner = row.first_columns(nodes)
-    return row.tiled(nodes, 1) + column.tiled(1, nodes) - corner.tiled(nodes, nodes)
+    corner = row.first_columns()
+    return row.at_every_nu() + column.at_every_nu_prime() - corner.at_every_nu().at_every_nu_prime()
 
 
 class UpToK2(Approximation):
@@ -86,8 +86,7 @@ class UpToK2(Approximation):
 
     def product(self, space: Workspace, left: Matrices, right: Matrices) -> Matrices:
         """The product without its K₃."""
-        n = space.packing.nodes
-        return _from_edges(left.first_rows(n) @ right, left @ right.first_columns(n), n)
+        return _from_edges(left.first_rows() @ right, left @ right.first_columns())
 
     def bethe_salpeter(self, space: Workspace, I: Matrices, Pi: Bubble, gamma: Blocks) -> Matrices:  # noqa: E741
         """γ = IΠ(I + γ) (Sec. III B), once, with the last sweep's γ on the right.
@@ -95,9 +94,8 @@ class UpToK2(Approximation):
         Without K₃ this product is not quite symmetric. So its inside is made again from the edges
         that are stored, or their difference would pass for a K₃.
         """
-        n = space.packing.nodes
         stored = space.unpack(space.pack(self.product(space, I @ Pi, I + space.unpack(gamma))))
-        return _from_edges(stored.first_rows(n), stored.first_columns(n), n)
+        return _from_edges(stored.first_rows(), stored.first_columns())
 
 
 class OnlyK1(Approximation):

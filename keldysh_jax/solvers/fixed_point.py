@@ -17,13 +17,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.propagator import dynamic_part, static_part
 from keldysh_jax.diagrams.vertex import RESPONSES, response
 from keldysh_jax.errors import ConvergenceError, DivergenceError
 from keldysh_jax.grids.devices import local
-from keldysh_jax.models.model import signed_strength, strength, width
-from keldysh_jax.models.parameters import Scalar
+from keldysh_jax.models.model import signed_strength, strength
+from keldysh_jax.models.parameters import Scalar, as_arrays
+from keldysh_jax.models.peaks import BOUND_STATE
 from keldysh_jax.solvers.mixing import History, difference, empty_history, mix, solve_linear
 from keldysh_jax.solvers.monitor import Monitor, Resumed
 from keldysh_jax.solvers.parquet import ParquetEquations
@@ -89,21 +91,9 @@ class _Verdict(NamedTuple):
     futile: Bool[Array, ""]  # it stalled so near the solution that no better guess would help
 
 
-def _rpa_limit(problem: Problem) -> Float[Array, ""]:
-    """Roughly the fraction of U at which a ladder with bare lines diverges, 1/|UΠ(0)|."""
-    model, U = problem.model, problem.model.U
-    if problem.regulator is not None:
-        U = problem.regulator.layer_model(model, problem.lam).U
-        model = problem.regulator.grid_model(model, problem.lam)
-    inverse_bubble = jnp.where(
-        model.typical_delta() > 0, jnp.pi * width(model) + 2 * model.T, 4 * model.T
-    )
-    return inverse_bubble / (strength(U) + 1e-300)
-
-
 def _longest_stride(problem: Problem) -> Float[Array, ""]:
     """The most by which the coupling grows at once."""
-    return COUPLING_STEP * _rpa_limit(problem)
+    return COUPLING_STEP * problem.rpa_limit
 
 
 def _select(condition: Bool[Array, ""], a: State, b: State) -> State:
@@ -126,11 +116,11 @@ def _is_stable(problem: Problem, state: State) -> Bool[Array, ""]:
     return static.min() >= -0.2 * strength(problem.model.U)
 
 
-@eqx.filter_jit
+@compiled("the first guess")
 def _begin(problem: Problem, initial: State | None) -> _Iterate:
     """A search from `initial` at the full coupling, or from Hartree at a safe one."""
     devices = problem.space.setup.devices
-    coupling = jnp.minimum(1.0, FIRST_COUPLING * _rpa_limit(problem))
+    coupling = jnp.minimum(1.0, FIRST_COUPLING * problem.rpa_limit)
     cold = static_state(problem, rough_hartree(problem, coupling * problem.model.U)).placed(devices)
     zero, one, count = jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
     search = Search(
@@ -223,11 +213,13 @@ def _status(problem: Problem, limits: Limits, search: Search, verdict: _Verdict)
     """Converged once the full coupling is passed, and stuck once the stride is next to nothing.
 
     On the real axis the iteration only gets harder as the coupling grows. So there the search is
-    stuck as soon as a failure leaves it many strides from the end.
+    stuck as soon as a failure leaves it many strides from the end. With a bound state the first
+    failure is enough, since a weaker coupling damps that state even less.
     """
     hopeless = search.stride < 0.01 * jnp.maximum(search.reached, 0.1)
     if not problem.space.mesh.imaginary:
         hopeless |= 1 - search.reached > MOST_STRIDES * search.stride
+        hopeless |= problem.space.has_bound_state
     stuck = (verdict.failed & hopeless) | verdict.futile
     status = jnp.where(search.iteration >= limits.iterations, EXHAUSTED, RUNNING)
     status = jnp.where(stuck, STUCK, status)
@@ -248,7 +240,20 @@ def _advance(
     )
 
 
-_step = jax.jit(_advance, static_argnums=0, donate_argnums=4)
+def _sweeps(
+    equations: ParquetEquations, problem: Problem, limits: Limits, most: Scalar, start: _Iterate
+) -> _Iterate:
+    """Step until the search has ended, or has taken `most` more steps."""
+    last = start.search.iteration + most
+    return jax.lax.while_loop(
+        lambda iterate: (iterate.search.status == RUNNING) & (iterate.search.iteration < last),
+        lambda iterate: _advance(equations, problem, limits, *iterate),
+        start,
+    )
+
+
+_steps = compiled("a sweep", runs_once=False, donates=True)(_sweeps)
+_few_steps = compiled("a sweep", donates=True)(_sweeps)  # a flow starts at weak coupling
 
 
 def _taken_up(resumed: Resumed, blank: _Iterate, limits: Limits) -> _Iterate:
@@ -274,14 +279,16 @@ def search_stepwise(
     monitor: Monitor,
     stage: str,
 ) -> Search:
-    """Run the search from Python, so that the monitor sees every sweep."""
+    """Run the search from Python, so that the monitor can watch it."""
     search, history = _begin(problem, initial)
     if resumed := monitor.restore(stage, problem, search, history):
         search, history = _taken_up(resumed, _Iterate(search, history), limits)
         del resumed  # or its arrays would stay in memory throughout
+    steps = _steps if problem.regulator is None else _few_steps
     while int(search.status) == RUNNING:
         coupling = float(search.coupling)
-        search, history = _step(equations, problem, limits, search, history)
+        start = _Iterate(search, history)
+        search, history = steps(equations, problem, limits, as_arrays(monitor.stride), start)
         monitor.report(
             stage,
             iteration=int(search.iteration),
@@ -327,24 +334,12 @@ def _implicit_jvp(
     return state, tangent(equations, problem, state, push, tolerance)
 
 
-@eqx.filter_jit
-def _finish(
-    equations: ParquetEquations, problem: Problem, limits: Limits, start: _Iterate
-) -> Search:
-    """Step until the search has ended, in one compiled loop."""
-    return jax.lax.while_loop(
-        lambda iterate: iterate.search.status == RUNNING,
-        lambda iterate: _advance(equations, problem, limits, *iterate),
-        start,
-    ).search
-
-
 def search_traced(
     equations: ParquetEquations, problem: Problem, initial: State | None, limits: Limits
 ) -> Search:
     """The same search for jit, vmap and grad. Memory does not grow with the iteration count."""
     frozen, initial = jax.lax.stop_gradient((problem, initial))
-    search = _finish(equations, frozen, limits, _begin(frozen, initial))
+    search = _steps(equations, frozen, limits, as_arrays(jnp.inf), _begin(frozen, initial)).search
     attach = eqx.filter_jit(_implicit)
     return search._replace(
         state=attach(problem, search.state, limits.tolerance / 4, equations=equations)
@@ -354,6 +349,8 @@ def search_traced(
 def failure(search: Search, problem: Problem) -> ConvergenceError:
     """Why a search failed, and what to change."""
     residual, share = float(search.residual), float(search.reached)
+    if int(search.status) == STUCK and local(problem.space.has_bound_state):
+        return ConvergenceError(f"parquet diverged (residual {residual:.2g}). {BOUND_STATE}")
     if int(search.status) == EXHAUSTED:
         return ConvergenceError(
             f"parquet did not converge in {int(search.iteration)} iterations "

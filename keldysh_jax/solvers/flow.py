@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.propagator import dynamic_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
@@ -55,7 +56,7 @@ class Itinerary(NamedTuple):
     offset: Float[Array, ""]  # of every segment's `Path`
 
 
-@eqx.filter_jit
+@compiled("the segments")
 def itinerary(course: Course) -> Itinerary:
     """Cut the flow into the regulator's equal segments, and again at each `save_at`."""
     model, count = course.model, course.regulator.segments
@@ -88,7 +89,7 @@ def _depart(course: Course, path: Path, handover: _Handover) -> tuple[Segment, P
     return segment, integrator.begin(segment, state, handover.leftovers, handover.steps)
 
 
-@eqx.filter_jit
+@compiled("the result")
 def _arrive(segment: Segment, end: Progress) -> tuple[_Handover, Layer]:
     """The end of a segment, for the next one and as a layer."""
     sizes = jnp.stack([largest(end.state.gamma), largest(dynamic_part(end.state.sigma))])

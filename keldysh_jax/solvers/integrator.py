@@ -11,8 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from keldysh_jax.compiled_code import compiled
+from keldysh_jax.grids.devices import local
 from keldysh_jax.models.model import strength, width
 from keldysh_jax.models.parameters import Scalar, replaced
+from keldysh_jax.models.peaks import BOUND_STATE
 from keldysh_jax.solvers.cash_karp import CashKarp
 from keldysh_jax.solvers.monitor import Monitor, Resumed
 from keldysh_jax.solvers.multiloop import FlowEquations, Leftovers, Tolerances
@@ -24,6 +27,7 @@ RECORDED_STEPS = 24
 """The most accepted steps of a segment that can be differentiated. It bounds the memory."""
 
 _ORDER = 5  # of the error of a step
+_STRETCH = 1.08  # by which a step may grow to save one; less than the controller keeps in reserve
 
 # The error is reduced to one relative number before the controller sees it.
 _CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, factormax=4.0)
@@ -112,18 +116,29 @@ def _cash_karp(
     return _Point(end.state, end.leftovers.real), error.state
 
 
-@eqx.filter_jit
+def _evenly(s: Float[Array, ""], trial: Float[Array, ""]) -> Float[Array, ""]:
+    """Where the next step ends, if equal steps of about this size are to reach s = 1."""
+    steps = jnp.ceil((1 - s) / (_STRETCH * (trial - s)))
+    return jnp.where(steps > 1, s + (1 - s) / steps, 1.0)
+
+
+@compiled("the first step size")
 def begin(segment: Segment, state: State, leftovers: Leftovers, steps: Array) -> Progress:
-    """The progress at s = 0, with a first step that suits the tolerance."""
+    """The progress at s = 0, with a first step that suits the tolerance.
+
+    A step h in ln Λ errs by roughly 0.03 u h⁵, where u is the coupling at the segment's end.
+    """
     length = jnp.abs(segment.path.length)
-    trial = jnp.minimum(1.0, 6 * segment.tolerances.step ** (1 / _ORDER) / (length + 1e-300))
+    coupling = jnp.clip(1 / segment.problem.rpa_limit, 0.01, 1)
+    h = 0.9 * (segment.tolerances.step / (0.03 * coupling)) ** (1 / _ORDER)
+    trial = jnp.minimum(1.0, h / (length + 1e-300))
     term, zero = diffrax.ODETerm(lambda s, y, args: y), jnp.zeros(())
     _, controller = _CONTROLLER.init(term, zero, 1.0, zero, trial, None, CashKarp().func, _ORDER)
     return Progress(
         state=state,
         leftovers=leftovers,
         s=zero,
-        trial=trial,
+        trial=_evenly(zero, trial),
         controller=jax.tree.map(lambda x: x + zero, controller),
         error=zero,
         times=jnp.ones(RECORDED_STEPS),
@@ -168,13 +183,12 @@ def _advance(equations: FlowEquations, segment: Segment, progress: Progress) -> 
     error = _relative_error(segment, state_error, end.state)
     decision = _decided(segment, progress, error)
     kept = jax.tree.map(lambda new, old: jnp.where(decision.accepted, new, old), end, start)
-    nearly_there = decision.s + 1.05 * (decision.trial - decision.s) >= 1
     time = jnp.where(decision.accepted, progress.trial, 1.0)
     return Progress(
         state=kept.state.placed(segment.problem.space.setup.devices),
         leftovers=kept.leftovers,
         s=decision.s,
-        trial=jnp.where(nearly_there, 1.0, decision.trial),
+        trial=_evenly(decision.s, decision.trial),
         controller=decision.controller,
         error=error,
         times=progress.times.at[progress.accepted].set(time, mode="drop"),
@@ -184,7 +198,7 @@ def _advance(equations: FlowEquations, segment: Segment, progress: Progress) -> 
     )
 
 
-_step = eqx.filter_jit(_advance)
+_step = compiled("a step of the flow", runs_once=False)(_advance)
 
 
 def _taken_up(resumed: Resumed, blank: Progress, segment: Segment) -> Progress:
@@ -266,6 +280,8 @@ def explain(progress: Progress, segment: Segment) -> str:
             f"the flow stopped at Λ = {lam:.5g} after {int(progress.steps)} steps: "
             "raise max_steps or the tolerance"
         )
+    if local(segment.problem.space.has_bound_state):
+        return f"the flow diverged at Λ = {lam:.5g}. {BOUND_STATE}"
     return (
         f"the flow diverged at Λ = {lam:.5g}, where its steps shrank to nothing: "
         "use more loops or a finer grid, or stay at weaker coupling"

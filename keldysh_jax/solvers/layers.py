@@ -3,18 +3,17 @@
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from keldysh_jax.diagrams.linear import largest
-from keldysh_jax.diagrams.propagator import dynamic_part, stretch
+from keldysh_jax.compiled_code import compiled
+from keldysh_jax.diagrams.propagator import stretch
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.grids import lines
 from keldysh_jax.models.model import Model, reservoirs, width
-from keldysh_jax.models.parameters import Scalar, replaced
+from keldysh_jax.models.parameters import Scalar, is_traced, replaced
 from keldysh_jax.solvers.problem import Problem, State
 from keldysh_jax.solvers.samples import Samples, sample
 
@@ -29,18 +28,6 @@ class Layer(NamedTuple):
     sigma: SelfEnergy
     gamma: Vertex
     figures: dict[str, Array]  # how the solver got there
-    samples: Samples  # for the checks
-
-
-def acausality(model: Model, sigma: SelfEnergy) -> Float[Array, ""]:
-    """The largest ImΣᴿ(ν), or sign(ν) ImΣ(iν), relative to max|Σ − Σ(∞)|. It should be 0.
-
-    This is the causality check of Sec. II E 1.
-    """
-    values = sigma.values[:, :, 0, sigma.formalism.retarded]
-    n = sigma.orbitals
-    gain = lines.largest_eigenvalue(sigma.formalism.gain(sigma.mesh.sigma, values, n), n)
-    return jnp.maximum(gain, 0) / (largest(dynamic_part(values)) + 1e-9 * width(model))
 
 
 def _rescaled(sigma: SelfEnergy, gamma: Vertex, f: Scalar, r: Scalar) -> tuple[SelfEnergy, Vertex]:
@@ -58,15 +45,12 @@ def _scaling(problem: Problem, lam: Scalar) -> tuple[Model, Scalar, Scalar]:
     return model, f, stretch(problem.space.packing.formalism, problem.model, model)
 
 
-@eqx.filter_jit
+@compiled("the result")
 def as_layer(problem: Problem, state: State, figures: dict[str, Array]) -> Layer:
     """The state as the solution of the model that the problem has reached."""
     model, f, r = _scaling(problem, problem.lam)
     sigma, gamma = _rescaled(*problem.objects(state), f, r)
-    finite = jnp.isfinite(largest((sigma.values, gamma.blocks)))
-    figures = figures | {"acausality": jnp.where(finite, acausality(model, sigma), jnp.nan)}
-    samples = sample(*jax.lax.stop_gradient((model, sigma, gamma)))
-    return Layer(model, sigma, gamma, figures, problem.space.setup.devices.share(samples))
+    return Layer(model, sigma, gamma, figures)
 
 
 def in_flow_units(
@@ -104,6 +88,13 @@ def _is_valid(model: Model, imaginary: bool) -> Bool[Array, ""]:
     for _, mu, T in reservoirs(model):
         valid &= jnp.logical_and(mu == 0, T == model.T) if imaginary else T >= 0
     return valid
+
+
+def sampled(layer: Layer) -> tuple[Layer, Samples]:
+    """The layer with its "acausality" among the figures, and the samples for the checks."""
+    parts = layer.model, layer.sigma, layer.gamma
+    samples = sample(*(jax.lax.stop_gradient(parts) if is_traced(parts) else parts))
+    return layer._replace(figures=layer.figures | {"acausality": samples.acausality}), samples
 
 
 def poisoned(layer: Layer, converged: Bool[Array, ""], physical: bool = True) -> Layer:

@@ -7,6 +7,7 @@ peak is XLA's choice, so those counts come from the measurements in `docs/cluste
 import math
 import operator
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +20,7 @@ from keldysh_jax.diagrams.packing import Packing
 from keldysh_jax.diagrams.workspace import Setup
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.orbitals import Orbitals
-from keldysh_jax.models.rungs import without_fermionic_axis
+from keldysh_jax.models.rungs import PRESETS, RUNGS, without_fermionic_axis
 
 _COMPLEX = 16
 
@@ -176,27 +177,29 @@ def _smaller(setup: Setup) -> Setup:
     return replace(setup, packing=packing, resolution=replace(setup.resolution, sizes=sizes))
 
 
-def _remedies(setup: Setup, solver: str, loops: int | str, layers: int, room: float) -> list[str]:
-    """The largest grid that would fit; and for several orbitals, the truncation that would."""
-    remedies, smaller = [], setup
-    while (next_smaller := _smaller(smaller)) != smaller:
-        smaller = next_smaller
-        if estimate(smaller, solver, loops, layers) <= room:
-            omega, nu, sigma, _ = smaller.resolution.sizes
+def _smaller_grid(setup: Setup, fits: Callable[[Setup], bool]) -> str | None:
+    """The largest grid that would fit."""
+    while (smaller := _smaller(setup)) != setup:
+        if fits(setup := smaller):
+            omega, nu, sigma, _ = setup.resolution.sizes
             fermionic = f"n_nu={nu}, " if nu > 2 else ""
-            remedies.append(f"a grid with n_omega={omega}, {fermionic}n_sigma={sigma}")
-            break
-    if setup.packing.orbitals.count > 1 and setup.packing.nodes > 1:
-        sizes = without_fermionic_axis(setup.resolution.sizes)
-        resolution, packing = (
-            replace(setup.resolution, sizes=sizes),
-            replace(setup.packing, nodes=1),
-        )
-        if estimate(replace(setup, packing=packing, resolution=resolution), solver, loops) <= room:
-            remedies.insert(0, "approximation K1")
-        elif estimate(replace(setup, packing=packing, resolution=resolution), "pt2") <= room:
-            remedies.insert(0, "pt2")
-    return remedies
+            return f"a grid with n_omega={omega}, {fermionic}n_sigma={sigma}"
+    return None
+
+
+def _truncation(setup: Setup, solver: str, room: float) -> str | None:
+    """The best one that would fit several orbitals: on this rung, or else on that of `draft`."""
+    if setup.packing.orbitals.count == 1:
+        return None
+    draft = getattr(RUNGS[PRESETS["draft"].rung], setup.packing.formalism.name)
+    for where, resolution in ("", setup.resolution), (" at accuracy draft", draft):
+        if resolution.sizes.nu > 2:
+            resolution = replace(resolution, sizes=without_fermionic_axis(resolution.sizes))
+        only_k1 = replace(setup, packing=replace(setup.packing, nodes=1), resolution=resolution)
+        for name, its_solver in ("approximation K1", solver), ("pt2", "pt2"):
+            if estimate(only_k1, its_solver) <= room:
+                return (name if solver != "pt2" else "pt2") + where
+    return None
 
 
 def require_memory(setup: Setup, solver: str, loops: int | str = 1, layers: int = 1) -> None:
@@ -205,7 +208,9 @@ def require_memory(setup: Setup, solver: str, loops: int | str = 1, layers: int 
     available = capacity(setup, _copies(solver, loops).program)
     if needed <= available:
         return
-    remedies = " or ".join(_remedies(setup, solver, loops, layers, 0.8 * available))
+    room = 0.8 * available
+    grid = _smaller_grid(setup, lambda x: estimate(x, solver, loops, layers) <= room)
+    remedies = " or ".join(filter(None, (_truncation(setup, solver, room), grid)))
     fix = f"{remedies} would fit" if remedies else "use a machine with more memory"
     raise InputError(
         f"this run needs about {gigabytes(needed)} per device, and there are "

@@ -21,8 +21,15 @@ class Monitor:
     To resume, the same code runs again, and each stage gets back what it last kept.
     """
 
+    stride = 1.0
+    """The sweeps of parquet between two reports. Each call of compiled code gets fresh memory from
+    the system, which on a CPU takes a quarter as long as a sweep."""
+
     def report(self, stage: str, **figures: float) -> None:
         """One iteration or step is done."""
+
+    def compiling(self, what: str) -> None:
+        """A function is about to be compiled, or fetched from the disk."""
 
     def restore(
         self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
@@ -38,10 +45,13 @@ class Prefixed(Monitor):
     """Gives each point of a sweep stages of its own."""
 
     def __init__(self, monitor: Monitor, prefix: str) -> None:
-        self._monitor, self._prefix = monitor, prefix
+        self._monitor, self._prefix, self.stride = monitor, prefix, monitor.stride
 
     def report(self, stage: str, **figures: float) -> None:
         self._monitor.report(self._prefix + stage, **figures)
+
+    def compiling(self, what: str) -> None:
+        self._monitor.compiling(what)
 
     def restore(
         self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None

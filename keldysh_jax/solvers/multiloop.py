@@ -40,7 +40,7 @@ class Tolerances(NamedTuple):
 
 
 Leftovers = Float[Array, "2"]
-"""The size of the last loop order, and of the last change of Σ̇ if that did not converge."""
+"""The size of the last loop order, and of the rest of the iteration of Σ̇ if that was cut off."""
 
 
 class _Ingredients(NamedTuple):
@@ -65,17 +65,15 @@ class _Series(NamedTuple):
 
     total: Blocks  # γ̇⁽¹⁾ + … + γ̇⁽ˡ⁾
     term: Blocks  # γ̇⁽ˡ⁾
-    inner: Blocks  # İ⁽¹⁾ + … + İ⁽ˡ⁻²⁾, which stand in the centre terms so far
-    last_dI: Blocks  # İ⁽ˡ⁻¹⁾
     memory: Any  # what the approximation hands from one order to the next
 
 
 class _Pass(NamedTuple):
     """One pass of Σ̇ through the loop series."""
 
-    rate: State
-    leftovers: Leftovers
-    settled: Bool[Array, ""]
+    d_sigma: Sigma
+    change: Float[Array, ""]  # of Σ̇ in this pass
+    unsettled: Float[Array, ""]  # what further passes would add; 0 once that is within tolerance
 
 
 def _repeat(
@@ -140,7 +138,9 @@ class FlowEquations:
         Gamma = space.unpack(bare, problem.rest, scheme.other_channels(space, gamma), gamma)
         return _Ingredients(problem, gamma, sigma, G, S, space.bubble(G), Gamma)
 
-    def _vertex_rate(self, at: _Ingredients, d_sigma: Sigma, tolerance: Scalar) -> _Series:
+    def _vertex_rate(
+        self, at: _Ingredients, d_sigma: Sigma, loops: int, tolerance: Scalar
+    ) -> _Series:
         """γ̇ = Σₗ γ̇⁽ˡ⁾ for a given Σ̇, up to `loops` or to the first negligible order."""
         space, scheme = at.problem.space, self.approximation
         dG = at.S
@@ -148,54 +148,59 @@ class FlowEquations:
             dG = _propagator_rate(at.problem, at.sigma, 1.0, scheme.feedback(d_sigma))
         first, memory = scheme.first_loop(space, at.Gamma, at.Pi, space.bubble(at.G, dG))
         term = space.pack(first)
-        series = _Series(term, term, space.zeros(), space.zeros(), memory)
-        if self.loops == 1:
+        series = _Series(term, term, memory)
+        if loops == 1:
             return series
 
         def add_loop(series: _Series) -> _Series:
             """l → l + 1."""
-            dI = space.crossing(series.term)
-            order, memory = scheme.next_loop(
-                space, at.Gamma, at.Pi, space.unpack(dI), series.memory
-            )
+            dI = space.unpack(space.crossing(series.term))
+            order, memory = scheme.next_loop(space, at.Gamma, at.Pi, dI, series.memory)
             term = space.pack(order)
-            inner = added(series.inner, series.last_dI)
-            return _Series(added(series.total, term), term, inner, dI, memory)
+            return _Series(added(series.total, term), term, memory)
 
         def negligible(series: _Series) -> Bool[Array, ""]:
             """Whether the last order was small against the sum."""
             return _size(series.term) < tolerance * _size(series.total)
 
-        return _repeat(add_loop, negligible, series, int(self.loops) - 1)
+        return _repeat(add_loop, negligible, series, loops - 1)
 
-    def _sigma_corrections(self, at: _Ingredients, series: _Series) -> tuple[Sigma, Sigma]:
+    def _sigma_corrections(self, at: _Ingredients, d_gamma: Blocks) -> tuple[Sigma, Sigma]:
         """Σ̇_t̄ = −L(C_a + C_p, G) and Σ̇_t = −L(Γ, GΣ̇_t̄G), with the centre terms C = ΓΠİΠΓ."""
         space, scheme = at.problem.space, self.approximation
-        left = scheme.product(space, space.unpack(series.inner) @ at.Pi, at.Gamma)
+        left = scheme.product(space, space.unpack(space.crossing(d_gamma)) @ at.Pi, at.Gamma)
         centre = space.pack(scheme.product(space, at.Gamma @ at.Pi, left))
         d_sigma_tbar = space.loop.close_a_and_p(centre, at.G)
         return d_sigma_tbar, at.close(_propagator_rate(at.problem, at.sigma, 0.0, d_sigma_tbar))
 
-    def _multiloop(self, at: _Ingredients, tolerances: Tolerances) -> tuple[State, Leftovers]:
-        """γ̇ and Σ̇ = −L(Γ, S) + Σ̇_t̄ + Σ̇_t, each computed from the other until Σ̇ settles."""
-        one_loop = at.close(at.S)
-        if int(self.loops) < 3 or not self.corrections:
-            series = self._vertex_rate(at, one_loop, tolerances.loop)
-            return State(series.total, one_loop), jnp.stack([_size(series.term), 0.0])
+    def _sigma_rate(self, at: _Ingredients, tolerances: Tolerances) -> _Pass:
+        """Σ̇ = −L(Γ, S) + Σ̇_t̄ + Σ̇_t, iterated with the γ̇ that stands in the centre terms.
+
+        That γ̇ has two loops fewer than the flow. The changes of Σ̇ fall geometrically, so the next
+        one follows from the last two.
+        """
+        one_loop, inner_loops = at.close(at.S), int(self.loops) - 2
+        if inner_loops < 1 or not self.corrections:
+            return _Pass(one_loop, jnp.zeros(()), jnp.zeros(()))
 
         def next_pass(last: _Pass) -> _Pass:
             """Σ̇ → γ̇ → Σ̇."""
-            series = self._vertex_rate(at, last.rate.sigma, tolerances.loop)
-            d_sigma_tbar, d_sigma_t = self._sigma_corrections(at, series)
+            d_gamma = self._vertex_rate(at, last.d_sigma, inner_loops, tolerances.loop).total
+            d_sigma_tbar, d_sigma_t = self._sigma_corrections(at, d_gamma)
             d_sigma = one_loop + d_sigma_tbar + d_sigma_t
-            change = _size(d_sigma - last.rate.sigma)
-            settled = change < tolerances.sigma_atol + tolerances.sigma_rtol * _size(d_sigma)
-            leftovers = jnp.stack([_size(series.term), jnp.where(settled, 0.0, change)])
-            return _Pass(State(series.total, d_sigma), leftovers, settled)
+            change = _size(d_sigma - last.d_sigma)
+            next_change = change * jnp.minimum(change / (last.change + 1e-300), 1)
+            allowed = tolerances.sigma_atol + tolerances.sigma_rtol * _size(d_sigma)
+            return _Pass(d_sigma, change, jnp.where(next_change < allowed, 0.0, next_change))
 
-        start = _Pass(State(at.problem.space.zeros(), one_loop), jnp.zeros(2), jnp.array(False))
-        end = _repeat(next_pass, lambda last: last.settled, start, self.iterations)
-        return end.rate, end.leftovers
+        start = _Pass(one_loop, _size(one_loop), jnp.full((), jnp.inf, float))
+        return _repeat(next_pass, lambda last: last.unsettled == 0, start, self.iterations)
+
+    def _multiloop(self, at: _Ingredients, tolerances: Tolerances) -> tuple[State, Leftovers]:
+        """Σ̇, and γ̇ with that Σ̇ in its lines."""
+        d_sigma, _, unsettled = self._sigma_rate(at, tolerances)
+        series = self._vertex_rate(at, d_sigma, int(self.loops), tolerances.loop)
+        return State(series.total, d_sigma), jnp.stack([_size(series.term), unsettled])
 
     def _all_loops(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
         """ẏ = (1 − ∂F/∂y)⁻¹ ∂F/∂Λ, the derivative of the parquet solution y = F(y)."""

@@ -20,7 +20,6 @@ class ParquetEquations:
 
     approximation: Approximation = Approximation()
     sde: str = "average"
-    follows_peaks: bool = False  # whether each sweep lays its panels anew, for a bound state
 
     def __call__(self, problem: Problem, state: State, coupling: Scalar = 1.0) -> State:
         """One sweep, with R multiplied by `coupling`.
@@ -31,8 +30,6 @@ class ParquetEquations:
         """
         space, U = problem.space, coupling * problem.model.U
         g = problem.propagator(state.sigma)
-        if self.follows_peaks:
-            space = space.following(problem.current_model, g, state.sigma)
         rest = jax.tree.map(lambda x: coupling * x, problem.rest)
         irreducible = space.unpack(space.bare(U), rest, space.crossing(state.gamma))
         Pi = space.bubble(g)

@@ -1,8 +1,8 @@
 """Self-consistent Hartree–Fock, and second-order perturbation theory around it (Sec. III A)."""
 
-import equinox as eqx
 import jax.numpy as jnp
 
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.loop import density, static_sigma
 from keldysh_jax.diagrams.propagator import Sigma, retarded_part
 from keldysh_jax.diagrams.schwinger_dyson import second_order_term
@@ -58,7 +58,7 @@ def static_state(problem: Problem, sigma: Sigma) -> State:
     return State(problem.space.zeros(), jnp.broadcast_to(sigma, shape))
 
 
-@eqx.filter_jit
+@compiled("Hartree")
 def first_order(problem: Problem, given: Sigma | None = None) -> State:
     """The self-consistent Hartree state, or the Hartree term of the G with a given Σ."""
     if given is None:
@@ -66,7 +66,7 @@ def first_order(problem: Problem, given: Sigma | None = None) -> State:
     return static_state(problem, _static(problem, problem.model.U, _excess(problem, given)))
 
 
-@eqx.filter_jit
+@compiled("second order")
 def second_order(problem: Problem) -> State:
     """γ = Γ₀ΠΓ₀ and its loop, both with the Hartree propagator (Sec. III A 2)."""
     space, static = problem.space, hartree(problem)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.packing import Blocks
 from keldysh_jax.diagrams.propagator import Propagator, Sigma, dynamic_part, propagator, stretch
@@ -13,7 +14,7 @@ from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.diagrams.workspace import Setup, Workspace
 from keldysh_jax.grids.devices import Devices
-from keldysh_jax.models.model import Model, width
+from keldysh_jax.models.model import Model, strength, width
 from keldysh_jax.models.parameters import Scalar
 from keldysh_jax.models.regulators import Regulator
 from keldysh_jax.models.resolution import Scales, mesh_for
@@ -55,6 +56,16 @@ class Problem(eqx.Module):
             return self.model
         return self.regulator.model_at(self.model, self.lam)
 
+    @property
+    def rpa_limit(self) -> Float[Array, ""]:
+        """Roughly the factor on U with which a ladder of bare lines diverges, 1/|UΠ(0)|."""
+        model, U = self.model, self.model.U
+        if self.regulator is not None:
+            U = self.regulator.layer_model(model, self.lam).U
+            model = self.regulator.grid_model(model, self.lam)
+        damped = jnp.pi * width(model) + 2 * model.T
+        return jnp.where(model.typical_delta() > 0, damped, 4 * model.T) / (strength(U) + 1e-300)
+
     def propagator(self, sigma: Sigma) -> Propagator:
         """G = (G₀⁻¹ − Σ)⁻¹, the Dyson equation of Sec. I B."""
         formalism, mesh = self.space.packing.formalism, self.space.mesh
@@ -69,7 +80,7 @@ class Problem(eqx.Module):
         return self_energy, Vertex(self.model.U, gamma, rest, mesh, packing)
 
 
-@eqx.filter_jit
+@compiled("the tables")
 def prepare(
     model: Model,
     setup: Setup,
@@ -91,7 +102,7 @@ def prepare(
     return Problem(model, space, None, regulator, jnp.asarray(lam, float))
 
 
-@eqx.filter_jit
+@compiled("the change of grid")
 def moved(problem: Problem, sigma: SelfEnergy, vertex: Vertex) -> tuple[State, Blocks | None]:
     """A self-energy and a vertex, and the vertex's rest, on the problem's mesh."""
     space = problem.space

@@ -1,6 +1,6 @@
 """A solution on the fine rule: all that the checks need of compiled code.
 
-The solvers' last step returns these samples, so checking a fresh solution compiles nothing more.
+Every solve takes these samples, so to check or print a fresh solution compiles nothing more.
 """
 
 from typing import Any, NamedTuple
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.dressed_rules import dressed_line
+from keldysh_jax.diagrams.linear import largest
 from keldysh_jax.diagrams.loop import density
-from keldysh_jax.diagrams.propagator import propagator, static_part
+from keldysh_jax.diagrams.propagator import dynamic_part, propagator, static_part
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import RESPONSES, Vertex, response
 from keldysh_jax.grids import lines
@@ -34,6 +36,7 @@ class Samples(NamedTuple):
     noise_nodes: Float[Any, "slab side"]
     occupation: Float[Any, " spins*orbitals"]
     width: Float[Any, ""]
+    acausality: Float[Any, ""]  # NaN if Σ or K₁ is not finite
 
 
 def on_omega_axis(
@@ -54,6 +57,18 @@ def _noise(gamma: Vertex) -> Complex[Array, "slab side"]:
     return packing.formalism.measure * values[: mesh.slabs, :, 0] / 2
 
 
+def _acausality(model: Model, sigma: SelfEnergy) -> Float[Array, ""]:
+    """The largest ImΣᴿ(ν), or sign(ν) ImΣ(iν), relative to max|Σ − Σ(∞)|. It should be 0.
+
+    This is the causality check of Sec. II E 1.
+    """
+    values = sigma.values[:, :, 0, sigma.formalism.retarded]
+    n = sigma.orbitals
+    gain = lines.largest_eigenvalue(sigma.formalism.gain(sigma.mesh.sigma, values, n), n)
+    return jnp.maximum(gain, 0) / (largest(dynamic_part(values)) + 1e-9 * width(model))
+
+
+@compiled("the checks")
 def sample(model: Model, sigma: SelfEnergy, gamma: Vertex) -> Samples:
     """G, Σ and K₁ at the points of the line rule."""
     mesh, formalism, n = gamma.mesh, sigma.formalism, sigma.orbitals
@@ -67,6 +82,7 @@ def sample(model: Model, sigma: SelfEnergy, gamma: Vertex) -> Samples:
     # The fermionic rule serves the bosonic lattice too, once it is shifted by half a site.
     omega = nu + mesh.spacing * mesh.unit / 2
     curves = jax.vmap(lambda table: on_omega_axis(mesh, table, omega))(tables)
+    finite = jnp.isfinite(largest((sigma.values, tables)))
     return Samples(
         nu=nu,
         weights=weights,
@@ -78,4 +94,5 @@ def sample(model: Model, sigma: SelfEnergy, gamma: Vertex) -> Samples:
         noise_nodes=tables[-1].real,
         occupation=lines.diagonal(density(formalism, line, lambda _: g, n), n).real + 0.5,
         width=width(model),
+        acausality=jnp.where(finite, _acausality(model, sigma), jnp.nan),
     )

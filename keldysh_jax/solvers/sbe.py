@@ -5,21 +5,25 @@ taken apart, the parts' derivatives are computed, and the product rule puts them
 P is the polarisation, with w = Γ₀ + Γ₀Pw.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from keldysh_jax.diagrams.matrices import Bubble, Matrices, bare_matrices
-from keldysh_jax.diagrams.packing import Blocks, Packing
+from keldysh_jax.diagrams.matrices import Bubble, Matrices
+from keldysh_jax.diagrams.packing import Blocks
+from keldysh_jax.diagrams.unpacking import Unpacking
 from keldysh_jax.diagrams.workspace import Workspace
-from keldysh_jax.grids.devices import Devices
 from keldysh_jax.grids.linalg import inverse
 from keldysh_jax.solvers.approximations import Approximation
 
 
-def boson_projectors(packing: Packing) -> list[np.ndarray]:
+def boson_projector(unpacking: Unpacking) -> Matrices:
     """The projector on the range of Γ₀, which has rank 2 of 4 in Keldysh space. w lives in it."""
-    return [bare @ np.linalg.pinv(bare) for bare in bare_matrices(packing)]
+    with jax.ensure_compile_time_eval():
+        return unpacking.bare_corner(1.0).map(lambda x: jnp.asarray(x @ np.linalg.pinv(x, 1e-9)))
 
 
 class Exchange(NamedTuple):
@@ -38,15 +42,12 @@ class _Memory(NamedTuple):
     dI: Matrices  # İ⁽ˡ⁻¹⁾
 
 
-def decompose(packing: Packing, Gamma: Matrices, devices: Devices) -> Exchange:
+def decompose(space: Workspace, Gamma: Matrices) -> Exchange:
     """Γ(∞, ∞) = w, Γ(ν, ∞) = λ̄w and Γ(∞, ν′) = wλ. w is inverted within the range of Γ₀."""
-    n = packing.nodes
-    row, column = Gamma.first_rows(n), Gamma.first_columns(n)
-    w = row.first_columns(n)
-    outside = [np.eye(len(p)) - p for p in boson_projectors(packing)]
-    w_inverse = Matrices(
-        tuple(inverse(devices, x + q) - q for x, q in zip(w.blocks, outside, strict=True))
-    )
+    row, column = Gamma.first_rows(), Gamma.first_columns()
+    w = row.first_columns()
+    outside = boson_projector(space.unpacking).map(lambda x: jnp.eye(x.shape[-1]) - x)
+    w_inverse = (w + outside).map(partial(inverse, space.setup.devices)) - outside
     left = column @ w_inverse
     return Exchange(left, w, w_inverse @ row, Gamma - left @ row)
 
@@ -93,7 +94,7 @@ class SBE(Approximation):
         self, space: Workspace, Gamma: Matrices, Pi: Bubble, dPi: Bubble
     ) -> tuple[Matrices, Any]:
         """Take Γ apart, once for all orders, and give γ̇⁽¹⁾."""
-        parts = decompose(space.packing, Gamma, space.setup.devices)
+        parts = decompose(space, Gamma)
         return self._one_loop(space, parts, dPi), _Memory(parts, 0 * Gamma)
 
     def next_loop(
@@ -112,7 +113,7 @@ class SBEa(SBE):
 
     def projected(self, space: Workspace, bare: Blocks, gamma: Blocks) -> Blocks:
         """γ − M. For the vertex Γ₀ + γ of one channel, T is M."""
-        M = decompose(space.packing, space.unpack(bare, gamma), space.setup.devices).T
+        M = decompose(space, space.unpack(bare, gamma)).T
         return space.pack(space.unpack(gamma) - M)
 
 
@@ -121,9 +122,8 @@ class SBEb(SBEa):
 
     def _ends(self, space: Workspace, parts: Exchange) -> Exchange:
         """λ̄ = λ = 1 and T = 0."""
-        n, projectors = space.packing.nodes, boson_projectors(space.packing)
-        one = Matrices(tuple(p + 0 * w for p, w in zip(projectors, parts.w.blocks, strict=True)))
-        return Exchange(one.tiled(n, 1), parts.w, one.tiled(1, n), 0 * parts.T)
+        one = boson_projector(space.unpacking) + 0 * parts.w
+        return Exchange(one.at_every_nu(), parts.w, one.at_every_nu_prime(), 0 * parts.T)
 
     def _one_loop(self, space: Workspace, parts: Exchange, dPi: Bubble) -> Matrices:
         """γ̇⁽¹⁾, from dλ̄ = TΠ̇1, Ṗ = (λ − 1)Π̇1 + 1Π̇λ̄ and dλ = 1Π̇T."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import h5py
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from keldysh_jax.analysis.correlators import chi_from_k1, spin_component, whole_sigma
 from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.packing import Blocks, Packing
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.grids import lines
@@ -51,7 +51,7 @@ def _whole_axis(halves: np.ndarray) -> np.ndarray:
     return np.concatenate([halves[:0:-1, 1], halves[:, 0]])
 
 
-@eqx.filter_jit
+@compiled("the result file")
 def _edges(packing: Packing, gamma: Blocks) -> dict[str, Complex[Array, "slab 2 2 node mixture k"]]:
     """Each channel's γ(ω, ν, ∞) and γ(ω, ∞, ν), for each spin component and then all orbitals."""
     table = packing.table()[:, :, :-1, :-1]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.models.anderson import bare_propagator
+from keldysh_jax.models.model import bare_propagator
 
 BUILT_IN = [kj.DeltaFlow(), kj.InteractionFlow(), kj.TemperatureFlow(), kj.FrequencyFlow()]
 Z = np.random.default_rng(0).normal(size=8) + 0j
