@@ -1,6 +1,6 @@
 """Time, memory and error at U = πΔ/2 and T = 0.01U. Run it on an otherwise idle machine.
 
-    python -m experiments.benchmark [--presets draft standard fine] [--parts ...] [--peer BINARY]
+    python -m experiments.benchmark [--parts ...] [--against CHECKOUT] [--peer BINARY] [--cthyb PY]
 
 Every measurement runs in a new process with an empty compilation cache. Figures go to
 benchmark.json in the output folder, which keeps those of the parts that are not run again.
@@ -15,26 +15,75 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from itertools import product
+from math import pi
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure
 
-import keldysh_jax as kj
-from experiments.studies.common import errors
-
 PARTS = (
+    "waiting",
+    "orbitals",
+    "checks",
     "parquet",
     "errors",
     "right_hand_side",
-    "flow",
     "variants",
     "matsubara",
     "scaling",
     "devices",
 )
-PEER_ERROR = 7e-3
-"""KeldyshQFT's error in Σᴿ on its grid 201/51/21."""
+PEER = {"seconds": 591.0, "error": 7e-3}
+"""KeldyshQFT on its grid 201/51/21, as docs/performance.md describes. `--peer` times it anew."""
+
+ROOT = Path(__file__).parent.parent
+
+
+def _last_line(*command: Any, **environment: str) -> dict[str, float]:
+    """Run a script, and read the JSON with which it ends."""
+    done = subprocess.run(
+        list(map(str, command)), env=os.environ | environment, stdout=subprocess.PIPE, text=True
+    )
+    if done.returncode:
+        raise SystemExit(f"the measurement {' '.join(map(str, command[1:]))} failed")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _as_a_user(checkout: Path, cache: str, *arguments: Any) -> dict[str, float]:
+    script = ROOT / "experiments/studies/first_use.py"
+    environment = {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": cache, "MPLBACKEND": "agg"}
+    # Matplotlib's list of fonts is no part of the cache that begins empty.
+    environment["MPLCONFIGDIR"] = matplotlib.get_cachedir()
+    return _last_line(sys.executable, script, *arguments, **environment)
+
+
+def _waiting(checkouts: dict[str, Path], presets: list[str]) -> Iterator[tuple[str, dict]]:
+    """What a user waits for, with each version in turn."""
+    tasks = {"example": ["example"], "example again": ["example"]}
+    tasks |= {f"parquet at {name}": ["parquet", name] for name in presets}
+    tasks |= {"parquet off half filling": ["parquet", "standard", "-0.3"], "flow": ["flow"]}
+    tasks |= {"gradient": ["gradient"], "command": ["command", str(ROOT / "configs/flow.yaml")]}
+    with tempfile.TemporaryDirectory() as scratch:
+        for (name, task), (version, checkout) in product(tasks.items(), checkouts.items()):
+            cache = str(Path(scratch, version, name.removesuffix(" again")))
+            output = [Path(cache, "output")] if name == "command" else []
+            yield f"{name}, {version}", _as_a_user(checkout, cache, *task, *output)
+
+
+def run_cthyb(python: Path, folder: Path) -> dict[str, float]:
+    """The time for ImΣ(iπT) to 1% at U = π/2 and T = 0.1 in `FlatBand(10)`, by either code.
+
+    That of Monte Carlo is for one standard error on one core, scaled from a longer run.
+    """
+    found = _last_line(
+        python, ROOT / "experiments/studies/monte_carlo.py", pi / 2, 0.1, 10, 12, 10**5
+    )
+    share = found["error"] / abs(found["sigma"]) / 0.01
+    ours = {f"our {name}": x for name, x in _measure("lowest_frequency", "draft", folder).items()}
+    return found | {"seconds for 1%": found["seconds"] * share**2} | ours
 
 
 def _measure(*arguments: Any, count: int = 1, processes: int = 0) -> dict[str, float]:
@@ -44,7 +93,7 @@ def _measure(*arguments: Any, count: int = 1, processes: int = 0) -> dict[str, f
         port = probe.getsockname()[1]
         probe.close()
         environment = os.environ | {
-            "JAX_COMPILATION_CACHE_DIR": cache,
+            "XDG_CACHE_HOME": cache,
             "JAX_NUM_CPU_DEVICES": str(count),
         }
         command = [sys.executable, "-m", "experiments.studies.timing", *map(str, arguments)]
@@ -83,48 +132,46 @@ def run_peer(binary: Path, residual: float = 1e-4) -> dict[str, float]:
     raise SystemExit(f"{binary} ended before its parquet iteration reached {residual:g}")
 
 
-def _errors(presets: list[str], folder: Path) -> dict[str, dict[str, float]]:
-    if not (folder / "reference.h5").exists():
-        _measure("reference", presets[-1], folder)
-    solutions: dict[str, Any] = {
-        name: kj.load(folder / f"{name}.h5") for name in [*presets, "reference"]
-    }
-    return {
-        name: dict(
-            zip(
-                ("sigma", "Z", "chi_m"),
-                errors(solutions[name], solutions["reference"]),
-                strict=True,
-            )
-        )
-        for name in presets
-    }
-
-
-def _part(part: str, presets: list[str], folder: Path) -> dict[str, dict[str, float]]:
-    if part == "errors":
-        return _errors(presets, folder)
-    if part == "devices":
-        figures = {f"{n} devices": _measure(part, "standard", folder, count=n) for n in (1, 2, 4)}
-        return figures | {
-            f"{n} processes": _measure(part, "standard", folder, processes=n) for n in (1, 2)
+def _part(part: str, args: argparse.Namespace) -> Iterator[tuple[str, Any]]:
+    """The figures of one part, one measurement after another."""
+    presets, folder = args.presets, args.output
+    if part == "waiting":
+        other = {"other version": args.against.resolve()} if args.against else {}
+        yield from _waiting(other | {"this version": ROOT}, presets)
+    elif part == "orbitals":
+        with tempfile.TemporaryDirectory() as cache:
+            yield from ((str(n), _as_a_user(ROOT, cache, part, n)) for n in (1, 2, 3))
+    elif part == "devices":
+        for n in 1, 2, 4, 8:
+            yield f"{n} devices", _measure(part, "standard", folder, count=n)
+        for n in 1, 2:
+            yield f"{n} processes", _measure(part, "standard", folder, processes=n)
+    elif part == "peer":
+        yield from run_peer(args.peer).items()
+    elif part == "cthyb":
+        yield from run_cthyb(args.cthyb, folder).items()
+    else:
+        fixed = {
+            "variants": "draft",
+            "scaling": "draft",
+            "matsubara": "standard",
         }
-    fixed = {"variants": ["draft"], "scaling": ["draft"], "matsubara": ["standard"]}
-    return {name: _measure(part, name, folder) for name in fixed.get(part, presets)}
+        for name in [fixed[part]] if part in fixed else presets:
+            yield name, _measure(part, name, folder)
 
 
 def plot(figures: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(5, 3.4), layout="constrained")
     ax = figure.subplots()
     points = {
-        name: (figures["parquet"][name]["seconds"], max(x.values()))
+        name: (figures["waiting"][f"parquet at {name}, this version"]["seconds"], max(x.values()))
         for name, x in figures["errors"].items()
     }
     ax.loglog(*zip(*points.values(), strict=True), "o-", label="keldysh_jax")
     for name, point in points.items():
         ax.annotate(name, point, xytext=(5, 4), textcoords="offset points")
-    if "peer" in figures:
-        ax.loglog(figures["peer"]["seconds"], PEER_ERROR, "s", label="KeldyshQFT")
+    peer = PEER | figures.get("peer", {})
+    ax.loglog(peer["seconds"], peer["error"], "s", label="KeldyshQFT")
     ax.set(xlabel="time of a parquet solve / s", ylabel="largest relative error of Σᴿ, Z, χ_m")
     ax.margins(0.15)
     ax.legend(loc="lower left")
@@ -146,20 +193,22 @@ def main() -> None:
         nargs="*",
         choices=PARTS,
         default=PARTS,
-        help="errors and right_hand_side need parquet's results",
+        help="right_hand_side needs parquet's results",
     )
+    parser.add_argument("--against", type=Path, help="a checkout of another version, for waiting")
+    parser.add_argument("--cthyb", type=Path, help="a Python that has TRIQS and its cthyb")
     parser.add_argument("--peer", type=Path, help="a KeldyshQFT binary with its stock main")
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     path = args.output / "benchmark.json"
     figures = json.loads(path.read_text()) if path.exists() else {}
-    for part in [*args.parts, *["peer"] * bool(args.peer)]:
-        new = run_peer(args.peer) if part == "peer" else _part(part, args.presets, args.output)
-        figures[part] = figures.get(part, {}) | new
-        print(part, json.dumps(new, indent=1), flush=True)
-        path.write_text(json.dumps(figures, indent=1))
-    if "errors" in figures:
+    for part in [*args.parts, *(name for name in ("peer", "cthyb") if getattr(args, name))]:
+        for name, found in _part(part, args):
+            figures.setdefault(part, {})[name] = found
+            print(part, name, json.dumps(found), flush=True)
+            path.write_text(json.dumps(figures, indent=1))
+    if "errors" in figures and "waiting" in figures:
         plot(figures, args.output / "work_precision.png")
 
 

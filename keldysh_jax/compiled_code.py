@@ -26,6 +26,7 @@ _SECONDS = 5.0  # between two looks; counting is slower than a small solve, and 
 _looked = 0.0
 _ready: dict[Any, Callable] = {}
 _listener: ContextVar[Callable[[str], None]] = ContextVar("listener", default=lambda what: None)
+_is_forward: ContextVar[bool] = ContextVar("is_forward", default=False)
 
 
 @contextmanager
@@ -36,6 +37,19 @@ def announcing(listener: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def forward_derivative(function: Callable, x: Any, direction: Any) -> tuple[Any, Any]:
+    """`jax.jvp` of plain values, for which our functions keep their compiler options.
+
+    Under a user's own transformation they cannot: its result may later be staged into a `jit`,
+    within which JAX allows no options.
+    """
+    token = _is_forward.set(True)
+    try:
+        return jax.jvp(function, (x,), (direction,))
+    finally:
+        _is_forward.reset(token)
 
 
 def _is_one_cpu() -> bool:
@@ -61,13 +75,14 @@ def _filled(tree: Any, arrays: list[jax.Array]) -> Any:
 def _split(tree: Any) -> tuple[Any, list[jax.Array]]:
     """The inverse of `_filled`."""
     leaves, structure = jax.tree.flatten(tree)
-    hollow = structure.unflatten([... if eqx.is_array(x) else x for x in leaves])
+    hollow = jax.tree.unflatten(structure, [... if eqx.is_array(x) else x for x in leaves])
     return hollow, list(filter(eqx.is_array, leaves))
 
 
 def _built(function: Callable, arguments: tuple, runs_once: bool, donates: bool) -> Callable:
     """A function from the arguments' arrays to the result, from the disk if it is there."""
-    (hollow, arrays), results = _split(arguments), []
+    hollow, arrays = _split(arguments)
+    results: list[Any] = []
 
     def flat(*arrays: jax.Array) -> list[jax.Array]:
         results[:] = _split(function(*_filled(hollow, list(arrays))))
@@ -107,12 +122,19 @@ def compiled(
     def decorate(function: Any) -> Any:
         nested = eqx.filter_jit(function)
 
+        @functools.cache
+        def with_options() -> Callable:
+            options: dict[str, Any] = {"compiler_options": _compiler_options(runs_once)}
+            return eqx.filter_jit(function, **options)
+
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             leaves, structure = jax.tree.flatten(arguments)
             arrays = list(filter(eqx.is_array, leaves))
-            if any(isinstance(x, jax.core.Tracer) for x in (*arrays, jax.device_put(0.0))):
+            if isinstance(jax.device_put(0.0), jax.core.Tracer):  # within a jit
                 return nested(*arguments)
+            if any(isinstance(x, jax.core.Tracer) for x in arrays):
+                return (with_options() if _is_forward.get() else nested)(*arguments)
             shapes = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
             if (key := (call, structure, shapes)) not in _ready:
                 _listener.get()(what)

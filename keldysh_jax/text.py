@@ -14,7 +14,7 @@ def cell(value: Any) -> str:
 
 def one_by_one(values: Mapping[str, Any]) -> dict[str, Any]:
     """Each list, which has a value for each orbital, as entries such as Z_0 and Z_1."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, x in values.items():
         flat |= {f"{name}_{k}": y for k, y in enumerate(x)} if isinstance(x, list) else {name: x}
     return flat

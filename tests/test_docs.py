@@ -1,3 +1,4 @@
+import pkgutil
 import re
 from pathlib import Path
 
@@ -34,10 +35,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert results, "every page with code solves something"
     for result in results:
         for layer in getattr(result, "layers", [result]):
-            assert np.isfinite(layer.gamma.norm()) and 0 < layer.Z <= 1
+            assert np.isfinite(layer.gamma.norm()) and np.all((layer.Z > 0) & (layer.Z <= 1))
     for name, value in names.items():
         if isinstance(value, np.ndarray | jax.Array):
             assert np.isfinite(value).all(), name
+
+
+def test_the_papers_table_names_code_that_exists():
+    names = re.findall(r"`(\w+\.[\w.]+)`", (ROOT / "docs/paper.md").read_text(encoding="utf-8"))
+    assert len(names) > 30
+    for name in names:
+        pkgutil.resolve_name(f"keldysh_jax.{name}")
 
 
 def test_links_lead_somewhere():

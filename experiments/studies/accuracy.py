@@ -66,7 +66,7 @@ def error_bars() -> Study:
         except kj.ConvergenceError:
             continue
         good, bars = kj.parquet(model, initial=rough, tolerance=1e-4), rough.errors
-        assert bars is not None
+        assert bars is not None and bars.chi_m is not None
         gap = abs(rough.self_energy(AXIS) - good.self_energy(AXIS)).max()
         ratios["Σᴿ"].append(float(bars.self_energy(AXIS).max() / gap))
         ratios["Z"].append(float(bars.Z / abs(rough.Z - good.Z)))

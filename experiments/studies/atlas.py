@@ -79,10 +79,12 @@ def _both_spins(solution: kj.Solution, nu: Float[np.ndarray, " n"]) -> Complex[n
 
 
 def reference(name: str, start: kj.Solution) -> Reference | None:
-    """The model of `start` on a rung above its own; None if there is no such solution."""
+    """The model of `start` two rungs up, or one if that is costly; None if that fails."""
     path = REFERENCES / f"{zlib.crc32(name.encode()):08x}.npz"
     if not path.exists():
-        rung = min(max(_REFERENCE_RUNG, (start.recipe.rung or 0) + 1), 6)
+        own = start.recipe.rung or 0
+        highest = _REFERENCE_RUNG - (start.model.field != 0)  # a field takes four times the memory
+        rung = min(max(min(own + 2, highest), own + 1), 6)
         tolerance = float(start.figures["error"]) / 4
         solve = partial(kj.parquet, start.model, initial=start, tolerance=tolerance)
         try:

@@ -1,10 +1,13 @@
 """Parquet against exact results, other codes and the other formalism."""
 
+from functools import partial
+
 import numpy as np
 
 import keldysh_jax as kj
 from experiments.studies import exact
-from experiments.studies.common import Row, Study, below, benchmark_model, chi, near, power
+from experiments.studies.atlas import outcome
+from experiments.studies.common import Record, Row, Study, below, benchmark_model, chi, near, power
 
 
 def benchmark_point() -> Study:
@@ -81,6 +84,25 @@ def formalisms() -> Study:
 def formalisms_fine() -> Study:
     """The same at `fine`."""
     return _two_formalisms("fine", 1e-4)
+
+
+def weight_by_rung() -> Study:
+    """Z at U = 3π/4, T = 0 and half filling, on several rungs of both formalisms.
+
+    Z is a slope at ν = 0, so on the real axis it magnifies the error between neighbouring nodes.
+    The slope of Σ(iν), from the spectral integral of the same solution, averages over that error.
+    """
+    model, nu = kj.Anderson(U=3 * np.pi / 4), np.array([0.02, 0.04, 0.06])
+    found: dict[str, kj.Solution | None] = {"keldysh": None, "matsubara": None}
+    for rung in 2, 3, 4, 5:
+        for formalism, last in found.items():
+            solve = partial(kj.parquet, model, formalism=formalism, tolerance=2e-5)
+            found[formalism] = outcome(partial(solve, rung=rung, initial=last)).solution
+        real, imaginary = found.values()
+        assert real and imaginary
+        slope = np.polyfit(nu, real.self_energy(nu, imaginary=True).imag / nu, 2)[-1]
+        weights = {"Keldysh": real.Z, "from its Σ(iν)": 1 / (1 - slope), "Matsubara": imaginary.Z}
+        yield Record(f"rung {rung}", {name: f"{float(x):.5f}" for name, x in weights.items()})
 
 
 def hubbard_atom() -> Study:

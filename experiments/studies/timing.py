@@ -6,13 +6,13 @@ It prints its figures as one line of JSON.
 """
 
 import json
-import resource
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import equinox as eqx
 import jax
@@ -20,9 +20,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import keldysh_jax as kj
+from experiments.studies import common
 from experiments.studies.common import benchmark_model
+from keldysh_jax.api import attempts, stages
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.cli.runtime import configure
+from keldysh_jax.diagrams.unpacking import Unpacking
 from keldysh_jax.models.parameters import as_arrays
 from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.solvers import fixed_point
@@ -51,11 +54,9 @@ def _cold_and_warm(call: Callable[[], Any], repeats: int) -> Figures:
 
 def _floors(solution: kj.Solution) -> tuple[float, float]:
     """A sweep's linear solves, and a loop order's two products, alone through the BLAS."""
-    packing = solution.gamma.packing
-    count, size = (
-        solution.gamma.mesh.slabs * sum(b.sides for b in packing.blocks),
-        4 * packing.nodes,
-    )
+    packing, slabs = solution.gamma.packing, solution.gamma.mesh.slabs
+    halves = jax.eval_shape(Unpacking(packing, folded=True).unpack, solution.gamma.blocks).blocks
+    count, size = slabs * sum(x.shape[1] for x in halves), halves[0].shape[-1]
     a, b = np.random.default_rng(0).normal(size=(2, count, size, 2 * size)).view(complex)
     solves, products = [], []
     for threads in 1, None:
@@ -78,28 +79,24 @@ def _sweep_seconds(clock: _Clock) -> float:
 
 
 def parquet(accuracy: str, folder: Path) -> Figures:
-    clock = _Clock()
-    results: list[kj.Solution] = []
-
-    def call() -> None:
-        results[:] = [kj.parquet(benchmark_model(), accuracy=accuracy, progress=clock)]
-
-    figures = _cold_and_warm(call, {"draft": 5, "standard": 2}.get(accuracy, 1))
-    figures |= {"peak_bytes": _peak(), "sweeps": int(results[0].figures["iterations"])}
-    kj.save(results[0], folder / f"{accuracy}.h5")
-    return figures | {"sweep": _sweep_seconds(clock), "sweep_floor": _floors(results[0])[0]}
+    solve, clock = partial(kj.parquet, benchmark_model(), accuracy=accuracy), _Clock()
+    solution = solve(progress=clock)
+    kj.save(solution, folder / f"{accuracy}.h5")
+    sweeps = int(solution.figures["iterations"])
+    figures = {"seconds": seconds(solve, 5 if accuracy == "draft" else 1), "sweeps": sweeps}
+    sweep = float(np.median(np.diff(clock.ticks[-sweeps:])))
+    return figures | {"sweep": sweep, "sweep_floor": _floors(solution)[0]}
 
 
-def reference(accuracy: str, folder: Path) -> Figures:
-    """A grid finer than any preset's, started from the finest result at hand."""
-    grid = kj.Grid(n_omega=101, n_nu=101, n_sigma=301)
-    start = kj.load(folder / f"{accuracy}.h5")
-    assert isinstance(start, kj.Solution)
-    kj.save(
-        kj.parquet(benchmark_model(), accuracy="fine", grid=grid, initial=start, tolerance=1e-5),
-        folder / "reference.h5",
-    )
-    return {}
+def errors(accuracy: str, folder: Path) -> Figures:
+    """Against a grid that is finer than the first of any preset."""
+    solution, path = kj.parquet(benchmark_model(), accuracy=accuracy), folder / "reference.h5"
+    if not path.exists():
+        fine = kj.parquet(benchmark_model(), accuracy="fine", initial=solution)
+        kj.save(kj.parquet(fine.model, rung=6, initial=fine, tolerance=1e-5), path)
+    reference = kj.load(path)
+    assert isinstance(reference, kj.Solution)
+    return dict(zip(("sigma", "Z", "chi_m"), common.errors(solution, reference), strict=True))
 
 
 def _problem(
@@ -131,10 +128,37 @@ def right_hand_side(accuracy: str, folder: Path) -> Figures:
     }
 
 
-def flow(accuracy: str, folder: Path) -> Figures:
-    return _cold_and_warm(lambda: kj.flow(benchmark_model(), loops=3, accuracy=accuracy), 1) | {
-        "peak_bytes": _peak()
-    }
+def checks(accuracy: str, folder: Path) -> Figures:
+    """The share of a solve that goes into judging it."""
+    checking = [0.0]
+
+    def timed(function: Callable) -> Callable:
+        def call(*arguments: Any) -> Any:
+            jax.block_until_ready(arguments)  # the solver's last results
+            start, result = time.perf_counter(), jax.block_until_ready(function(*arguments))
+            checking[0] += time.perf_counter() - start
+            return result
+
+        return call
+
+    solve = partial(kj.parquet, benchmark_model(), accuracy=accuracy)
+    solve()
+    with (
+        patch.object(attempts, "_judged", timed(attempts._judged)),
+        patch.object(stages, "sampled", timed(stages.sampled)),
+    ):
+        whole = sum(seconds(solve) for _ in range(3))
+    return {"share": checking[0] / whole}
+
+
+def lowest_frequency(accuracy: str, folder: Path) -> Figures:
+    """ImΣ(iπT) of the model on which Monte Carlo is timed, from Matsubara parquet."""
+    model = benchmark_model(T=0.1, bath=kj.FlatBand(10))
+    solve = partial(kj.parquet, model, formalism="matsubara")
+    figures = _cold_and_warm(partial(solve, accuracy=accuracy), 3)
+    for preset in accuracy, "standard":
+        figures[f"sigma at {preset}"] = float(solve(accuracy=preset).self_energy(0.1 * np.pi).imag)
+    return figures
 
 
 def variants(accuracy: str, folder: Path) -> Figures:
@@ -204,16 +228,9 @@ def _sweep(problem: Problem) -> Figures:
     }
 
 
-def _peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
 TASKS = {
-    f.__name__: f
-    for f in (parquet, reference, right_hand_side, flow, variants, matsubara, scaling, devices)
-}
+    f.__name__: f for f in (parquet, errors, right_hand_side, variants, matsubara, scaling, devices)
+} | {f.__name__: f for f in (checks, lowest_frequency)}
 
 if __name__ == "__main__":
     task, preset, output, *cluster = sys.argv[1:]

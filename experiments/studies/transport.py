@@ -27,6 +27,27 @@ def oguri() -> Study:
     yield near("dI/dV", at_zero[1] / ((Z**-2 + 5 * g**2) / 4), 1, 0.02)
 
 
+def noise() -> Study:
+    """Parquet's noise at U = π/4 and half filling, at `standard`.
+
+    The exact shot noise at T = 0 is S = (Z⁻² + 9g²)V³/6π (Fujii, arXiv:0807.4869); the
+    interaction's share is what remains without the 1 in Z⁻². The other rows are at T = 0.1.
+    """
+    Z, chi_m, chi_d = exact.bethe_ansatz(0.25)
+    exact_share, biases = Z**-2 - 1 + 9 * ((chi_m - chi_d) / 2) ** 2, np.array([0.1, 0.2])
+
+    def share(V: float) -> float:
+        dressed = kj.parquet(kj.Anderson(U=np.pi / 4, bias=V)).noise()
+        return float(dressed - kj.hartree(kj.Anderson(U=0, bias=V)).noise()) * 6 * np.pi / V**3
+
+    _, at_no_bias = np.polyfit(biases**2, list(map(share, biases)), 1)
+    yield near("the interaction's share, over the exact one", at_no_bias / exact_share, 1, 0.1)
+    thermal = kj.parquet(kj.Anderson(U=np.pi / 4, T=0.1))
+    violation = abs(thermal.noise() / (4 * 0.1 * thermal.conductance()) - 1)
+    yield below("S/4TG − 1", violation, 5e-4)
+    yield Row("violation of the Ward identity −∂n/∂ε_d = χ_d", thermal.ward_check().value)
+
+
 def bias() -> Study:
     """U = π/2, T = 0.1 and V = 1."""
     model = benchmark_model(T=0.1, bias=1.0)

@@ -6,7 +6,6 @@ estimate. The weights are ratios of true errors to violations; docs/accuracy.md 
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from keldysh_jax.analysis import relations
 from keldysh_jax.analysis.nodes import dynamic_sigma, library, plain
 from keldysh_jax.analysis.smoothness import cells_by_axis
 from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
 from keldysh_jax.models.model import Model, has_edges, in_equilibrium, strength
@@ -111,7 +111,7 @@ def _signs(
     return signs
 
 
-_traced_signs = eqx.filter_jit(_signs)
+_traced_signs = compiled("the checks")(_signs)
 
 
 def grid_signs(solved: Solved, samples: Samples) -> dict[str, Any]:

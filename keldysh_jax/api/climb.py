@@ -71,15 +71,15 @@ def climb(solve: Solver, plan: Plan, require_memory: MemoryCheck) -> tuple[Solve
     return _finished(result)
 
 
-def coarse_start(solve: Solver, plan: Plan) -> Solved | None:
+def coarse_start(solve: Solver, plan: Plan, start: Solved | None) -> Solved | None:
     """A solution two rungs down, itself begun in this way, which saves half the sweeps above."""
     if not plan.climbs or plan.rung < PRESETS["standard"].rung or plan.setup.packing.nodes == 1:
-        return None
+        return start
     lower = plan.on_rung(plan.rung - 2)
     try:
-        (reached,) = solve(lower, coarse_start(solve, lower), f"rung{lower.rung}-")
+        (reached,) = solve(lower, coarse_start(solve, lower, start), f"rung{lower.rung}-")
     except ConvergenceError:
-        return None
+        return start
     return reached.solved
 
 

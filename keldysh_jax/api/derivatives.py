@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.api.flow import flow
 from keldysh_jax.api.static import hartree, parquet, pt2
+from keldysh_jax.compiled_code import forward_derivative
 from keldysh_jax.diagrams.partial_vertex import is_whole
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.model import Model
+from keldysh_jax.models.parameters import is_traced
 
 
 def solve_again(solved: Solved, model: Model) -> Solved:
@@ -38,5 +40,6 @@ def derivative(
         return observable(solve_again(solved, solved.model.with_numbers(**{parameter: x})))
 
     here = jnp.asarray(solved.model.numbers()[parameter])
-    _, slope = jax.jvp(value, (here,), (jnp.ones(()),))
-    return slope
+    if is_traced(solved):
+        return jax.jvp(value, (here,), (jnp.ones(()),))[1]
+    return forward_derivative(value, here, jnp.ones(()))[1]

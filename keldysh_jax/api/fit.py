@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -52,7 +52,7 @@ class Fit:
 
     @property
     def model(self) -> Anderson:
-        return self.solution.model
+        return cast(Anderson, self.solution.model)
 
     def curve(self, nu: ArrayLike) -> Float[np.ndarray, "..."]:
         """The fitted curve at the frequencies `nu`, in the units of the data."""

@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float
 from keldysh_jax.analysis import line_shape
 from keldysh_jax.analysis.line_shape import LineShape, Spectrum
 from keldysh_jax.api.solution import Solution
+from keldysh_jax.compiled_code import forward_derivative
 from keldysh_jax.models.anderson import Anderson, HalfFilled
 from keldysh_jax.models.model import width
 from keldysh_jax.models.parameters import replaced
@@ -77,8 +78,8 @@ class FitTask:
 
     def along(self, x: Coordinates, k: int, near: Solution | None) -> tuple[Solution, Solution]:
         """The solution at x, from one `near` it, and its derivative in the k-th coordinate."""
-        return jax.jvp(
-            lambda x: self.solve(self._traced_model(x), near), (x,), (np.eye(len(x))[k],)
+        return forward_derivative(
+            lambda x: self.solve(self._traced_model(x), near), x, np.eye(len(x))[k]
         )
 
     def evaluate(self, x: Coordinates, near: "FitPoint | None") -> "FitPoint | None":

@@ -14,11 +14,11 @@ from keldysh_jax.api.plan import Plan, make_plan
 from keldysh_jax.api.progress import watching
 from keldysh_jax.api.stages import Reached, as_reached, checked_initial
 from keldysh_jax.diagrams.given import GivenState, GivenVertex
-from keldysh_jax.errors import InputError
+from keldysh_jax.errors import InputError, ResolutionWarning, warn
 from keldysh_jax.grids.grid import Grid
 from keldysh_jax.models.model import Model
 from keldysh_jax.models.parameters import as_arrays, known
-from keldysh_jax.models.regulators import DeltaFlow, Regulator
+from keldysh_jax.models.regulators import DeltaFlow, Regulator, TemperatureFlow
 from keldysh_jax.options.regulators import check_span
 from keldysh_jax.options.solvers import CommonOptions, FlowOptions
 from keldysh_jax.solvers.flow import Course
@@ -107,6 +107,8 @@ def flow(
             "use full, K2 or K1"
         )
     regulator.check_model(model, common.formalism)
+    if plan.setup.packing.formalism.imaginary and options.loops != "inf":
+        _warn_of_slow_tail(regulator)
     stops = _stops(model, regulator, options.save_at)
     kept = len(stops) + regulator.segments
     fits = partial(require_memory, solver="flow", loops=options.loops, layers=kept)
@@ -150,6 +152,16 @@ def _checked_regulator(regulator: Regulator | None) -> Regulator:
             f"the regulator must be an object such as kj.DeltaFlow(), not {regulator!r}"
         )
     return DeltaFlow() if regulator is None else regulator
+
+
+def _warn_of_slow_tail(regulator: Regulator) -> None:
+    """Its S falls as 1/ν, so the loop for Σ̇ reads the vertex far out, across a leg's kink."""
+    if isinstance(regulator, TemperatureFlow):
+        warn(
+            "in Matsubara, the temperature flow at a finite loop order has an error of order U⁴ "
+            'from its grid (1% of Σ at U = πΔ/2), which the estimate does not see: use loops="inf"',
+            ResolutionWarning,
+        )
 
 
 def _check_start(

@@ -1,5 +1,6 @@
 """The solvers at one point: `hartree`, `pt2` and `parquet`. Validate, plan, climb."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -18,7 +19,8 @@ from keldysh_jax.api.stages import (
 )
 from keldysh_jax.diagrams.given import GivenVertex
 from keldysh_jax.grids.grid import Grid
-from keldysh_jax.models.model import Model
+from keldysh_jax.models.description import plain_numbers
+from keldysh_jax.models.model import Model, width
 from keldysh_jax.models.parameters import as_arrays, is_traced
 from keldysh_jax.options.solvers import CommonOptions, ParquetOptions
 from keldysh_jax.solvers.fixed_point import Limits
@@ -33,6 +35,13 @@ from keldysh_jax.solvers.schemes import APPROXIMATIONS
 
 def _problem(model: Model, plan: Plan) -> Problem:
     return prepare(as_arrays(model), plan.setup, plan.scales)
+
+
+def _is_near(a: Model, b: Model) -> bool:
+    """Whether a solution of one model is a better start for the other than a coarse one is."""
+    first, second = plain_numbers(a), plain_numbers(b)
+    distance = max(abs(value - second.get(name, math.inf)) for name, value in first.items())
+    return distance < 0.2 * float(width(b))
 
 
 def hartree(
@@ -201,7 +210,7 @@ def parquet(
 
     with watching(progress) as monitor:
         fits = partial(require_memory, solver="parquet")
-        if start is None and not is_traced(model):
-            start = coarse_start(partial(solve, monitor), plan)
+        if not is_traced((model, start)) and not (start and _is_near(start.model, model)):
+            start = coarse_start(partial(solve, monitor), plan, start)
         (solution,) = climb(partial(solve, monitor), plan, fits)
     return solution

@@ -50,7 +50,7 @@ def _bath(section: Config) -> Bath:
 
 
 def _impurity(section: Config) -> Impurity:
-    arguments = section | {"interaction": build_interaction(section["interaction"])}
+    arguments: Config = section | {"interaction": build_interaction(section["interaction"])}
     gate = arguments.pop("eps_d")
     model = Impurity(**arguments)
     return model if gate is None else model.with_numbers(eps_d=gate)
@@ -61,7 +61,9 @@ def _models(config: Config) -> list[Model]:
     baths = list(map(_bath, baths_of(section)))
     bath = baths if isinstance(section["bath"], list) else next(iter(baths), None)
     leads = section["leads"] and [Lead(**lead) for lead in section["leads"]]
-    points = [point | {"bath": bath, "leads": leads} for point in sweep_models(config)]
+    points: list[Config] = [
+        point | {"bath": bath, "leads": leads} for point in sweep_models(config)
+    ]
     return [_impurity(x) if has_orbitals(x) else Anderson(**x) for x in points]
 
 
@@ -135,7 +137,7 @@ class Job:
         return run_sweep(grid, self.models, self.method, monitor, shelf)
 
     def fit(self, monitor: Monitor) -> Any:
-        assert self.spectrum is not None
+        assert self.spectrum is not None and isinstance(self.models[0], Anderson)
         options = vars(FitOptions.among(self.config["fit"]))
         options |= {"accuracy": self._common.accuracy, "grid": self._common.grid}
         return kj.fit(self.models[0], *self.spectrum.T, **options, progress=monitor)

@@ -174,8 +174,9 @@ def _entry(name: str, node: Node) -> float | str | dict[str, Any]:
 
 def _array(name: str, node: Node) -> Any:
     """Lists of any depth. Their shapes are checked by the model."""
-    is_list = isinstance(node.value, list)
-    return [_array(name, item) for item in node.value] if is_list else _entry(name, node)  # type: ignore[union-attr]
+    if isinstance(node.value, list):
+        return [_array(name, item) for item in node.value]
+    return _entry(name, node)
 
 
 def _weights(name: str, node: Node) -> float | list[float]:

@@ -64,7 +64,9 @@ class Session:
         if self._job.command == "pt2" and not self._job.swept:
             return self._job.solve(Printer())
         checkpoints = Checkpoints(self._folder.path / CHECKPOINTS)
-        release_1 = Release1Run(self._config, self._job.models)
+        release_1 = Release1Run(
+            self._config, [x for x in self._job.models if isinstance(x, Anderson)]
+        )
         runtime.on_first(lambda: checkpoints.open(release_1.layout))
         keeper = Keeper(checkpoints, self._config["checkpoint_interval"])
         with keeper.listening():

@@ -22,9 +22,8 @@ Legs = tuple[int, ...]
 
 def in_orbitals(mixture: Mixture, orbitals: Legs) -> Mixture:
     """A spin component with its legs in these orbitals."""
-    return tuple(
-        (c, tuple(2 * a + s for a, s in zip(orbitals, spins, strict=True))) for c, spins in mixture
-    )  # type: ignore[misc]
+    a, b, c, d = orbitals
+    return tuple((x, (2 * a + s, 2 * b + t, 2 * c + u, 2 * d + v)) for x, (s, t, u, v) in mixture)
 
 
 def matrix_entry(channel: str, row: Pair, column: Pair) -> Legs:

@@ -195,7 +195,8 @@ class Packing:
 
     def _sums(self, channel: str, mixture: Mixture) -> dict[tuple[int, Order, Block], tuple]:
         """A component's terms. Blocks that are stored alike are added before they are read."""
-        blocks, sums = self.flavours.blocks, {}
+        blocks = self.flavours.blocks
+        sums: dict[tuple[int, Order, Block], list] = {}
         for term in self.flavours.terms(channel, mixture):
             alike = next(block for block in blocks if _alike(block, blocks[term.block]))
             sums.setdefault((term.entry, term.order, alike), []).append(term[:2])
@@ -217,7 +218,8 @@ class Packing:
             for n, ((entry, order, alike), weights) in enumerate(its_sums.items()):
                 if weights not in offsets:
                     offsets[weights] = sum(x.shape[1] for x in sources)
-                    sources.append(sum(c * gamma[k] for c, k in weights).reshape(len(gamma[0]), -1))
+                    first, *others = (c * gamma[k] for c, k in weights)
+                    sources.append(sum(others, first).reshape(len(first), -1))
                 where = transformed(points, conversion(channel, alike.channel, order), self.nodes)
                 component = entry * d**4 + _reordered(order, d)[keldysh]
                 found = self.blocks[weights[0][1]].lookup.at((*where[..., None], component))

@@ -25,7 +25,7 @@ Frequencies = list[Float[Array, "*n"]]
 Mixtures = Mixture | list[Mixture]
 """One component of spins and orbitals, or a list of them."""
 
-Evaluator = Callable[[str, Mixtures, Frequencies], Complex[Array, "*n k"]]
+Evaluator = Callable[[str, list[Mixture], Frequencies], Complex[Array, "*n k"]]
 """(channel, components, frequencies) → the flat Keldysh components of one after another."""
 
 PARTS = ("full", "reducible", "irreducible", "K1", "K2", "K2'", "K3")
@@ -74,7 +74,7 @@ def tabulate(evaluate: Evaluator, mesh: Mesh, packing: Packing, devices: Devices
     slab = devices.deal(jnp.arange(mesh.slabs))
     live = devices.deal(jnp.ones((mesh.slabs, 1, 1)), "constant")
     omega, nu = mesh.omega[slab, None] * mesh.unit, mesh.nu[slab] * mesh.unit
-    blocks = {}
+    blocks: dict[int, Array] = {}
     for group in packing.groups():
         members = [packing.flavours.blocks[k] for k in group]
         side, i, j = packing.blocks[group[0]].points

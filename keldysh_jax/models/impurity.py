@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Inexact
+from jaxtyping import Array, Complex, Inexact
 
 from keldysh_jax.errors import InputError
 from keldysh_jax.models import entries
@@ -16,6 +16,7 @@ from keldysh_jax.models.leads import Lead, lead_rows
 from keldysh_jax.models.model import NARROWEST, Model, checked_bath, checked_leads, typical
 from keldysh_jax.models.orbitals import Orbitals, conserved
 from keldysh_jax.models.parameters import (
+    Numbers,
     Scalar,
     array_parameter,
     is_tracer,
@@ -65,9 +66,9 @@ class Impurity(Model):
     @explains_names
     def __init__(
         self,
-        levels: ArrayLike,
-        interaction: Interaction | ArrayLike,
-        delta: ArrayLike = AndersonOptions.delta,
+        levels: Numbers,
+        interaction: Interaction | Numbers,
+        delta: Numbers = AndersonOptions.delta,
         T: Scalar = AndersonOptions.T,
         field: Scalar = AndersonOptions.field,
         bias: Scalar = AndersonOptions.bias,
@@ -93,7 +94,7 @@ class Impurity(Model):
     def orbitals(self) -> int:
         return np.shape(self.levels)[-1]
 
-    @property
+    @property  # type: ignore[misc]
     def U(self) -> Inexact[Any, "n n n n"]:  # type: ignore[override]
         """The interaction as U[a, b, c, d]."""
         return self.interaction.tensor(self.orbitals)
@@ -226,7 +227,7 @@ def _check_hybridisation(model: Impurity) -> None:
     if not couplings or any(map(is_tracer, couplings)):
         return
     left, right = (np.broadcast_to(x, model.orbitals) for x in couplings)
-    for a in np.flatnonzero((left + right == 0) & (delta.diagonal() != 0)):
+    for a in np.flatnonzero((left + right == 0) & (delta.diagonal() != 0)).tolist():
         raise InputError(f"no lead couples to orbital {a}, so its delta must be 0")
     for a, b in joined:
         if not np.isclose(left[a] * right[b], left[b] * right[a]):

@@ -5,11 +5,12 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact
 
 from keldysh_jax.errors import InputError
 from keldysh_jax.models import entries
 from keldysh_jax.models.parameters import (
+    Numbers,
     Scalar,
     array_parameter,
     is_tracer,
@@ -94,7 +95,8 @@ class Kanamori(Interaction):
         )
 
     def entries(self, n: int) -> Bool[np.ndarray, "n n n n"]:
-        return _kanamori_terms(n)[[bool(may_be_nonzero(x)) for x in self.numbers().values()]].any(0)
+        present = [bool(may_be_nonzero(x)) for x in self.numbers().values()]
+        return np.asarray(_kanamori_terms(n)[present].any(0))
 
 
 class DensityDensity(Interaction):
@@ -109,7 +111,7 @@ class DensityDensity(Interaction):
 
     matrix: Float[Any, "n n"]
 
-    def __init__(self, matrix: ArrayLike) -> None:
+    def __init__(self, matrix: Numbers) -> None:
         self.matrix = array_parameter("the matrix of a DensityDensity", matrix)
         shape = np.shape(self.matrix)
         if len(shape) != 2 or shape[0] != shape[1] or np.iscomplexobj(self.matrix):
@@ -137,7 +139,7 @@ class GivenTensor(Interaction):
 
     values: Inexact[Any, "n n n n"]
 
-    def __init__(self, values: ArrayLike) -> None:
+    def __init__(self, values: Numbers) -> None:
         self.values = U = array_parameter("interaction", values)
         if np.ndim(U) != 4 or len(set(np.shape(U))) > 1:
             raise InputError(

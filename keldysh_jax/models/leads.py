@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from keldysh_jax.models.parameters import Scalar, array_parameter, is_tracer, known, parameter
+from keldysh_jax.models.parameters import Scalar, array_parameter, known, parameter
 from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import LeadOptions
 
@@ -36,11 +36,11 @@ class Lead(eqx.Module):
         mu: Scalar = LeadOptions.mu,
         T: Scalar | None = None,
     ) -> None:
-        if isinstance(coupling, list | tuple) or np.ndim(coupling) > 0:
-            coupling = array_parameter("a lead's coupling", coupling)
-        LeadOptions(coupling=known(coupling), mu=known(mu), T=known(T))
-        is_one_number = not is_tracer(coupling) and np.ndim(coupling) == 0
-        self.coupling = parameter(coupling) if is_one_number else coupling  # type: ignore[assignment]
+        share: Any = coupling
+        if isinstance(share, list | tuple) or np.ndim(share) > 0:
+            share = array_parameter("a lead's coupling", share)
+        LeadOptions(coupling=known(share), mu=known(mu), T=known(T))
+        self.coupling = parameter(share) if np.ndim(share) == 0 else share
         self.mu = parameter(mu)
         self.T = None if T is None else parameter(T)
 

@@ -226,7 +226,7 @@ def is_particle_hole_symmetric(model: Model) -> bool:
     return at_half_filling and has_even_baths(model) and odd_distribution
 
 
-def step_width(model: Model, T: Scalar) -> Float[Array, ""]:
+def step_width(model: Model, T: Scalar) -> Float[Any, ""]:
     """The temperature that a Fermi step is given, which is never quite 0."""
     floor = COLDEST * width(model)
     if is_tracer(T) or is_tracer(floor):

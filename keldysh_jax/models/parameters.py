@@ -1,16 +1,20 @@
 """Model parameters, which may be plain numbers or JAX tracers."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from keldysh_jax.errors import InputError
 
 Scalar = Float[Array, ""] | float
+Numbers = ArrayLike | Sequence[Any]
+"""A number, an array, or lists of any depth."""
+
 T = TypeVar("T")
 
 

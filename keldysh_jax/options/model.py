@@ -69,7 +69,7 @@ class DensityOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class TensorOptions(Options):
-    values: Any = option(Part("lists, four deep"), "U[a][b][c][d]", default=REQUIRED)
+    values: Any = option(Part("lists, four deep"), "`U[a][b][c][d]`", default=REQUIRED)
 
 
 INTERACTIONS: dict[str, type[Options]] = {

@@ -334,16 +334,20 @@ def _implicit_jvp(
     return state, tangent(equations, problem, state, push, tolerance)
 
 
+@compiled("the derivative", runs_once=False)
+def _attached(
+    equations: ParquetEquations, problem: Problem, state: State, tolerance: Scalar
+) -> State:
+    return _implicit(problem, state, tolerance, equations=equations)
+
+
 def search_traced(
     equations: ParquetEquations, problem: Problem, initial: State | None, limits: Limits
 ) -> Search:
     """The same search for jit, vmap and grad. Memory does not grow with the iteration count."""
     frozen, initial = jax.lax.stop_gradient((problem, initial))
     search = _steps(equations, frozen, limits, as_arrays(jnp.inf), _begin(frozen, initial)).search
-    attach = eqx.filter_jit(_implicit)
-    return search._replace(
-        state=attach(problem, search.state, limits.tolerance / 4, equations=equations)
-    )
+    return search._replace(state=_attached(equations, problem, search.state, limits.tolerance / 4))
 
 
 def failure(search: Search, problem: Problem) -> ConvergenceError:

@@ -125,7 +125,7 @@ def flow_stepwise(
             yield layer
 
 
-@eqx.filter_jit
+@compiled("the flow", runs_once=False)
 def flow_traced(
     course: Course, sigma: SelfEnergy, gamma: Vertex
 ) -> list[tuple[Layer, Bool[Array, ""]]]:

@@ -53,8 +53,8 @@ def test_what_has_no_meaning_is_refused_with_the_reason():
 
 
 def test_too_many_orbitals_are_refused_with_a_truncation_that_fits():
-    with pytest.raises(kj.InputError, match="K1"):
-        kj.parquet(kj.Impurity(np.ones((4, 4)), HUND, T=0.1), accuracy="fine")
+    with pytest.raises(kj.InputError, match="GB: (approximation K1|pt2).* would fit"):
+        kj.parquet(kj.Impurity(np.ones((4, 4)), HUND, T=0.1), rung=6)
 
 
 @pytest.mark.parametrize(

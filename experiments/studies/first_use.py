@@ -1,0 +1,105 @@
+"""What a user waits for. It needs public names alone, so that it can time any version.
+
+    PYTHONPATH=CHECKOUT python experiments/studies/first_use.py TASK
+
+It prints its figures as one line of JSON. The compilation cache is as the environment has it.
+"""
+
+import json
+import math
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+BEGAN = time.perf_counter()
+U, T = math.pi / 2, math.pi / 200
+
+Figures = dict[str, float]
+
+
+def _seconds(call: Callable[[], Any]) -> float:
+    import jax
+
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def _compiled(call: Callable[[], Any], repeats: int = 1) -> Figures:
+    return {"first_run": _seconds(call), "seconds": min(_seconds(call) for _ in range(repeats))}
+
+
+def example() -> Figures:
+    """The README's."""
+    import keldysh_jax as kj
+
+    parquet, laps = kj.parquet, {"import": time.perf_counter() - BEGAN}
+    found = []
+    laps["solve"] = _seconds(
+        lambda: found.append(parquet(kj.Anderson(U=1.5, delta=1.0, T=0.015), accuracy="draft"))
+    )
+    laps["print"] = _seconds(lambda: (str(found[0]), str(found[0].checks)))
+    laps["plot"] = _seconds(lambda: kj.plot.spectral_function(found[0]))
+    return laps | {"seconds": time.perf_counter() - BEGAN}
+
+
+def parquet(accuracy: str, eps_d: str | None = None) -> Figures:
+    import keldysh_jax as kj
+
+    model = kj.Anderson(U=U, T=T, eps_d=None if eps_d is None else float(eps_d))
+    repeats = {"draft": 5, "standard": 2, "fine": 1}[accuracy]
+    return _compiled(lambda: kj.parquet(model, accuracy=accuracy), repeats)
+
+
+def flow() -> Figures:
+    import keldysh_jax as kj
+
+    return _compiled(lambda: kj.flow(kj.Anderson(U=U, T=T), loops=3, accuracy="draft"))
+
+
+def gradient() -> Figures:
+    """dZ/dU of a one-loop flow."""
+    import jax
+
+    import keldysh_jax as kj
+
+    def weight(U: jax.Array) -> jax.Array:
+        return kj.flow(kj.Anderson(U=U, T=T), loops=1, accuracy="draft").final.Z
+
+    return {"seconds": _seconds(lambda: jax.grad(weight)(U))}
+
+
+def command(config: str, output: str) -> Figures:
+    from keldysh_jax.cli.main import main
+
+    if main(["flow", config, f"output={output}"]):
+        raise SystemExit("the flow has failed")
+    return {"seconds": time.perf_counter() - BEGAN}
+
+
+def orbitals(count: str) -> Figures:
+    """Kanamori orbitals whose levels are 0.3 to 0.5 above half filling; one is an `Anderson`."""
+    import keldysh_jax as kj
+
+    n, model = int(count), kj.Anderson(U=1.0, T=0.1, eps_d=-0.2)
+    levels = [0.3 + 0.1 * a - n / 2 for a in range(n)]
+    chosen = model if n == 1 else kj.Impurity(levels, kj.Kanamori(U=1.0, J=0.2), T=0.1)
+    found: list[Any] = []
+    figures = _compiled(lambda: found.append(kj.parquet(chosen, accuracy="draft")), 4 - n)
+    return figures | {"rung": found[0].recipe.rung, "sweeps": int(found[0].figures["iterations"])}
+
+
+def peak_bytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+TASKS: dict[str, Callable[..., Figures]] = {
+    f.__name__: f for f in (example, parquet, flow, gradient, command, orbitals)
+}
+
+if __name__ == "__main__":
+    task, *arguments = sys.argv[1:]
+    print(json.dumps(TASKS[task](*arguments) | {"peak_bytes": peak_bytes()}))

@@ -1,0 +1,66 @@
+# The manual as a site: `mkdocs build --strict` writes site/, and `mkdocs serve` shows it.
+site_name: keldysh_jax
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+hooks: [experiments/site_pages.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [experiments/site_pages.py]
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+markdown_extensions:
+  - admonition
+  - l2m4m:LaTeX2MathMLExtension
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: {permalink: true}
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Start: index.md
+  - Tutorials:
+      - tutorials/01_first_calculation.md
+      - tutorials/02_vertex.md
+      - tutorials/03_loops_and_regulators.md
+      - tutorials/04_gradients_and_a_fit.md
+      - tutorials/05_quantum_dot.md
+      - tutorials/06_double_dot.md
+      - tutorials/07_hund.md
+  - How to:
+      - accuracy.md
+      - flows.md
+      - orbitals.md
+      - analysis.md
+      - clusters.md
+      - keldyshqft.md
+  - Reference:
+      - api.md
+      - reference.md
+      - configuration.md
+      - output.md
+      - conventions.md
+      - glossary.md
+      - changelog.md
+  - Method:
+      - method.md
+      - paper.md
+      - architecture.md
+      - contributing.md
+  - Validation:
+      - validation.md
+      - performance.md
