@@ -37,8 +37,8 @@ def hund(J: float, U: float = 1.0) -> kj.Impurity:
 
 def cluster_error(model: kj.Impurity, solver: Solver) -> float:
     """The largest error of Σ(±iπT) in an isolated cluster."""
-    nu = np.pi * model.T * np.array([-1, 1])
-    exact = fock_space.isolated_self_energy(model.levels, np.asarray(model.U), float(model.T), nu)
+    nu = np.pi * float(model.T) * np.array([-1, 1])
+    exact = fock_space.isolated_self_energy(model.levels, model.U, float(model.T), nu)
     return float(np.abs(solver(model, formalism="matsubara", rung=1).self_energy(nu) - exact).max())
 
 

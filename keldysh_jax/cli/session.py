@@ -16,6 +16,7 @@ from keldysh_jax.cli.report import results_table
 from keldysh_jax.cli.shelf import FolderShelf
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.grids.devices import Devices
+from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.parameters import replaced
 from keldysh_jax.solvers.memory import estimate, gigabytes, require_memory
 from keldysh_jax.storage.checkpoints import Checkpoints

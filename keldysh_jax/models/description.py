@@ -105,8 +105,10 @@ def _describe_orbitals(model: Impurity) -> Description:
 
 def describe_model(model: Model) -> Description:
     """The model as nested dictionaries of numbers, names and arrays."""
-    description: Description
-    description = _describe_orbitals(model) if isinstance(model, Impurity) else plain_numbers(model)
+    description: Description = {}
+    description |= (
+        _describe_orbitals(model) if isinstance(model, Impurity) else plain_numbers(model)
+    )
     baths = list(map(describe_bath, model.baths()))
     description["bath"] = baths[0] if len(baths) == 1 else {str(k): x for k, x in enumerate(baths)}
     if model.leads:

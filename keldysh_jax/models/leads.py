@@ -1,6 +1,7 @@
 """The two leads between which a model sits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import numpy as np

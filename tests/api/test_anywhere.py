@@ -6,6 +6,7 @@ from scipy.integrate import quad
 
 import keldysh_jax as kj
 from experiments.studies import atlas_models, golden_rule
+from keldysh_jax.analysis import relations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -54,6 +55,15 @@ def test_bound_states_are_counted():
         solution = kj.hartree(kj.Anderson(U=0.0, eps_d=eps, bath=kj.Semicircle(2)))
         exact = in_the_band(eps) + (eps < -1) * (1 - eps**-2)
         assert solution.occupation[0] == pytest.approx(exact, abs=1e-5)
+        in_the_pole = relations.bound_weight(relations.samples_of(solution), 1)
+        assert in_the_pole == pytest.approx(max(1 - eps**-2, 0), abs=0.01)
+
+
+@pytest.mark.slow
+def test_parquet_refuses_a_bound_state_and_says_why():
+    model = kj.Anderson(U=0.5, T=0.05, eps_d=-2.0, bath=kj.Semicircle(2))
+    with pytest.raises(kj.ConvergenceError, match="narrow bound state.*use pt2"):
+        kj.parquet(model, accuracy="draft", grid=kj.Grid(n_omega=15, n_nu=11))
 
 
 @pytest.mark.slow

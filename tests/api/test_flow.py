@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -103,3 +105,9 @@ def test_a_flow_that_fails_keeps_its_layers():
 def test_senseless_flows_are_refused(regulator, options, message):
     with pytest.raises(kj.InputError, match=message):
         kj.flow(MODEL, regulator, **options)
+
+
+def test_the_matsubara_temperature_flow_warns_of_the_error_that_no_check_sees():
+    with warnings.catch_warnings(), pytest.raises(kj.ResolutionWarning, match='loops="inf"'):
+        warnings.simplefilter("error")  # which ends the call before anything is compiled
+        kj.flow(kj.Anderson(U=1.0, T=0.1), kj.TemperatureFlow(), formalism="matsubara")

@@ -1,9 +1,12 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
 import keldysh_jax as kj
 from keldysh_jax.diagrams.contour import to_contour
+from keldysh_jax.diagrams.unpacking import Unpacking
 
 # γ_a↑↓ from KeldyshQFT (Ritz et al., MIT licence) at U = π/2 and T = 0.01U, good to 0.012.
 PEER = [
@@ -86,3 +89,21 @@ def test_bethe_salpeter_equation_in_the_contour_basis(standard):
     assert weights @ low[:, 0, 1] / (2j * np.pi) == pytest.approx(
         float(standard.occupation[0]), abs=1e-4
     )
+
+
+def test_folded_matrices_multiply_as_the_whole_ones_do(half_filled):
+    """With a Π that is even in ν and the same for all Keldysh components."""
+    gamma, packing = tuple(x[:2] for x in half_filled.gamma.blocks), half_filled.gamma.packing
+    distance = np.abs(np.arange(packing.nodes) - packing.nodes // 2)
+    weights = np.random.default_rng(0).uniform(size=packing.nodes)[distance]
+    Pi = weights[:, None, None] * np.eye(4) * np.ones((2, 1, 1, 1, 1))
+
+    @partial(jax.jit, static_argnums=0)
+    def product(unpacking):
+        matrices = unpacking.unpack(gamma)
+        return unpacking.pack(matrices @ unpacking.bubble([Pi] * 3) @ matrices), matrices
+
+    (whole, large), (folded, small) = (product(Unpacking(packing, x)) for x in (False, True))
+    assert all(x.size < 0.6 * y.size for x, y in zip(small.blocks, large.blocks, strict=True))
+    for a, b in zip(folded, whole, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-12)
