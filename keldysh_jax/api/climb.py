@@ -118,12 +118,12 @@ def _has_stalled(attempts: list[Attempt]) -> bool:
 
 
 def _is_beyond_the_grid(attempts: list[Attempt]) -> bool:
-    """Whether an exact relation is broken by far more than the grid's error; or by more than that
-    error, where this is gross and the rung is a costly one."""
+    """Whether an exact relation is broken by far more than the grid's error; or by about as much
+    as that error, where this is gross and the rung is a costly one."""
     last = attempts[-1]
     doubt = max((doubt.size for layer in last.layers for doubt in layer.doubts), default=0)
     is_costly = last.plan.rung >= PRESETS["standard"].rung
-    return doubt > last.error * (1 if is_costly and last.error >= GROSS else _BEYOND_THE_GRID)
+    return doubt > last.error * (0.5 if is_costly and last.error >= GROSS else _BEYOND_THE_GRID)
 
 
 def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle | None:

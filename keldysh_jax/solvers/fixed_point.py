@@ -26,6 +26,7 @@ from keldysh_jax.grids.devices import local
 from keldysh_jax.models.model import signed_strength, strength
 from keldysh_jax.models.parameters import Scalar, as_arrays
 from keldysh_jax.models.peaks import BOUND_STATE
+from keldysh_jax.models.rungs import PRESETS, RUNGS
 from keldysh_jax.solvers.mixing import History, difference, empty_history, mix, solve_linear
 from keldysh_jax.solvers.monitor import Monitor, Resumed
 from keldysh_jax.solvers.parquet import ParquetEquations
@@ -41,6 +42,7 @@ WAYPOINT_TOLERANCE = 2e-2  # at the weaker couplings on the way
 PATIENCE = 25  # sweeps in which the residual must fall to
 PROGRESS = 0.7  # this share
 MOST_STRIDES = 16  # that may be left after a failure on the real axis
+LEAST_STRIDE = 0.2  # and the share of the longest stride that may
 
 
 class Limits(NamedTuple):
@@ -213,12 +215,13 @@ def _status(problem: Problem, limits: Limits, search: Search, verdict: _Verdict)
     """Converged once the full coupling is passed, and stuck once the stride is next to nothing.
 
     On the real axis the iteration only gets harder as the coupling grows. So there the search is
-    stuck as soon as a failure leaves it many strides from the end. With a bound state the first
-    failure is enough, since a weaker coupling damps that state even less.
+    stuck as soon as failures leave it a short stride, or many to go. With a bound state the first
+    is enough, since a weaker coupling damps that state even less.
     """
     hopeless = search.stride < 0.01 * jnp.maximum(search.reached, 0.1)
     if not problem.space.mesh.imaginary:
         hopeless |= 1 - search.reached > MOST_STRIDES * search.stride
+        hopeless |= search.stride < LEAST_STRIDE * jnp.minimum(_longest_stride(problem), 1)
         hopeless |= problem.space.has_bound_state
     stuck = (verdict.failed & hopeless) | verdict.futile
     status = jnp.where(search.iteration >= limits.iterations, EXHAUSTED, RUNNING)
@@ -367,6 +370,9 @@ def failure(search: Search, problem: Problem) -> ConvergenceError:
     other_axis = "" if problem.space.mesh.imaginary else "formalism matsubara in equilibrium, "
     message = f"parquet diverged or stalled (residual {residual:.2g}; {reached}): use "
     beyond = f"{other_axis}a weaker coupling, or else NRG or quantum Monte Carlo"
+    is_fine = problem.space.mesh.n_nu >= RUNGS[PRESETS["standard"].rung].keldysh.sizes.nu
+    if is_near and is_fine:  # the stall is that of the equations
+        return ConvergenceError(f"{message}a larger tolerance, {beyond}")
     if 0 < share < 0.5 and not is_near:  # no grid doubles the reach
         return ConvergenceError(message + beyond)
     return DivergenceError(f"{message}a finer grid, a larger tolerance, {beyond}")
