@@ -115,7 +115,7 @@ def compiled(
 
     Args:
         what: its name in a progress bar.
-        runs_once: whether a solve calls it so seldom that it is not worth optimising.
+        runs_once: whether it does so little work in a solve that it is not worth optimising.
         donates: whether it may overwrite its last argument.
     """
 

@@ -109,7 +109,7 @@ def _vertex_correction(g: Green, gamma: Vertex) -> Complex[Array, ""]:
     return -g.sigma.formalism.measure * total * 2 / g.sigma.spins
 
 
-@compiled("the noise")
+@compiled("the noise", runs_once=False)
 def noise(g: Green, gamma: Vertex) -> Float[Array, ""]:
     """S = 2∫dt ⟨δI(t) δI(0)⟩, by the equation above."""
     (nu, weights), (low, high) = dressed_line(g.model, g.sigma), _active_range(g.model)

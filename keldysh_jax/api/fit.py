@@ -118,7 +118,7 @@ def fit(
     def solve(model: Anderson, start: Solution | None, rung: int | None = None) -> Solution:
         shared: dict[str, Any] = {"accuracy": accuracy, "grid": grid, "rung": rung}
         if options.method == "pt2":
-            return pt2(model, **shared)
+            return pt2(model, progress=False, **shared)
         tolerance = min(_TOLERANCE, asked.tolerance)
         return parquet(model, initial=start, tolerance=tolerance, progress=False, **shared)
 

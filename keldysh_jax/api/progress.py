@@ -41,5 +41,6 @@ def watching(progress: bool | Monitor | None) -> Iterator[Monitor]:
         if monitor is not progress and progress and jax.process_index() == 0:
             bar = tqdm(desc="starting", bar_format="{desc} [{elapsed}]", leave=False)
             monitor = _Bar(stack.enter_context(bar))
-        with announcing(monitor.compiling):
-            yield monitor
+        if not isinstance(monitor, _Silent):  # a fit's bar still hears of its solver's compiling
+            stack.enter_context(announcing(monitor.compiling))
+        yield monitor

@@ -53,11 +53,12 @@ def hartree(
     rung: int | None = None,
     self_consistent: bool = True,
     initial: Solved | None = None,
+    progress: bool | Monitor | None = None,
 ) -> Solved:
     """The Hartree approximation, Σ_σ = U n_σ̄. For several orbitals it is Hartree–Fock.
 
     Args:
-        model, formalism, accuracy, grid, rung: as for `parquet`.
+        model, formalism, accuracy, grid, rung, progress: as for `parquet`.
         self_consistent: if False, n is taken once, from G with the Σ of `initial`, or with
             Σ = U/2 if there is none.
 
@@ -88,7 +89,8 @@ def hartree(
             sigma = start.sigma.on(problem.space.mesh, packing.spin.spins)
         yield as_reached(as_layer(problem, first_order(problem, sigma), {}), recipe, model)
 
-    (solution,) = climb(solve, plan, partial(require_memory, solver="pt2"))
+    with watching(progress):
+        (solution,) = climb(solve, plan, partial(require_memory, solver="pt2"))
     return solution
 
 
@@ -102,12 +104,13 @@ def pt2(
     symmetries: bool = CommonOptions.symmetries,
     error_estimate: bool = CommonOptions.error_estimate,
     devices: int | None = None,
+    progress: bool | Monitor | None = None,
 ) -> Solved:
     """Second order in U around self-consistent Hartree: K₁ = Γ₀ΠΓ₀, and its loop for Σ.
 
     Args:
-        model, formalism, accuracy, grid, rung, symmetries, error_estimate, devices: as for
-            `parquet`.
+        model, formalism, accuracy, grid, rung, symmetries, error_estimate, devices, progress: as
+            for `parquet`.
 
     Returns:
         A `Solution` whose vertex has K₁ alone.
@@ -124,7 +127,8 @@ def pt2(
         problem = _problem(model, plan)
         yield as_reached(as_layer(problem, second_order(problem), {}), recipe, model)
 
-    (solution,) = climb(solve, plan, partial(require_memory, solver="pt2"))
+    with watching(progress):
+        (solution,) = climb(solve, plan, partial(require_memory, solver="pt2"))
     return solution
 
 

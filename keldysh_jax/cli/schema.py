@@ -280,6 +280,8 @@ class Section:
             return hint
         if hint := conversion(typed, self.options):
             return hint
+        if self is IMPURITY and fold(typed) in map(fold, INTERACTION.options):
+            return "a model with levels has it under model.interaction"
         sections = dict([("the top level", CONFIG), *CONFIG.sections()])
         for home, section in sections.items():
             if hint := conversion(typed, section.options):

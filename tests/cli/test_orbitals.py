@@ -47,7 +47,7 @@ def test_a_sweep_over_one_level_is_saved_drawn_and_exported(config, tmp_path):
     ("override", "cause"),
     [
         ("model.levels=[[0,1],[2,0]]", "not Hermitian"),
-        ("model.interaction={kind: kanamori, matrix: [[1]]}", "matrix"),
+        ("model.interaction={kind: kanamori, U: 1, matrix: [[1]]}", "matrix"),
         ("model.U=1", "interaction"),
         ("model.delta=[1,1,1]", "delta has the shape"),
     ],
