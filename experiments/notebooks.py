@@ -1,6 +1,8 @@
 """Run the notebooks: all of them, or those whose names start with one of the arguments.
 
-python -m experiments.notebooks 01 --output results/notebooks
+    python -m experiments.notebooks 01 --output results/notebooks
+
+`--output notebooks` renews the stored outputs, which the site shows.
 """
 
 import argparse
@@ -17,17 +19,24 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError
 FOLDER = Path(__file__).parent.parent / "notebooks"
 
 
+def _drop_progress_bars(notebook: nbformat.NotebookNode) -> None:
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [x for x in cell.outputs if "\r" not in x.get("text", "")]
+
+
 def run(path: Path, output: Path | None, timeout: int) -> bool:
     """Run one notebook in a scratch folder, and say how it went. The original stays as it is."""
     notebook, start, good = nbformat.read(path, as_version=4), time.monotonic(), True
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            NotebookClient(notebook, timeout=timeout).execute(cwd=scratch)
+            NotebookClient(notebook, timeout=timeout, record_timing=False).execute(cwd=scratch)
         except (CellExecutionError, CellTimeoutError) as error:
             print(error, file=sys.stderr)
             good = False
     print(f"{path.name}: {'done' if good else 'FAILED'} after {time.monotonic() - start:.0f} s")
     if output is not None:
+        _drop_progress_bars(notebook)
         output.mkdir(parents=True, exist_ok=True)
         nbformat.write(notebook, output / path.name)
     return good

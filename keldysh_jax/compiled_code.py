@@ -57,13 +57,18 @@ def _is_one_cpu() -> bool:
     return jax.device_count() == 1 and jax.default_backend() == "cpu"
 
 
-def _compiler_options(runs_once: bool) -> dict[str, Any]:
+def compiler_options(runs_once: bool) -> dict[str, Any]:
     """For our functions alone. They are those of jaxlib 0.10; an unknown one is an error."""
     if not version("jaxlib").startswith("0.10."):
         return {}
+    # XLA's usual schedule keeps the tables of all six crossing moves alive, on every device.
+    options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
     if runs_once or jax.config.values["jax_disable_most_optimizations"]:
-        return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-    return {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+        return options | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+    return options | {
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+    }
 
 
 def _filled(tree: Any, arrays: list[jax.Array]) -> Any:
@@ -96,7 +101,7 @@ def _built(function: Callable, arguments: tuple, runs_once: bool, donates: bool)
             programs.save(path, program)
         run, results[:] = program.exported.call, [program.results]
     donated = range(len(_split(arguments[:-1])[1]), len(arrays)) if donates else ()
-    options: dict[str, Any] = {"compiler_options": _compiler_options(runs_once)}
+    options: dict[str, Any] = {"compiler_options": compiler_options(runs_once)}
     if _is_one_cpu():  # or a NumPy array in the place of JAX's would compile once more
         options["in_shardings"] = jax.sharding.SingleDeviceSharding(jax.devices()[0])
     jitted = jax.jit(run, donate_argnums=tuple(donated), **options)
@@ -124,7 +129,7 @@ def compiled(
 
         @functools.cache
         def with_options() -> Callable:
-            options: dict[str, Any] = {"compiler_options": _compiler_options(runs_once)}
+            options: dict[str, Any] = {"compiler_options": compiler_options(runs_once)}
             return eqx.filter_jit(function, **options)
 
         @functools.wraps(function)

@@ -11,7 +11,7 @@ from experiments.studies.common import Record, Row, Study, below, benchmark_mode
 
 
 def benchmark_point() -> Study:
-    """U = π/2 and T = 0.01U at `standard`, against the converged values of an independent code."""
+    """U = π/2 and T = 0.01U at `standard`. KeldyshQFT's Z on its grid 201/51/21 is 0.8770."""
     solution = kj.parquet(benchmark_model())
     yield near("Z", solution.Z, 0.8807, 1e-3)
     yield near("πχ_m", np.pi * chi(solution), 1.6572, 1e-3)

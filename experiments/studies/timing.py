@@ -25,6 +25,7 @@ from experiments.studies.common import benchmark_model
 from keldysh_jax.api import attempts, stages
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.cli.runtime import configure
+from keldysh_jax.compiled_code import compiler_options
 from keldysh_jax.diagrams.unpacking import Unpacking
 from keldysh_jax.models.parameters import as_arrays
 from keldysh_jax.options.solvers import CommonOptions
@@ -214,9 +215,9 @@ def _sweep(problem: Problem) -> Figures:
     arguments = ParquetEquations(), problem, as_arrays(fixed_point.Limits(1e-9, 7.0))
     fixed_point.search_stepwise(*arguments[:2], None, arguments[2], clock, "")
     use = (
-        jax.jit(fixed_point._advance, static_argnums=0, donate_argnums=4)
+        jax.jit(fixed_point._advance, static_argnums=0, donate_argnums=(3, 4))
         .lower(*arguments, *fixed_point._begin(problem, None))
-        .compile()
+        .compile(compiler_options(runs_once=False))
         .memory_analysis()
     )
     assert use is not None

@@ -90,13 +90,22 @@ def _at_one_point(
 
 
 def run_sweep(
-    grid: SweepGrid, models: Sequence[Model], method: Method, monitor: Monitor, shelf: Shelf
+    grid: SweepGrid,
+    models: Sequence[Model],
+    method: Method,
+    monitor: Monitor,
+    shelf: Shelf,
+    share: slice = slice(None),
 ) -> Run:
-    """Solve one model for each point of the grid. The run's grid names the points that failed."""
+    """Solve one model for each point of the grid, or for a `share` of those that are no images.
+
+    The run's grid names the points that failed. Those that it names already are left out.
+    """
     layers: dict[int, Solved] = {}
-    failures: dict[int, str] = {}
-    nearest = None
-    for point, images in tasks(models, grid.shape, method.images):
+    failures, nearest = dict(grid.failures), None
+    for point, images in tasks(models, grid.shape, method.images)[share]:
+        if point in failures:
+            continue
         monitor.report("sweep", layer=point, **grid.values_at(point))
         earlier, watcher = shelf.recall(point), Prefixed(monitor, f"{point}-")
         with warnings.catch_warnings(record=True) as caught:

@@ -78,6 +78,12 @@ class Job:
     def __init__(self, command: str, config: Config) -> None:
         self.command, self.config, self.models = command, config, _models(config)
         self.swept = swept_parameters(config["model"])
+        self.deals_points = (config["distributed"] or {}).get("divide") == "points"
+        if self.deals_points and not self.swept:
+            raise InputError(
+                "distributed.divide is points, but this is no sweep: give a parameter several "
+                "values, or divide the vertex"
+            )
         self._observables = checked_observables(config["observables"])
         grid = config["grid"] and kj.Grid(**config["grid"])
         self._common = CommonOptions.among(config | {"grid": grid})
@@ -128,13 +134,16 @@ class Job:
             return Run(tuple(map(self.observed, result.layers)))
         return self.observed(result)
 
-    def sweep(self, monitor: Monitor, shelf: Shelf) -> Run:
+    @property
+    def grid(self) -> SweepGrid:
         axes = tuple((name, tuple(values)) for name, values in self.swept.items())
         # A list of one parameter's values has always given the axis "layer".
         as_layers = len(axes) == 1 and isinstance(self.config["model"].get(axes[0][0]), list)
         as_layers &= not has_orbitals(self.config["model"])
-        grid = SweepGrid(axes, as_layers=as_layers)
-        return run_sweep(grid, self.models, self.method, monitor, shelf)
+        return SweepGrid(axes, as_layers=as_layers)
+
+    def sweep(self, monitor: Monitor, shelf: Shelf) -> Run:
+        return run_sweep(self.grid, self.models, self.method, monitor, shelf)
 
     def fit(self, monitor: Monitor) -> Any:
         assert self.spectrum is not None and isinstance(self.models[0], Anderson)

@@ -68,9 +68,16 @@ def _parse(words: list[str]) -> argparse.Namespace:
     return commands[words[0]].parse_intermixed_args(words[1:], argparse.Namespace(command=words[0]))
 
 
+def _example(command: str) -> str:
+    """A file of `configs/`. A wheel has these within the package."""
+    packaged = Path(__file__).parent / "examples"
+    folder = packaged if packaged.is_dir() else Path(__file__).parents[2] / "configs"
+    return (folder / f"{command}.yaml").read_text()
+
+
 def _dispatch(arguments: argparse.Namespace) -> int:
     if arguments.command == "example":
-        print((Path(__file__).parent / "examples" / f"{arguments.solver}.yaml").read_text(), end="")
+        print(_example(arguments.solver), end="")
         return 0
     if arguments.command in _READERS:
         runtime.configure()

@@ -54,6 +54,10 @@ class Listener(Printer):
         if self._signal == number == signal.SIGINT:
             raise KeyboardInterrupt
         self._signal = number
+        runtime.spread_signal(number)
+
+    def _heard(self) -> int:
+        return self._signal or runtime.signal_of_others()
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -77,7 +81,7 @@ class Keeper(Listener):
 
     def report(self, stage: str, **figures: float) -> None:
         """Between two points of a sweep, all is saved already."""
-        if stage == "sweep" and (number := runtime.largest(self._signal)[0]):
+        if stage == "sweep" and (number := runtime.largest(self._heard())[0]):
             raise Stopped(number)
         super().report(stage, **figures)
 
@@ -93,7 +97,7 @@ class Keeper(Listener):
     def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
         due = time.monotonic() - self._saved >= self._interval
         # Clocks and signals differ between processes, and all must take the same turn.
-        number, anywhere_due = runtime.largest(self._signal, due)
+        number, anywhere_due = runtime.largest(self._heard(), due)
         if number or anywhere_due or int(progress.status):
             runtime.on_first(lambda: self._checkpoints.save_mesh(stage, problem))
             self._checkpoints.save(stage, progress, scratch)
@@ -118,6 +122,6 @@ class FitKeeper(Listener):
             steps, {name: figures[name] for name in PARAMETERS if name in figures}
         )
         runtime.on_first(lambda: save_fit(self._folder, reached))
-        (number,) = runtime.largest(self._signal)
+        (number,) = runtime.largest(self._heard())
         if number:
             raise Stopped(number)

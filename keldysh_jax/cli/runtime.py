@@ -4,10 +4,12 @@ import os
 import socket
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from keldysh_jax.cli import launchers
+from keldysh_jax.cli.board import Board
 from keldysh_jax.compilation_cache import LEAST_SECONDS, own_folder
 from keldysh_jax.errors import InputError
 
@@ -15,6 +17,7 @@ _OPTIMISATION = "xla_backend_optimization_level"
 """Level 1 shortens compilation with jaxlib 0.10. A jaxlib that does not know a flag aborts."""
 
 _rank, _processes = 0, 1
+_board: Board | None = None  # if the processes divide points, and so share no devices
 
 T = TypeVar("T")
 
@@ -42,14 +45,16 @@ def configure() -> None:
 
 def connect(settings: dict[str, Any]) -> None:
     """Join the processes that a config's `distributed` section describes."""
-    global _rank, _processes
+    global _rank, _processes, _board
     cluster = launchers.cluster(settings)
     _rank = cluster["process_id"]
     import jax
 
     jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM for itself
     try:
-        if not jax.distributed.is_initialized():
+        if settings["divide"] == "points":
+            _board = _board or Board(cluster)
+        elif not jax.distributed.is_initialized():
             jax.distributed.initialize(**cluster)
     except (KeyError, ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
@@ -60,7 +65,7 @@ def connect(settings: dict[str, Any]) -> None:
             "host:port of process 0"
         ) from None
     require_platform()
-    _rank, _processes = jax.process_index(), jax.process_count()
+    _rank, _processes = cluster["process_id"], cluster["num_processes"]
     host = zlib.crc32(socket.gethostname().encode())
     siblings = sum(other == host for (other,) in _gathered(host))
     os.environ.setdefault("KELDYSH_JAX_PROCESSES_PER_HOST", str(siblings))
@@ -85,10 +90,44 @@ def _gathered(*numbers: int) -> list[list[int]]:
     """The numbers of each process. All must call this."""
     if _processes == 1:
         return [list(numbers)]
+    if _board:
+        return _board.gathered(list(map(int, numbers)))
     import numpy as np
     from jax.experimental.multihost_utils import process_allgather
 
     return process_allgather(np.array(numbers, int)).tolist()
+
+
+def exchanged(value: Any) -> list[Any]:
+    """A JSON value of each process, where they divide points. All must call this."""
+    assert _board is not None
+    return _board.gathered(value)
+
+
+@contextmanager
+def alone() -> Iterator[tuple[int, int]]:
+    """Act as the only process for a while. It gives the true rank and count."""
+    global _rank, _processes
+    truth, (_rank, _processes) = (_rank, _processes), (0, 1)
+    try:
+        yield truth
+    finally:
+        _rank, _processes = truth
+
+
+def is_first() -> bool:
+    return _rank == 0
+
+
+def spread_signal(number: int) -> None:
+    """Pass a signal on to processes that are working alone."""
+    if _board:
+        _board.post("signal", int(number))
+
+
+def signal_of_others() -> int:
+    """One that has been spread, or 0."""
+    return max(_board.posted("signal"), default=0) if _board else 0
 
 
 def largest(*numbers: int) -> list[int]:

@@ -1,6 +1,7 @@
 """One attempt at a run: solve or resume, and write what was reached."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from keldysh_jax.analysis.solved import layers_of
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.cli import pictures, runtime
 from keldysh_jax.cli.config import Config
+from keldysh_jax.cli.dealing import dealt_sweep
 from keldysh_jax.cli.folder import CHECKPOINTS, FIT_PLOT, OVERVIEW, OutputFolder
 from keldysh_jax.cli.job import Demand, Job
 from keldysh_jax.cli.monitors import FitKeeper, Keeper, Printer, Stopped
@@ -42,9 +44,9 @@ def _described(demand: Demand) -> str:
 
 def preview(command: str, config: Config) -> None:
     """The memory estimate, as a YAML comment. A distributed config is not connected for this."""
-    demand = _largest(Job(command, config | {"devices": None}))
-    processes = (config["distributed"] or {}).get("processes") or 1
-    count = config["devices"] or processes * jax.local_device_count()
+    job = Job(command, config | {"devices": None})
+    demand, distributed = _largest(job), {} if job.deals_points else config["distributed"] or {}
+    count = config["devices"] or (distributed.get("processes") or 1) * jax.local_device_count()
     here = count <= jax.local_device_count() and not config["distributed"]
     members = tuple(jax.devices()[:count] if here else range(count))
     demand = demand._replace(setup=replace(demand.setup, devices=Devices(members)))
@@ -73,8 +75,10 @@ class Session:
         with keeper.listening():
             if not self._job.swept:
                 return self._job.solve(keeper)
-            shelf = FolderShelf(checkpoints.folder, self._job.method.keeps_vertex)
-            return self._job.sweep(keeper, shelf)
+            shelf = partial(FolderShelf, checkpoints.folder, self._job.method.keeps_vertex)
+            if self._job.deals_points:
+                return dealt_sweep(self._job, keeper, shelf)
+            return self._job.sweep(keeper, shelf())
 
     def _fit(self) -> Any:
         """Go on from the parameters that an earlier attempt has reached."""
@@ -140,7 +144,7 @@ class Session:
             runtime.say(message, error=True)
             return 128 + stop.number
         except (InputError, KeyboardInterrupt) as error:
-            if jax.process_index() == 0:
+            if runtime.is_first():
                 folder.abandon("interrupted", str(error) or "stopped by Ctrl-C")
             raise
         return 0

@@ -29,7 +29,17 @@ class Stencil(eqx.Module):
 
     def real(self, table: Float[Array, "... nodes c"]) -> Float[Array, "*n c"]:
         table = table.reshape(-1, *table.shape[-2:])
-        return _patches.bind(table, self.start, self.across, self.along)
+        return _patches.bind(*_varying_alike(table, self.start, self.across, self.along))
+
+
+def _varying_alike(*arrays: Array) -> list[Array]:
+    """Under `shard_map`, a primitive's operands must all vary over the same axes of the mesh."""
+    axes = [jax.typeof(x).manual_axis_type.varying for x in arrays]
+    every = frozenset().union(*axes)
+    return [
+        jax.lax.pcast(x, tuple(every - own), to="varying") if every - own else x
+        for x, own in zip(arrays, axes, strict=True)
+    ]
 
 
 def _gather(table: Array, start: Array, across: Array, along: Array) -> Array:
@@ -42,7 +52,7 @@ def _gather(table: Array, start: Array, across: Array, along: Array) -> Array:
             total += weight[..., None] * line(rows, start[k] + i * nodes, along[k % len(along)])
         return total, None
 
-    zero = jnp.zeros((*start.shape[1:], rows.shape[-1]))
+    zero = jnp.zeros_like(rows, shape=(*start.shape[1:], rows.shape[-1]))
     return jax.lax.scan(add, zero, jnp.arange(len(start)))[0]
 
 
@@ -62,14 +72,17 @@ def _spread(zero: Array, values: Array, start: Array, across: Array, along: Arra
     return jax.lax.fori_loop(0, start.size, add, zero)
 
 
+def _result_type(table: Any, start: Any, *weights: Any) -> Any:
+    whole = table.sharding.update(spec=jax.sharding.PartitionSpec())
+    return table.update(shape=(*start.shape[1:], table.shape[-1]), sharding=whole)
+
+
 # JAX would transpose `_gather` into a scatter, which on the CPU is 15 times slower than `_spread`
 # and would be most of a gradient's cost. A primitive is the only way to replace a transpose while
 # keeping vmap and higher derivatives. All its other rules are those of `_gather`.
 _patches = Primitive("patches")
 _patches.def_impl(jax.jit(_gather))
-_patches.def_abstract_eval(
-    lambda table, start, *_: jax.core.ShapedArray((*start.shape[1:], table.shape[-1]), table.dtype)
-)
+_patches.def_abstract_eval(_result_type)
 mlir.register_lowering(_patches, mlir.lower_fun(_gather, multiple_results=False))
 batching.primitive_batchers[_patches] = lambda args, axes: (jax.vmap(_gather, axes)(*args), 0)
 ad.defjvp(
@@ -82,7 +95,8 @@ ad.defjvp(
 
 
 def _transpose(cotangent: Any, table: Any, *weights: Array) -> list[Array | None]:
-    zero, values = jnp.zeros(table.aval.shape), ad.instantiate_zeros(cotangent)
+    values = ad.instantiate_zeros(cotangent)
+    zero = jnp.zeros_like(values, shape=table.aval.shape)
     if jax.default_backend() == "cpu":
         return [_spread(zero, values, *weights), None, None, None]
     return [*jax.vjp(lambda x: _gather(x, *weights), zero)[1](values), None, None, None]

@@ -95,7 +95,7 @@ class FitFileOptions(Options):
 class DistributedOptions(Options):
     launcher: str = option(
         Choice("manual", "slurm", "openmpi"),
-        "What starts the processes. `manual` needs the other three keys.",
+        "What starts the processes. `manual` needs the next three keys.",
         default="manual",
     )
     coordinator: str | None = option(
@@ -103,6 +103,11 @@ class DistributedOptions(Options):
     )
     processes: int | None = option(Integer(), "How many processes there are")
     process_id: int | None = option(Integer(minimum=0), "This one's number")
+    divide: str = option(
+        Choice("vertex", "points"),
+        "What the processes [divide](clusters.md#sweeps): each vertex, or the points of a sweep",
+        default="vertex",
+    )
 
     def check_together(self) -> None:
         missing = [name for name, value in vars(self).items() if value is None]

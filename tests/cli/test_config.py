@@ -1,11 +1,11 @@
 import math
-from importlib.resources import files
 from pathlib import Path
 
 import pytest
 
 from keldysh_jax.cli import reference
 from keldysh_jax.cli.config import differences, dump_config, load_config, sweep_models
+from keldysh_jax.cli.main import main
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.model import AndersonOptions
 
@@ -39,10 +39,12 @@ def test_defaults(load):
 
 
 @pytest.mark.parametrize("command", ["flow", "parquet", "pt2", "fit"])
-def test_examples_load_and_round_trip(load, command):
-    text = (files("keldysh_jax.cli") / "examples" / f"{command}.yaml").read_text("ascii")
+def test_examples_load_and_round_trip(load, command, capsys):
+    assert main(["example", command]) == 0
+    text = capsys.readouterr().out
+    assert text.isascii()
     config = load(text, command=command)
-    assert config["model"]["U"] == (1.5 if command == "fit" else math.pi / 2)
+    assert config["model"]["U"] == (1.0 if command == "fit" else math.pi / 2)
     assert load(dump_config(config), command=command) == config
 
 

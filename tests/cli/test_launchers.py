@@ -2,7 +2,6 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
 
@@ -11,7 +10,7 @@ import pytest
 
 import keldysh_jax as kj
 from keldysh_jax.cli import launchers
-from tests.commands import ROOT, interrupting
+from tests.commands import ROOT, free_port, interrupting
 
 SLURM = {"SLURM_NTASKS": "8", "SLURM_PROCID": "5", "SLURM_LOCALID": "1"}
 SETTINGS = dict(launcher="slurm", coordinator="127.0.0.1:1234", processes=None, process_id=None)
@@ -108,9 +107,7 @@ def test_open_mpi_5_asks_for_a_coordinator(commands, tmp_path):
 
 @pytest.mark.slow
 def test_an_error_of_the_second_process_is_printed_and_stops_both(commands, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     shared = f"distributed.coordinator=127.0.0.1:{port}", "distributed.processes=2"
     crowded = {"KELDYSH_JAX_PROCESSES_PER_HOST": "1000000"}  # which leaves it no memory
     first, second = commands.wait(

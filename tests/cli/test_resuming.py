@@ -3,13 +3,12 @@
 import errno
 import json
 import signal
-import socket
 
 import orbax.checkpoint
 import pytest
 
 import keldysh_jax as kj
-from tests.commands import interrupting
+from tests.commands import free_port, interrupting
 
 
 def test_ctrl_c_saves_and_the_same_command_resumes(commands, parquet_folder, tmp_path, capsys):
@@ -75,9 +74,7 @@ def test_a_sweep_moves_to_two_processes_of_two_devices_which_stop_together(
     with interrupting("0-parquet", 2, signal.SIGUSR1):
         assert commands.run(*sweep) == 128 + signal.SIGUSR1
 
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     shared = *sweep, f"distributed.coordinator=127.0.0.1:{port}", "distributed.processes=2"
     first, second = commands.wait(
         *(

@@ -2,7 +2,8 @@ import pytest
 
 import keldysh_jax as kj
 from keldysh_jax.cli.config import dump_config, load_config, sweep_models
-from tests.commands import interrupting
+from keldysh_jax.cli.job import Job
+from tests.commands import free_port, interrupting
 
 GRID = "model.U={from: 1, to: 1.2, points: 3}", "model.T=[0.1, 0.2]"
 SMALL = "save_vertex=none", "observables=[double_occupancy]"
@@ -74,3 +75,31 @@ def test_a_flow_is_swept_too(commands, flow_folder, tmp_path):
     assert commands.run("flow", tmp_path, "model.U=[1.0, 1.1]", "flow.save_at=[]") == 0
     first, second = kj.load(tmp_path).layers
     assert second.Z < first.Z == pytest.approx(float(kj.load(flow_folder).final.Z), abs=2e-3)
+
+
+def test_only_a_sweep_has_points_to_divide(commands):
+    words = [
+        "distributed={coordinator: '127.0.0.1:1', processes: 2, process_id: 0, divide: points}"
+    ]
+    with pytest.raises(kj.InputError, match="this is no sweep"):
+        Job("parquet", load_config(commands.config, words, "parquet"))
+
+
+@pytest.mark.slow
+def test_two_processes_divide_the_points_stop_together_and_report_a_failure(commands, tmp_path):
+    sweep = "model.U=[0.2, 0.3, 0.4, 3.0, 0.5]", "parquet={max_iterations: 12, tolerance: 1e-9}"
+    shared = f"distributed={{coordinator: '127.0.0.1:{free_port()}', processes: 2, divide: points}}"
+    dealt = "parquet", tmp_path / "dealt", *sweep, shared
+    faults = "SIGUSR1:step:2-parquet:2", "none"
+    first, second = commands.wait(
+        *(commands.start(*dealt, f"distributed.process_id={k}", fault=faults[k]) for k in (0, 1)),
+        status=3,
+    )
+    for output, own in (first, "024"), (second, "13"):
+        assert "status 138" in output
+        assert {x.split()[2][0] for x in output.splitlines() if " iteration " in x} == set(own)
+    assert "2-parquet   resumed" in first and "1 of 5 points failed; at U = 3," in first
+
+    assert commands.run("parquet", tmp_path / "whole", *sweep) == 3
+    found, expected = (commands.summary(tmp_path / x)["layers"] for x in ("dealt", "whole"))
+    assert [x.get("Z") for x in found] == pytest.approx([x.get("Z") for x in expected], rel=1e-9)

@@ -44,3 +44,20 @@ def test_a_stencil_and_its_derivatives_equal_a_plain_sum(case):
     )
     for a, b in zip(got, expected, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-10)
+
+
+def test_a_stencil_and_its_gradient_work_under_shard_map(case):
+    start, (table, across, along) = case
+    mesh, P = jax.sharding.Mesh(jax.devices()[:1], ("point",)), jax.sharding.PartitionSpec
+    of_points = P(None, "point"), P(), P(None, None, "point"), P(None, None, "point")
+
+    def ours(start, table, across, along):
+        return Stencil(start, across, along).real(table)
+
+    def results(function):
+        mapped = jax.shard_map(function, mesh=mesh, in_specs=of_points, out_specs=P("point"))
+        scalar = jax.value_and_grad(lambda *x: jnp.sin(mapped(start, *x)).sum(), (0, 1, 2))
+        return jax.tree.leaves(jax.jit(scalar)(table, across, along))
+
+    for a, b in zip(results(ours), results(brute_force), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-10)
