@@ -35,6 +35,8 @@ PARTS = (
     "matsubara",
     "scaling",
     "devices",
+    "processes",
+    "points",
 )
 PEER = {"seconds": 591.0, "error": 7e-3}
 """KeldyshQFT on its grid 201/51/21, as docs/performance.md describes. `--peer` times it anew."""
@@ -86,32 +88,47 @@ def run_cthyb(python: Path, folder: Path) -> dict[str, float]:
     return found | {"seconds for 1%": found["seconds"] * share**2} | ours
 
 
+def _side_by_side(command: list[str], ranks: list[list[str]], **environment: str) -> str:
+    """Run a command once for each rank's further words, each on a core of its own if it has any."""
+    cores = sorted(os.sched_getaffinity(0))
+    commands = [["taskset", "-c", str(cores[k]), *command, *x] for k, x in enumerate(ranks)]
+    running = [
+        subprocess.Popen(words, env=os.environ | environment, stdout=subprocess.PIPE, text=True)
+        for words in commands or [command]
+    ]
+    outputs = [process.communicate()[0] for process in running]
+    if any(process.returncode for process in running):
+        raise SystemExit(f"the measurement {' '.join(command[1:])} failed")
+    return outputs[0]
+
+
+def _free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 def _measure(*arguments: Any, count: int = 1, processes: int = 0) -> dict[str, float]:
     """Run a task on `count` virtual devices, or in `processes` processes of one core each."""
-    with socket.socket() as probe, tempfile.TemporaryDirectory() as cache:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-        probe.close()
-        environment = os.environ | {
-            "XDG_CACHE_HOME": cache,
-            "JAX_NUM_CPU_DEVICES": str(count),
-        }
-        command = [sys.executable, "-m", "experiments.studies.timing", *map(str, arguments)]
-        commands = [command]
-        if processes:
-            cores = sorted(os.sched_getaffinity(0))
-            ranks = [[str(port), str(k)] if processes > 1 else [] for k in range(processes)]
-            commands = [
-                ["taskset", "-c", str(cores[k]), *command, *rank] for k, rank in enumerate(ranks)
-            ]
-        running = [
-            subprocess.Popen(c, env=environment, stdout=subprocess.PIPE, text=True)
-            for c in commands
-        ]
-        outputs = [process.communicate()[0] for process in running]
-    if any(process.returncode for process in running):
-        raise SystemExit(f"the measurement {arguments[0]} failed")
-    return json.loads(outputs[0].splitlines()[-1])
+    command = [sys.executable, "-m", "experiments.studies.timing", *map(str, arguments)]
+    port = str(_free_port())
+    ranks = [[port, str(k)] if processes > 1 else [] for k in range(processes)]
+    with tempfile.TemporaryDirectory() as cache:
+        output = _side_by_side(command, ranks, XDG_CACHE_HOME=cache, JAX_NUM_CPU_DEVICES=str(count))
+    return json.loads(output.splitlines()[-1])
+
+
+def _dealt_points() -> Iterator[tuple[str, float]]:
+    """The seconds of a whole command that sweeps U at `standard`, once its code is on disk."""
+    cluster = f"coordinator: '127.0.0.1:{_free_port()}', processes: 2, divide: points"
+    dealt = [[f"distributed={{{cluster}, process_id: {k}}}"] for k in (0, 1)]
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [sys.executable, "-m", "keldysh_jax", "parquet", f"{ROOT}/configs/parquet.yaml"]
+        command += ["accuracy=standard", "save_vertex=none", f"output={scratch}/run", "--overwrite"]
+        for name, points, ranks in ("compiling", 4, [[]]), ("1", 48, [[]]), ("2", 48, dealt):
+            start, values = time.perf_counter(), f"model.U={{from: 1, to: 1.5, points: {points}}}"
+            _side_by_side([*command, values], ranks, XDG_CACHE_HOME=scratch)
+            yield name, time.perf_counter() - start
 
 
 def run_peer(binary: Path, residual: float = 1e-4) -> dict[str, float]:
@@ -144,8 +161,10 @@ def _part(part: str, args: argparse.Namespace) -> Iterator[tuple[str, Any]]:
     elif part == "devices":
         for n in 1, 2, 4, 8:
             yield f"{n} devices", _measure(part, "standard", folder, count=n)
-        for n in 1, 2:
-            yield f"{n} processes", _measure(part, "standard", folder, processes=n)
+    elif part == "processes":
+        yield from ((str(n), _measure(part, "standard", folder, processes=n)) for n in (1, 2))
+    elif part == "points":
+        yield from _dealt_points()
     elif part == "peer":
         yield from run_peer(args.peer).items()
     elif part == "cthyb":

@@ -1,5 +1,5 @@
 #!/bin/bash
-# One process on each CPU node.
+# One process on each CPU node. For the points of a sweep, raise --ntasks-per-node.
 #   sbatch configs/slurm/cpu.sbatch flow config.yaml [key=value ...]
 # Activate the environment first. The output folder must be on a file system that all nodes share.
 # Never pass --overwrite here: a requeued job would start again from nothing.
@@ -17,7 +17,7 @@
 export JAX_PLATFORMS=cpu
 
 log=$(mktemp)
-srun --cpus-per-task="$SLURM_CPUS_ON_NODE" \
+srun --cpus-per-task=$((SLURM_CPUS_ON_NODE / ${SLURM_NTASKS_PER_NODE:-1})) \
     keldysh-jax "$@" distributed.launcher=slurm 2>&1 | tee "$log"
 status=${PIPESTATUS[0]}
 

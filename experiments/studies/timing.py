@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import equinox as eqx
 import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -25,7 +24,7 @@ from experiments.studies.common import benchmark_model
 from keldysh_jax.api import attempts, stages
 from keldysh_jax.api.plan import make_plan
 from keldysh_jax.cli.runtime import configure
-from keldysh_jax.compiled_code import compiler_options
+from keldysh_jax.compiled_code import compiled, compiler_options
 from keldysh_jax.diagrams.unpacking import Unpacking
 from keldysh_jax.models.parameters import as_arrays
 from keldysh_jax.options.solvers import CommonOptions
@@ -49,8 +48,8 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
 
 
 def _cold_and_warm(call: Callable[[], Any], repeats: int) -> Figures:
-    first, compiled = seconds(call), seconds(call, repeats)
-    return {"seconds": compiled, "first_run": first, "compilation": first - compiled}
+    first, later = seconds(call), seconds(call, repeats)
+    return {"seconds": later, "first_run": first, "compilation": first - later}
 
 
 def _floors(solution: kj.Solution) -> tuple[float, float]:
@@ -108,6 +107,11 @@ def _problem(
     return prepare(as_arrays(model), plan.setup, None, as_arrays(regulator), as_arrays(1.0))
 
 
+@compiled("the right-hand side", runs_once=False)
+def _rate(equations: FlowEquations, *arguments: Any) -> Any:
+    return equations(*arguments)
+
+
 def right_hand_side(accuracy: str, folder: Path) -> Figures:
     solution = kj.load(folder / f"{accuracy}.h5")
     assert isinstance(solution, kj.Solution)
@@ -116,8 +120,7 @@ def right_hand_side(accuracy: str, folder: Path) -> Figures:
     tolerances = as_arrays(Tolerances(0.0, 0.0, 1e-3, 0.0))
 
     def timed(**options: Any) -> float:
-        rate = eqx.filter_jit(FlowEquations(**options))
-        return seconds(lambda: rate(problem, state, tolerances), 5)
+        return seconds(lambda: _rate(FlowEquations(**options), problem, state, tolerances), 5)
 
     one = timed(loops=1)
     order = (timed(loops=5, corrections=False) - one) / 4
@@ -209,6 +212,17 @@ def devices(accuracy: str, folder: Path) -> Figures:
     return _sweep(_problem(accuracy))
 
 
+def processes(accuracy: str, folder: Path) -> Figures:
+    """A sweep, and the right-hand side at three loops, of which a step has six."""
+    problem = _problem(accuracy, kj.DeltaFlow())
+    state = fixed_point.search_stepwise(
+        ParquetEquations(), problem, None, as_arrays(fixed_point.Limits(0.1, 3.0)), Monitor(), ""
+    ).state
+    tolerances = as_arrays(Tolerances(0.0, 0.0, 1e-3, 0.0))
+    three_loops = seconds(lambda: _rate(FlowEquations(loops=3), problem, state, tolerances), 4)
+    return devices(accuracy, folder) | {"three_loops": three_loops}
+
+
 def _sweep(problem: Problem) -> Figures:
     """The bytes of a compiled sweep on each device, from XLA, and the time of a sweep."""
     clock = _Clock()
@@ -231,7 +245,7 @@ def _sweep(problem: Problem) -> Figures:
 
 TASKS = {
     f.__name__: f for f in (parquet, errors, right_hand_side, variants, matsubara, scaling, devices)
-} | {f.__name__: f for f in (checks, lowest_frequency)}
+} | {f.__name__: f for f in (checks, lowest_frequency, processes)}
 
 if __name__ == "__main__":
     task, preset, output, *cluster = sys.argv[1:]
