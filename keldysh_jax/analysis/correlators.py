@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
@@ -25,6 +24,7 @@ from keldysh_jax.diagrams.spin import Mixture
 from keldysh_jax.diagrams.vertex import PARTS, RESPONSES
 from keldysh_jax.errors import InputError, ValidityWarning, warn
 from keldysh_jax.grids import lines
+from keldysh_jax.grids.devices import on_device
 from keldysh_jax.grids.maps import FAR
 from keldysh_jax.models.interactions import half_filled_field
 from keldysh_jax.models.model import in_equilibrium
@@ -72,17 +72,17 @@ def _component(
     component = validation.choice("component", component, ("R", "A", "K", "all"))
     contour = validation.choice("basis", basis, BASES) == "contour"
     if solved.sigma.mesh.imaginary and component == "R" and not contour:
-        return jax.device_put(matrix[..., 0, 0])
+        return on_device(matrix[..., 0, 0])
     require_real_axis(solved, "a Keldysh or contour component")
     if contour:
         return to_contour(matrix, 2)
-    return jax.device_put(matrix if component == "all" else matrix[(..., *places[component])])
+    return on_device(matrix if component == "all" else matrix[(..., *places[component])])
 
 
 def hermitian(solved: Solved, matrices: Inexact[Any, "... n n"]) -> Inexact[Array, "... n n"]:
     """A Hermitian matrix as real numbers, where time reversal says that it is real."""
     is_real = solved.model.is_real() and in_equilibrium(solved.model)
-    return jax.device_put(matrices.real if is_real or solved.model.orbitals == 1 else matrices)
+    return on_device(matrices.real if is_real or solved.model.orbitals == 1 else matrices)
 
 
 def _on_imaginary_axis(
@@ -145,7 +145,7 @@ def spectral_function(solved: Solved, nu: ArrayLike, spin: str = "up") -> Float[
     require_real_axis(solved, "the spectral function")
     g = plain(propagator(solved, nu, "R", spin))
     if not solved.model.has_orbital_axes:
-        return jax.device_put(-g.imag / np.pi)
+        return on_device(-g.imag / np.pi)
     return hermitian(solved, (g.swapaxes(-1, -2).conj() - g) / (2j * np.pi))
 
 

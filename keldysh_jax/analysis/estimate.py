@@ -18,6 +18,7 @@ from keldysh_jax.analysis.solved import Solved
 from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.vertex import Vertex
+from keldysh_jax.grids.devices import on_device
 from keldysh_jax.models.model import Model, has_edges, in_equilibrium, strength
 from keldysh_jax.models.parameters import as_arrays, is_traced
 from keldysh_jax.models.rungs import promise
@@ -127,12 +128,12 @@ def largest_sign(signs: dict[str, Any]) -> Float[Array, ""]:
     """The estimate; NaN if any sign is."""
     xp = jnp if is_traced(signs) else np
     values = xp.stack([xp.asarray(sign, float) for sign in signs.values()])
-    return jax.device_put(values.max() + 0 * values.sum())  # not every max hands a NaN on
+    return on_device(values.max() + 0 * values.sum())  # not every max hands a NaN on
 
 
 def is_resolved(solved: Solved) -> Bool[Array, ""]:
     """Whether the estimated error is at most the one that was asked for."""
-    return jax.device_put(plain(relative_error(solved)) <= promise(solved.recipe.accuracy).error)
+    return on_device(plain(relative_error(solved)) <= promise(solved.recipe.accuracy).error)
 
 
 def relative_error(solved: Solved) -> Float[Array, ""]:

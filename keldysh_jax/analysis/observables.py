@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
@@ -20,7 +19,7 @@ from keldysh_jax.diagrams.self_energy import SelfEnergy
 from keldysh_jax.diagrams.unpacking import Unpacking
 from keldysh_jax.diagrams.vertex import Vertex, response
 from keldysh_jax.grids import lines
-from keldysh_jax.grids.devices import Devices
+from keldysh_jax.grids.devices import Devices, on_device
 from keldysh_jax.models.model import Model, signed_strength, strength, width
 from keldysh_jax.models.parameters import Scalar, is_traced, known, library, replaced
 from keldysh_jax.solvers.samples import on_omega_axis
@@ -56,7 +55,7 @@ def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, " n"]:
         [b * c / ((b - a) * (c - a)), a * c / ((a - b) * (c - b)), a * b / ((a - c) * (b - c))]
     )
     slope = xp.where(xp.asarray(mesh.spacing) > 0, ratio[:, 0], at_zero)
-    return jax.device_put((1 / (1 - slope)).reshape(sigma.spins, -1).mean(0))
+    return on_device((1 / (1 - slope)).reshape(sigma.spins, -1).mean(0))
 
 
 @compiled("an observable")
@@ -69,12 +68,12 @@ def density_matrix(g: Green) -> Inexact[Array, "2 n n"]:
 
 def occupation(g: Green) -> Float[Array, "2 n"]:
     """n↑ and n↓ of each orbital."""
-    return jax.device_put(plain(density_matrix(g)).diagonal(0, 1, 2).real)
+    return on_device(plain(density_matrix(g)).diagonal(0, 1, 2).real)
 
 
 def per_orbital(model: Model, x: Array) -> Array:
     """An array whose last axis is the orbital, without that axis for an `Anderson`."""
-    return x if model.has_orbital_axes else jax.device_put(plain(x)[..., 0])
+    return x if model.has_orbital_axes else on_device(plain(x)[..., 0])
 
 
 @compiled("an observable")

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,6 +20,7 @@ from keldysh_jax.analysis.relations import samples_of
 from keldysh_jax.analysis.solved import Solved, require_real_axis, require_real_equilibrium
 from keldysh_jax.diagrams.vertex import RESPONSES
 from keldysh_jax.errors import InputError
+from keldysh_jax.grids.devices import on_device
 from keldysh_jax.models.model import has_proportional_leads, in_equilibrium, step_width, strength
 from keldysh_jax.models.parameters import is_traced, replaced
 
@@ -36,15 +36,15 @@ def occupation(solved: Solved) -> Float[Array, "2 ..."]:
     if is_traced(solved):
         return per_orbital(solved.model, observables.occupation(solved.g))
     by_spin = samples_of(solved).occupation.reshape(-1, solved.model.orbitals)
-    return per_orbital(solved.model, jax.device_put(by_spin[[0, -1]]))
+    return per_orbital(solved.model, on_device(by_spin[[0, -1]]))
 
 
 def n_up(solved: Solved) -> Number:
-    return jax.device_put(plain(occupation(solved))[0])
+    return on_device(plain(occupation(solved))[0])
 
 
 def n_down(solved: Solved) -> Number:
-    return jax.device_put(plain(occupation(solved))[1])
+    return on_device(plain(occupation(solved))[1])
 
 
 def _static_total(solved: Solved, kind: str) -> Number:
@@ -53,8 +53,8 @@ def _static_total(solved: Solved, kind: str) -> Number:
     has_k1 = model.orbitals == 1 and recipe.solver != "hartree" and not recipe.is_static_scheme
     if has_k1 and not is_traced(solved) and observables.is_far_from_weak(model):
         k1 = samples_of(solved).k1_nodes[list(RESPONSES).index(kind), 0, 0]
-        return jax.device_put(k1.real / float(strength(model.U)) ** 2)
-    return jax.device_put(plain(correlators.susceptibility(solved, kind)).real.sum())
+        return on_device(k1.real / float(strength(model.U)) ** 2)
+    return on_device(plain(correlators.susceptibility(solved, kind)).real.sum())
 
 
 def magnetisation(solved: Solved) -> Number:

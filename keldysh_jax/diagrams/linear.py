@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from keldysh_jax.errors import InputError
+from keldysh_jax.grids.devices import on_device
 from keldysh_jax.grids.maps import FAR
 from keldysh_jax.models.parameters import is_traced, replaced
 
@@ -28,7 +29,7 @@ def frequencies(nu: ArrayLike, far: float = FAR) -> Float[Array, "*n"]:
         nu = np.asarray(nu)
     if not (jnp.issubdtype(nu.dtype, jnp.floating) or jnp.issubdtype(nu.dtype, jnp.integer)):
         raise InputError("frequencies are real numbers; a Matsubara solution takes ν for iν")
-    return jax.device_put(nu.astype(float).clip(-far, far))
+    return on_device(nu.astype(float).clip(-far, far))
 
 
 class Linear(eqx.Module):

@@ -64,3 +64,8 @@ def local(tree: PyTree) -> PyTree:
         return x
 
     return jax.tree.map(copy, tree)
+
+
+def on_device(x: Any) -> Array:
+    """JAX's array for NumPy's, without compiling. One that spans processes must stay as it is."""
+    return x if isinstance(x, jax.Array) else jax.device_put(x)

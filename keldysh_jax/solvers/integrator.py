@@ -168,9 +168,13 @@ def _decided(segment: Segment, progress: Progress, error: Float[Array, ""]) -> _
 
 
 def _status(segment: Segment, progress: Progress, decision: _Decision) -> Int[Array, ""]:
-    """Arrived at s = 1; or diverged, if the next step would hardly change Λ."""
+    """Arrived at s = 1; or diverged, if the next step would hardly change Λ.
+
+    Short steps are no divergence while the end is near, since a rate may be singular at Λ = 0.
+    """
     arrived = decision.accepted & (progress.trial >= 1)
-    stalled = (decision.trial - decision.s) * jnp.abs(segment.path.length) < 2e-4
+    step, left = (jnp.abs(segment.path.length) * (x - decision.s) for x in (decision.trial, 1))
+    stalled = step < jnp.clip(left / 100, 1e-10, 2e-4)
     status = jnp.where(progress.steps + 1 >= segment.max_steps, EXHAUSTED, RUNNING)
     status = jnp.where(stalled, DIVERGED, status)
     return jnp.where(arrived, ARRIVED, status).astype(int)

@@ -38,7 +38,7 @@ def test_a_sweep_over_one_level_is_saved_drawn_and_exported(config, tmp_path):
     layers = json.loads((tmp_path / "out/summary.json").read_text())["layers"]
     np.testing.assert_allclose(layers[1]["Z"], direct.Z)
     assert layers[1]["n_up"][0] < layers[0]["n_up"][0]
-    assert run.to_xarray().current.dims == ("levels_0_0",)
+    assert run.to_xarray().current.dims == ("levels_0",)
     assert main(["export", "out"]) == 0
     assert (tmp_path / "out/overview.png").exists()
 

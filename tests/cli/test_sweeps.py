@@ -102,4 +102,4 @@ def test_two_processes_divide_the_points_stop_together_and_report_a_failure(comm
 
     assert commands.run("parquet", tmp_path / "whole", *sweep) == 3
     found, expected = (commands.summary(tmp_path / x)["layers"] for x in ("dealt", "whole"))
-    assert [x.get("Z") for x in found] == pytest.approx([x.get("Z") for x in expected], rel=1e-9)
+    assert [x.get("Z", 0) for x in found] == pytest.approx([x.get("Z", 0) for x in expected], 1e-9)
