@@ -50,7 +50,8 @@ def pytest_runtest_setup(item):
     """Code that is not optimised compiles twice as fast and runs three times as long."""
     import jax
 
-    jax.config.update("jax_disable_most_optimizations", not item.get_closest_marker("slow"))
+    runs_long = item.get_closest_marker("slow") and not item.get_closest_marker("compile_bound")
+    jax.config.update("jax_disable_most_optimizations", not runs_long)
 
 
 @pytest.fixture(scope="session")

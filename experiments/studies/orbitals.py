@@ -62,7 +62,8 @@ def exact_orbitals() -> Study:
 
     The first rows are the error of Σ(iπT) in an isolated cluster at T = 0.5, against exact
     diagonalisation. The others are the relative error of Σᴿ at Δ = 1 and T = 3000, against the
-    Lindblad equation; it falls with two powers of U fewer. All are on rung 1.
+    Lindblad equation; it falls with two powers of U fewer. All are on rung 1, whose own error on
+    the real axis is 1e-3.
     """
     solvers = {"PT2": (kj.pt2, 3), "parquet": (partial(kj.parquet, tolerance=1e-8), 5)}
     for name in CLUSTERS:
@@ -70,11 +71,11 @@ def exact_orbitals() -> Study:
             errors = [cluster_error(cluster(name, U), solver) for U in (0.15, 0.3)]  # type: ignore[arg-type]
             yield Row(f"{name}, {label}: error at U = 0.3", errors[1])
             yield Row("its power of U", power((0.15, 0.3), errors), order - 0.5, order + 0.5)
-    on_rung_1 = partial(kj.parquet, rung=1, tolerance=1e-4)
+    on_rung_1 = partial(kj.parquet, accuracy="draft", rung=1, tolerance=1e-3)
     for name in CLUSTERS:
-        errors = [lindblad_error(name, U, on_rung_1) for U in (0.8, 1.2)]
+        errors = [lindblad_error(name, U, on_rung_1) for U in (0.8, 1.3, 1.7)]
         yield below(f"{name}, parquet on the real axis: error at U = 0.8", errors[0], 0.01)
-        yield Row("its power of U, to U = 1.2", power((0.8, 1.2), errors))
+        yield Row("its power of U, from 1.3 to 1.7", power((1.3, 1.7), errors[1:]))
 
 
 def monte_carlo() -> Study:

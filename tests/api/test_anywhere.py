@@ -42,6 +42,7 @@ def test_pt2_at_infinite_bias():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_bound_states_are_counted():
     """In Semicircle(2), Δ(z) = (z − √(z² − 4))/2. A level ε < −1 binds the weight 1 − 1/ε²."""
 
@@ -67,6 +68,7 @@ def test_parquet_refuses_a_bound_state_and_says_why():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_pt2_fills_a_bound_state_as_matsubara_does():
     """The rung is fixed, since Σ has the square roots of the band's edges and converges slowly."""
     model = kj.Anderson(U=0.5, T=0.05, eps_d=-2.0, bath=kj.Semicircle(2))
@@ -80,6 +82,7 @@ def test_pt2_fills_a_bound_state_as_matsubara_does():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_a_level_in_a_gap_has_all_its_weight():
     model = atlas_models.model(0.5, eps=-0.2, bath=atlas_models.gapped_band())
     real, imaginary = (kj.hartree(model, formalism=x) for x in ("keldysh", "matsubara"))

@@ -17,6 +17,7 @@ def central(function, x, h=2e-5):
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_gradient_of_keldysh_parquet():
     def value(x):
         return observed(kj.parquet(kj.Anderson(*x), tolerance=1e-11, **SMALL))
@@ -42,6 +43,7 @@ def test_the_slope_far_from_half_filling():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_second_derivative_and_vmap_in_matsubara():
     def filling(eps_d):
         model = kj.Anderson(U=1.2, T=0.1, eps_d=eps_d)
@@ -57,6 +59,7 @@ def test_second_derivative_and_vmap_in_matsubara():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_flows_differentiate_in_both_modes():
     def value(x):
         model = kj.Anderson(U=x[0], T=0.1, eps_d=x[1])
@@ -90,6 +93,7 @@ def test_differential_conductance():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_a_fit_recovers_its_model():
     truth, nu = {"U": 1.5, "delta": 1.0, "eps_d": -0.4}, np.linspace(-5, 5, 201)
     clean = np.asarray(kj.pt2(kj.Anderson(T=0.1, **truth)).spectral_function(nu))

@@ -50,6 +50,7 @@ def test_a_fixed_ratio_sweeps_the_temperature_too():
         assert gap(layer, kj.pt2(model, **MATSUBARA)) < DRAFT_ERROR
 
 
+@pytest.mark.compile_bound
 def test_a_table_gives_what_its_formula_gives():
     """In a flow, whose bath on the way is the table beside a wide band, and on the real axis."""
     table = kj.TabulatedBath.from_function(lambda x: np.sqrt(1 - (x / 5) ** 2), -5, 5, rows=201)
@@ -94,6 +95,7 @@ def test_static_bare_against_its_scalar_equation():
     np.testing.assert_allclose(found, expected.y[:, -1], rtol=DRAFT_ERROR)
 
 
+@pytest.mark.compile_bound
 def test_a_flow_under_bias_has_the_second_order():
     """One loop is exact through U², and at half filling Σ has no term of order U³."""
     model = kj.Anderson(U=0.3, T=0.1, bias=2.0)
@@ -115,6 +117,7 @@ def test_a_flow_in_a_field_approaches_parquet():
     assert final.magnetisation == pytest.approx(float(expected.magnetisation), rel=left_out**2)
 
 
+@pytest.mark.compile_bound
 def test_a_flow_with_the_atoms_irreducible_vertex_ends_at_its_full_vertex():
     model, nu = kj.Anderson(U=1.0, delta=0, T=1.0), np.pi * np.array([-1.0, 1, 3])
     given = kj.GivenVertex.from_arrays(*exact.atom_irreducible(1.0, 1.0, 6, 40))

@@ -49,6 +49,7 @@ def test_a_serial_double_dot_has_landauers_current_and_noise():
     [(kj.pt2, 3), pytest.param(partial(kj.parquet, tolerance=1e-8), 5, marks=pytest.mark.slow)],
     ids=["pt2", "parquet"],
 )
+@pytest.mark.compile_bound
 def test_the_error_against_exact_diagonalisation_has_its_order(cluster, solver, order):
     couplings = 0.15, 0.3
     errors = [orbitals.cluster_error(orbitals.cluster(cluster, U), solver) for U in couplings]
@@ -56,6 +57,7 @@ def test_the_error_against_exact_diagonalisation_has_its_order(cluster, solver, 
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_a_rotation_of_the_orbitals_rotates_the_result():
     model, V = orbitals.cluster("Kanamori", 0.3), unitary_group.rvs(2, random_state=1)
     U = np.einsum("ia,jb,abcd,kc,ld->ijkl", V, V, model.U, V.conj(), V.conj())
@@ -68,6 +70,7 @@ def test_a_rotation_of_the_orbitals_rotates_the_result():
 
 @pytest.mark.slow
 @coarse
+@pytest.mark.compile_bound
 def test_one_orbital_and_two_decoupled_ones_are_the_anderson_model():
     solve = partial(kj.parquet, grid=SMALL, tolerance=1e-10)
     anderson = solve(kj.Anderson(U=0.8, T=0.5, eps_d=-0.1)).self_energy(NU)
@@ -83,6 +86,7 @@ def test_parquet_on_the_real_axis_has_the_lindblad_equations_self_energy():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_hunds_impurity_agrees_with_quantum_monte_carlo_and_has_su4_without_J():
     solve = partial(kj.parquet, formalism="matsubara", rung=1, tolerance=1e-6)
     sigma = solve(orbitals.hund(J=0.2)).self_energy(orbitals.MONTE_CARLO_NU)[:, 0, 0]
@@ -96,6 +100,7 @@ def test_hunds_impurity_agrees_with_quantum_monte_carlo_and_has_su4_without_J():
 
 @pytest.mark.slow
 @coarse
+@pytest.mark.compile_bound
 def test_a_flow_with_all_loops_ends_in_parquet_and_has_a_gradient():
     options = {"formalism": "matsubara", "approximation": "K1", "rung": 0, "tolerance": 1e-6}
 
@@ -112,6 +117,7 @@ def test_a_flow_with_all_loops_ends_in_parquet_and_has_a_gradient():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_an_orbital_without_interaction_is_a_bath():
     """A level of width D that hangs on by √(ΔD) is the band `Lorentzian(D)`."""
     t = np.sqrt(3.0)

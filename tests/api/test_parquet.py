@@ -73,6 +73,7 @@ def test_no_result_depends_on_the_unit_and_no_value_compiles(detuned, caplog):
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_symmetries_and_the_field_path_change_nothing(half_filled):
     grid = kj.Grid(n_omega=13, n_nu=9, n_sigma=21)
     options = {"accuracy": "draft", "grid": grid, "tolerance": 1e-11}
@@ -107,6 +108,7 @@ def test_bias_conserves_the_current():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_finite_bands():
     """fdDGAsolver.jl's test figures, good to 1%, and the limit of a wide band."""
     model = kj.Anderson(U=1.0, delta=np.pi / 5, T=0.1, bath=kj.FlatBand(10))
@@ -124,6 +126,7 @@ def test_finite_bands():
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_hubbard_atom_and_a_given_irreducible_vertex():
     model, nu = kj.Anderson(U=1.0, delta=0, T=1.0), np.pi * np.array([-1.0, 1, 3])
     given = kj.GivenVertex.from_arrays(*exact.atom_irreducible(1.0, 1.0, 6, 40))
@@ -139,6 +142,7 @@ def test_hubbard_atom_and_a_given_irreducible_vertex():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sde", ["a", "p", "t"])
+@pytest.mark.compile_bound
 def test_each_form_of_schwinger_dyson_gives_the_atoms_self_energy(sde):
     """Parquet has Σ through U⁴, so it is off by (U/4T)³ of its part of order U²."""
     U, T, eps_d = 0.8, 1.0, 0.5
@@ -151,6 +155,7 @@ def test_each_form_of_schwinger_dyson_gives_the_atoms_self_energy(sde):
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_k2_leaves_out_the_fourth_order():
     def left_out(U):
         model = kj.Anderson(U=U, T=0.1, eps_d=0.3 - U / 2)

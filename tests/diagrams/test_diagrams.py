@@ -55,6 +55,7 @@ def test_arithmetic(half_filled, detuned_matsubara):
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_a_users_second_order_diagram():
     """With the atom's bare G, the loop of Γ₀ΠΓ₀ is three times U²/4iν, and the t part vanishes."""
     model = kj.Anderson(U=0.0, delta=0, T=1)

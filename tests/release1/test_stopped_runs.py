@@ -66,6 +66,7 @@ def test_a_flow_goes_on_within_its_segment(commands, flow_folder, tmp_path, caps
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_parquet_goes_on_with_more_nodes(commands, tmp_path, capsys):
     folder, sizes = stopped("parquet", tmp_path), {"n_omega": 15, "n_nu": 9, "n_sigma": 13}
     pretend_grid(folder, **sizes)
@@ -92,6 +93,7 @@ def test_a_finished_search_is_converged_again_on_moved_nodes(commands, tmp_path,
 
 
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_a_flow_goes_on_from_moved_nodes(commands, flow_folder, tmp_path, capsys):
     moved, old = tmp_path / "moved", tmp_path / "old"
     with interrupting("flow-2", 3):  # which ends at the first layer
