@@ -121,11 +121,12 @@ def _measure(*arguments: Any, count: int = 1, processes: int = 0) -> dict[str, f
 def _dealt_points() -> Iterator[tuple[str, float]]:
     """The seconds of a whole command that sweeps U at `standard`, once its code is on disk."""
     cluster = f"coordinator: '127.0.0.1:{_free_port()}', processes: 2, divide: points"
+    alone: list[list[str]] = [[]]
     dealt = [[f"distributed={{{cluster}, process_id: {k}}}"] for k in (0, 1)]
     with tempfile.TemporaryDirectory() as scratch:
         command = [sys.executable, "-m", "keldysh_jax", "parquet", f"{ROOT}/configs/parquet.yaml"]
         command += ["accuracy=standard", "save_vertex=none", f"output={scratch}/run", "--overwrite"]
-        for name, points, ranks in ("compiling", 4, [[]]), ("1", 48, [[]]), ("2", 48, dealt):
+        for name, points, ranks in ("compiling", 4, alone), ("1", 48, alone), ("2", 48, dealt):
             start, values = time.perf_counter(), f"model.U={{from: 1, to: 1.5, points: {points}}}"
             _side_by_side([*command, values], ranks, XDG_CACHE_HOME=scratch)
             yield name, time.perf_counter() - start

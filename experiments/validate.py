@@ -53,7 +53,7 @@ _ALL: list[Callable[[], Study]] = [
     flows.approximation_orders,
     orbitals.exact_orbitals,
     orbitals.monte_carlo,
-    orbitals.orbital_wall,
+    orbitals.orbital_coupling,
     transport.oguri,
     transport.noise,
     transport.bias,

@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -57,18 +56,25 @@ def _is_one_cpu() -> bool:
     return jax.device_count() == 1 and jax.default_backend() == "cpu"
 
 
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go, and one that it does not know is an error."""
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def compiler_options(runs_once: bool) -> dict[str, Any]:
-    """For our functions alone. They are those of jaxlib 0.10; an unknown one is an error."""
-    if not version("jaxlib").startswith("0.10."):
-        return {}
+    """For our functions alone."""
     # XLA's usual schedule keeps the tables of all six crossing moves alive, on every device.
     options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
     if runs_once or jax.config.values["jax_disable_most_optimizations"]:
-        return options | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-    return options | {
-        "xla_backend_optimization_level": 1,
-        "xla_llvm_disable_expensive_passes": True,
-    }
+        options |= {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    else:
+        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 def _filled(tree: Any, arrays: list[jax.Array]) -> Any:
@@ -103,7 +109,7 @@ def _built(function: Callable, arguments: tuple, runs_once: bool, donates: bool)
     donated = range(len(_split(arguments[:-1])[1]), len(arrays)) if donates else ()
     options: dict[str, Any] = {"compiler_options": compiler_options(runs_once)}
     if _is_one_cpu():  # or a NumPy array in the place of JAX's would compile once more
-        options["in_shardings"] = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+        options["in_shardings"] = jax.device_put(0.0).sharding
     jitted = jax.jit(run, donate_argnums=tuple(donated), **options)
 
     def call(arrays: list[jax.Array]) -> Any:

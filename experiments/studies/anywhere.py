@@ -34,7 +34,7 @@ def second_order() -> Study:
 
 
 def occupations() -> Study:
-    """|n in Keldysh − n in Matsubara| on rung 3, for every bath of the atlas."""
+    """|n in Keldysh − n in Matsubara| on rung 5, for every bath of the atlas."""
     models = {name: model for name, model in _every_model().items() if not _is_wide(model)}
     largest = 0.0
     for name, model in ({"ε = 3": atlas_models.model(eps=3.0)} | models).items():
@@ -43,7 +43,7 @@ def occupations() -> Study:
             name += ", at ε = 0.7"
         gaps = {}
         for label, solver in ("Hartree", kj.hartree), ("PT2", kj.pt2):
-            calls = (partial(solver, model, formalism=x, rung=3) for x in ("keldysh", "matsubara"))
+            calls = (partial(solver, model, formalism=x, rung=5) for x in ("keldysh", "matsubara"))
             real, imaginary = (outcome(call).solution for call in calls)
             gaps[label] = float(np.abs(real.occupation - imaginary.occupation).max())
         largest = max(largest, *gaps.values())

@@ -27,7 +27,8 @@ def _fermi_liquid(solution: kj.Solution) -> np.ndarray:
 def bethe_ansatz() -> Study:
     """Relative errors at T = 0 and half filling, with u = U/πΔ.
 
-    Up to u = 0.5 they are from Keldysh at `standard`, and beyond from Matsubara at `fine`.
+    Up to u = 0.5 they are from Keldysh at `standard`, and beyond from Matsubara at `fine`, whose Z
+    is too low by the grid's error that `weight_by_rung` shows.
     """
     for u in 0.25, 0.5, 0.75, 1.0, 1.25, 1.5:
         formalism, accuracy = ("keldysh", "standard") if u < 0.6 else ("matsubara", "fine")
@@ -89,10 +90,10 @@ def formalisms_fine() -> Study:
 def weight_by_rung() -> Study:
     """Z at U = 3π/4, T = 0 and half filling, on several rungs of both formalisms.
 
-    Z is a slope at ν = 0, so on the real axis it magnifies the error between neighbouring nodes.
-    The slope of Σ(iν), from the spectral integral of the same solution, averages over that error.
+    At T = 0 Matsubara's vertex has kinks, across which it is interpolated. That bends Σ(iν) below
+    the first few ω nodes, so its slope at 0 errs in proportion to the first of them, ω₁.
     """
-    model, nu = kj.Anderson(U=3 * np.pi / 4), np.array([0.02, 0.04, 0.06])
+    model, lines = kj.Anderson(U=3 * np.pi / 4), []
     found: dict[str, kj.Solution | None] = {"keldysh": None, "matsubara": None}
     for rung in 2, 3, 4, 5:
         for formalism, last in found.items():
@@ -100,9 +101,12 @@ def weight_by_rung() -> Study:
             found[formalism] = outcome(partial(solve, rung=rung, initial=last)).solution
         real, imaginary = found.values()
         assert real and imaginary
-        slope = np.polyfit(nu, real.self_energy(nu, imaginary=True).imag / nu, 2)[-1]
-        weights = {"Keldysh": real.Z, "from its Σ(iν)": 1 / (1 - slope), "Matsubara": imaginary.Z}
-        yield Record(f"rung {rung}", {name: f"{float(x):.5f}" for name, x in weights.items()})
+        mesh = imaginary.gamma.mesh
+        lines.append((float(mesh.omega[1] * mesh.unit), float(imaginary.Z)))
+        weights = {"Keldysh": f"{real.Z:.4f}", "Matsubara": f"{imaginary.Z:.4f}"}
+        yield Record(f"rung {rung}", {**weights, "its ω₁": lines[-1][0]})
+    _, extrapolated = np.polyfit([x for x, _ in lines], [Z for _, Z in lines], 1)
+    yield Row("Matsubara's Z, extrapolated to ω₁ = 0", extrapolated, 0.76, 0.77)
 
 
 def hubbard_atom() -> Study:

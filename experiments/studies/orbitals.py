@@ -96,7 +96,7 @@ def monte_carlo() -> Study:
     yield below("largest difference, in error bars", worst, 3)
 
 
-def orbital_wall() -> Study:
+def orbital_coupling() -> Study:
     """Keldysh parquet at `draft` for two half-filled Kanamori orbitals with J = U/5, at T = 0.1."""
     for U in 1.0, 1.5, 2.0, 2.5:
         model = kj.Impurity([-U] * 2, kj.Kanamori(U, U / 5), T=0.1)
