@@ -1,4 +1,5 @@
 # dI/dV of a quantum dot over its gate and its bias. A quarter of the points is solved.
+# Those with the level far from the Fermi energy climb to rung 5, and take minutes and over 6 GB each.
 # Run it with:  keldysh-jax parquet configs/stability_diagram.yaml
 model:
   U: 2.0
