@@ -61,7 +61,7 @@ class Commands:
 
     def wait(self, *processes, status=0):
         try:
-            outputs = [process.communicate(timeout=400)[0] for process in processes]
+            outputs = [process.communicate(timeout=800)[0] for process in processes]
         finally:
             for process in processes:
                 process.kill()

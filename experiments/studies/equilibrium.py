@@ -106,7 +106,8 @@ def weight_by_rung() -> Study:
         weights = {"Keldysh": f"{real.Z:.4f}", "Matsubara": f"{imaginary.Z:.4f}"}
         yield Record(f"rung {rung}", {**weights, "its ω₁": lines[-1][0]})
     _, extrapolated = np.polyfit([x for x, _ in lines], [Z for _, Z in lines], 1)
-    yield Row("Matsubara's Z, extrapolated to ω₁ = 0", extrapolated, 0.76, 0.77)
+    assert real
+    yield near("Matsubara's Z, extrapolated to ω₁ = 0", extrapolated, float(real.Z), 3e-4)
 
 
 def hubbard_atom() -> Study:

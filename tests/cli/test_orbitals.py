@@ -28,7 +28,6 @@ def config(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.compile_bound
 def test_a_sweep_over_one_level_is_saved_drawn_and_exported(config, tmp_path):
     assert main(["pt2", config, "output=out"]) == 0
     run = kj.load("out")
