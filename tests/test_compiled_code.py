@@ -72,6 +72,14 @@ def test_the_bar_says_what_it_is_doing(capsys):
     assert re.search("starting.*compiling doubling", capsys.readouterr().err, re.S)
 
 
+def test_a_solve_within_a_sweep_gets_no_bar_of_its_own(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    with watching(False), watching(None):
+        assert not capsys.readouterr().err
+    with watching(None):
+        assert "starting" in capsys.readouterr().err
+
+
 def test_printing_and_checking_a_solution_compile_nothing(benchmark_model, half_filled):
     fresh, events = kj.parquet(benchmark_model, accuracy="draft", tolerance=1e-6), []
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
 import jax
 from tqdm import tqdm
@@ -10,6 +11,8 @@ from tqdm import tqdm
 from keldysh_jax.compiled_code import announcing
 from keldysh_jax.grids.linalg import single_threaded_blas
 from keldysh_jax.solvers.monitor import Monitor
+
+_is_nested: ContextVar[bool] = ContextVar("is_nested", default=False)
 
 
 class _Silent(Monitor):
@@ -33,10 +36,14 @@ class _Bar(Monitor):
 
 @contextmanager
 def watching(progress: bool | Monitor | None) -> Iterator[Monitor]:
-    """The monitor for a `progress` argument. None means a bar where someone can see it."""
-    if progress is None:
+    """The monitor for a `progress` argument. None means a bar where someone can see it.
+
+    A solve within another call, such as a derivative in a sweep, gets no second bar.
+    """
+    if progress is None and not _is_nested.get():
         progress = sys.stderr.isatty() or "ipykernel" in sys.modules
     with single_threaded_blas(), ExitStack() as stack:
+        stack.callback(_is_nested.reset, _is_nested.set(True))
         monitor = progress if isinstance(progress, Monitor) else _Silent()
         if monitor is not progress and progress and jax.process_index() == 0:
             bar = tqdm(desc="starting", bar_format="{desc} [{elapsed}]", leave=False)
