@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from keldysh_jax.analysis.solved import Solved
+from keldysh_jax.api.forward_mode import in_forward_mode
 from keldysh_jax.api.stages import converge, with_irreducible
 from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.given import GivenState, GivenVertex, sampled_state
@@ -18,7 +18,7 @@ from keldysh_jax.models.parameters import as_arrays, is_traced, replaced
 from keldysh_jax.options.solvers import ParquetOptions
 from keldysh_jax.solvers.approximations import SecondOrder
 from keldysh_jax.solvers.fixed_point import Limits
-from keldysh_jax.solvers.flow import Course, flow_stepwise, flow_traced, itinerary
+from keldysh_jax.solvers.flow import Course, flow_forward, flow_stepwise, flow_traced, itinerary
 from keldysh_jax.solvers.layers import Layer, as_layer, in_flow_units
 from keldysh_jax.solvers.monitor import Monitor
 from keldysh_jax.solvers.multiloop import FlowEquations
@@ -88,10 +88,20 @@ def reached_layers(
 
     `prefix` begins the names under which the monitor hears of the stages.
     """
-    sigma, gamma, started = _start(course, initial, irreducible, monitor, f"{prefix}start")
+
+    def start(course: Course) -> tuple[SelfEnergy, Vertex, ArrayLike]:
+        return _start(course, initial, irreducible, monitor, f"{prefix}start")
+
+    if initial is None and irreducible is None and is_traced(course):
+        yield from in_forward_mode(
+            lambda course: flow_traced(course, *start(course)),
+            lambda course: flow_forward(course, *start(course)),
+            course,
+        )
+        return
+    sigma, gamma, started = start(course)
     if is_traced((course, sigma, gamma)):
-        for layer, good in flow_traced(course, sigma, gamma):
-            yield layer, jnp.logical_and(good, started)
+        yield from flow_traced(course, sigma, gamma, started)
     else:
         for layer in flow_stepwise(course, sigma, gamma, monitor, f"{prefix}flow"):
             yield layer, True

@@ -10,7 +10,7 @@ with progress and checkpoints, and in `lax.while_loop` under jit, vmap and grad.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -255,8 +255,17 @@ def _sweeps(
     )
 
 
-_steps = compiled("a sweep", runs_once=False, donates=True)(_sweeps)
-_few_steps = compiled("a sweep", donates=True)(_sweeps)  # a flow starts at weak coupling
+def _optimised_unless_a_start(what: str, function: Callable, donates: bool = False) -> Callable:
+    """Compile a function of (equations, problem, …). A flow's start takes only a few sweeps."""
+    many, few = (compiled(what, runs_once=x, donates=donates)(function) for x in (False, True))
+
+    def call(equations: ParquetEquations, problem: Problem, *others: Any) -> Any:
+        return (many if problem.regulator is None else few)(equations, problem, *others)
+
+    return call
+
+
+_steps = _optimised_unless_a_start("a sweep", _sweeps, donates=True)
 
 
 def _taken_up(resumed: Resumed, blank: _Iterate, limits: Limits) -> _Iterate:
@@ -287,11 +296,10 @@ def search_stepwise(
     if resumed := monitor.restore(stage, problem, search, history):
         search, history = _taken_up(resumed, _Iterate(search, history), limits)
         del resumed  # or its arrays would stay in memory throughout
-    steps = _steps if problem.regulator is None else _few_steps
     while int(search.status) == RUNNING:
         coupling = float(search.coupling)
         start = _Iterate(search, history)
-        search, history = steps(equations, problem, limits, as_arrays(monitor.stride), start)
+        search, history = _steps(equations, problem, limits, as_arrays(monitor.stride), start)
         monitor.report(
             stage,
             iteration=int(search.iteration),
@@ -337,7 +345,7 @@ def _implicit_jvp(
     return state, tangent(equations, problem, state, push, tolerance)
 
 
-@compiled("the derivative", runs_once=False)
+@partial(_optimised_unless_a_start, "the derivative")
 def _attached(
     equations: ParquetEquations, problem: Problem, state: State, tolerance: Scalar
 ) -> State:

@@ -3,13 +3,14 @@
 All meshes have the same shapes, so following Λ compiles nothing. Every `save_at` ends a segment.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from keldysh_jax.compiled_code import compiled
 from keldysh_jax.diagrams.linear import largest
@@ -125,24 +126,53 @@ def flow_stepwise(
             yield layer
 
 
+class _Crossed(NamedTuple):
+    """The flow up to the end of a segment."""
+
+    handover: _Handover
+    is_good: Bool[Array, ""]
+
+    @classmethod
+    def start(cls, sigma: SelfEnergy, gamma: Vertex, is_good: ArrayLike) -> "_Crossed":
+        return cls(_Handover(sigma, gamma, jnp.zeros(2), jnp.zeros((), int)), jnp.asarray(is_good))
+
+
+def _cross(
+    integrate: Callable[[FlowEquations, Segment, Progress], Progress],
+    course: Course,
+    before: _Crossed,
+    path: Path,
+) -> tuple[_Crossed, tuple[Layer, Bool[Array, ""]]]:
+    """One segment, where nothing may be raised. After one that has failed, it takes no step."""
+    segment, progress = _depart(course, path, before.handover)
+    status = jnp.where(before.is_good, progress.status, integrator.DIVERGED)
+    end = integrate(course.equations, segment, progress._replace(status=status))
+    handover, layer = _arrive(segment, end)
+    is_good = end.status == integrator.ARRIVED
+    return _Crossed(handover, is_good), (layer, is_good)
+
+
 @compiled("the flow", runs_once=False)
 def flow_traced(
-    course: Course, sigma: SelfEnergy, gamma: Vertex
+    course: Course, sigma: SelfEnergy, gamma: Vertex, is_started: ArrayLike
 ) -> list[tuple[Layer, Bool[Array, ""]]]:
     """The layers, and whether each was reached, for jit, vmap, jvp and grad."""
     stops, saved, offset = itinerary(course)
-
-    def cross(before: tuple[_Handover, Array], ends: tuple[Array, Array]) -> tuple:
-        """One segment. After one that has failed, the others take no step."""
-        handover, good = before
-        segment, progress = _depart(course, Path(*ends, offset), handover)
-        progress = progress._replace(status=jnp.where(good, progress.status, integrator.DIVERGED))
-        end = integrator.integrate_traced(course.equations, segment, progress)
-        handover, layer = _arrive(segment, end)
-        good = end.status == integrator.ARRIVED
-        return (handover, good), (layer, good)
-
-    start = _Handover(sigma, gamma, jnp.zeros(2), jnp.zeros((), int)), jnp.array(True)
+    paths = Path(stops[:-1], stops[1:], jnp.full(len(stops) - 1, offset))
+    cross = partial(_cross, integrator.integrate_traced, course)
     layers: Any
-    _, layers = jax.lax.scan(cross, start, (stops[:-1], stops[1:]))
+    _, layers = jax.lax.scan(cross, _Crossed.start(sigma, gamma, is_started), paths)
     return [jax.tree.map(lambda x, k=k: x[k], layers) for k in saved]
+
+
+def flow_forward(
+    course: Course, sigma: SelfEnergy, gamma: Vertex, is_started: ArrayLike
+) -> list[tuple[Layer, Bool[Array, ""]]]:
+    """The same for `jax.jvp` of plain values. With its loops in Python it compiles much less."""
+    stops, saved, offset = itinerary(course)
+    crossed, layers = _Crossed.start(sigma, gamma, is_started), []
+    for k in range(len(stops) - 1):
+        path = Path(stops[k], stops[k + 1], offset)
+        crossed, layer = _cross(integrator.integrate_forward, course, crossed, path)
+        layers += [layer] * saved.tolist().count(k)
+    return layers

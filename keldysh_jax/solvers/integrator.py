@@ -184,7 +184,7 @@ def _advance(equations: FlowEquations, segment: Segment, progress: Progress) -> 
     """Try one step, from `progress.s` to `progress.trial`."""
     start = _Point(progress.state, progress.leftovers)
     end, state_error = _cash_karp(equations, segment, start, progress.s, progress.trial, "lax")
-    error = _relative_error(segment, state_error, end.state)
+    error = _relative_error(*jax.lax.stop_gradient((segment, state_error, end.state)))
     decision = _decided(segment, progress, error)
     kept = jax.tree.map(lambda new, old: jnp.where(decision.accepted, new, old), end, start)
     time = jnp.where(decision.accepted, progress.trial, 1.0)
@@ -228,6 +228,18 @@ def integrate_stepwise(
         monitor.report(stage, step=int(progress.steps), Λ=lam, error=float(progress.error))
         monitor.keep(stage, segment.problem, progress)
     return progress
+
+
+def integrate_forward(equations: FlowEquations, segment: Segment, progress: Progress) -> Progress:
+    """The same steps under `jax.jvp` of plain values. Their sizes have no derivative."""
+
+    def frozen(progress: Progress) -> Progress:
+        """With no derivative but that of the state."""
+        return jax.lax.stop_gradient(progress)._replace(state=progress.state)
+
+    while int(progress.status) == RUNNING:
+        progress = _step(equations, segment, frozen(progress))
+    return frozen(progress)
 
 
 def _replay(equations: FlowEquations, segment: Segment, state: State, end: Progress) -> State:

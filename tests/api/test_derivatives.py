@@ -61,9 +61,10 @@ def test_second_derivative_and_vmap_in_matsubara():
 @pytest.mark.slow
 @pytest.mark.compile_bound
 def test_flows_differentiate_in_both_modes():
-    def value(x):
+    def value(x, max_steps=200):
         model = kj.Anderson(U=x[0], T=0.1, eps_d=x[1])
         options = {
+            "max_steps": max_steps,
             "formalism": "matsubara",
             "approximation": "static",
             "loops": 1,
@@ -73,8 +74,11 @@ def test_flows_differentiate_in_both_modes():
 
     x = np.array([1.2, -0.1])
     expected = central(value, x)
-    np.testing.assert_allclose(jax.grad(value)(x), expected, atol=1e-5)
+    by_columns, reverse = jax.grad(value)(x), jax.jit(jax.grad(value))(x)
+    np.testing.assert_allclose(reverse, expected, atol=1e-5)
+    np.testing.assert_allclose(by_columns, reverse, atol=1e-9)
     assert jax.jvp(value, (x,), (np.ones(2),))[1] == pytest.approx(expected.sum(), abs=1e-5)
+    assert np.isnan(jax.grad(value)(x, 2)).all()
 
 
 def test_a_traced_model_that_is_not_valid_gives_nan():
