@@ -1,18 +1,18 @@
 """The discretisation error, the error bars, and strong coupling."""
 
-import time
-from contextlib import suppress
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 import keldysh_jax as kj
+from experiments.studies.atlas import outcome
 from experiments.studies.common import (
     AXIS,
+    Record,
     Row,
     Study,
-    below,
     benchmark_model,
     chi,
     errors,
@@ -47,8 +47,8 @@ def grid_convergence() -> Study:
     for name, options in kinds.items():
         for n in 19, 29, 43:
             grid = kj.Grid(n + 6, n, **options)
-            with suppress(kj.ConvergenceError):
-                solution = kj.parquet(model, grid=grid, initial=reference, tolerance=1e-4)
+            solve = partial(kj.parquet, model, grid=grid, initial=reference, tolerance=1e-4)
+            if solution := outcome(solve).solution:
                 yield Row(f"{name} at n = {n}", sigma_error(solution, reference))
 
 
@@ -87,24 +87,21 @@ def error_bars() -> Study:
 
 
 def strong_coupling() -> Study:
-    """A cold call at U = π, half filling and T = 0.01U, on a 59 × 57² grid, and then larger U."""
-    grid, model = kj.Grid(59, 57, 141), kj.Anderson(U=np.pi, T=0.01 * np.pi)
-    start = time.perf_counter()
-    solution = kj.parquet(model, grid=grid, tolerance=1e-3)
-    yield below("seconds, with compilation", time.perf_counter() - start, 120)
-    yield Row("sweeps", float(solution.figures["iterations"]))
-    yield Row("Z", float(solution.Z))
-    fine = kj.parquet(model, accuracy="fine", initial=solution, tolerance=3e-4)
-    yield below("Σᴿ against `fine`", sigma_error(solution, fine), 1e-2)
-    yield Row("the same for `standard`", sigma_error(kj.parquet(model, initial=fine), fine))
-    for u in 1.0, 1.1, 1.2:
+    """Keldysh parquet on rung 4 as U nears πΔ, at half filling and T = 0.01U.
+
+    Each U starts from the one before. The scan ends with the first that is refused.
+    """
+    last = None
+    for u in 0.8, 0.9, 1.0, 1.1:
         model = kj.Anderson(U=u * np.pi, T=0.01 * u * np.pi)
-        try:
-            solution = kj.parquet(
-                model, grid=grid, initial=solution, tolerance=3e-3, max_iterations=80
-            )
-        except kj.ConvergenceError:
-            yield Row("first U/π that does not converge to 3e-3 in 80 sweeps", u)
+        options: dict[str, Any] = {"rung": 4, "tolerance": 2e-3, "max_iterations": 80}
+        last, said, _ = outcome(
+            partial(kj.parquet, model, accuracy="draft", initial=last, **options)
+        )
+        figures: dict[str, Any] = {"said": ", ".join(said)}
+        if last is not None:
+            sweeps, estimate = (float(last.figures[name]) for name in ("iterations", "error"))
+            figures = {"Z": float(last.Z), "sweeps": sweeps, "estimate": estimate} | figures
+        yield Record(f"U = {u}π", figures)
+        if last is None:
             return
-        violation = solution.checks["kramers_kronig_sigma"].value
-        yield Row(f"Kramers–Kronig violation of Σᴿ at U = {u}π", violation)

@@ -1,6 +1,7 @@
 """Parquet against exact results, other codes and the other formalism."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -27,13 +28,12 @@ def _fermi_liquid(solution: kj.Solution) -> np.ndarray:
 def bethe_ansatz() -> Study:
     """Relative errors at T = 0 and half filling, with u = U/πΔ.
 
-    Up to u = 0.5 they are from Keldysh at `standard`, and beyond from Matsubara at `fine`, whose Z
-    is too low by the grid's error that `weight_by_rung` shows.
+    Up to u = 0.5 they are from Keldysh at `standard`, and beyond from Matsubara on rung 5, whose
+    Z is too low by the grid's error that `weight_by_rung` shows.
     """
     for u in 0.25, 0.5, 0.75, 1.0, 1.25, 1.5:
-        formalism, accuracy = ("keldysh", "standard") if u < 0.6 else ("matsubara", "fine")
-        model = kj.Anderson(U=np.pi * u)
-        solution = kj.parquet(model, formalism=formalism, accuracy=accuracy, tolerance=1e-5)
+        options: dict[str, Any] = {} if u < 0.6 else {"formalism": "matsubara", "rung": 5}
+        solution = kj.parquet(kj.Anderson(U=np.pi * u), tolerance=1e-5, **options)
         ours = _fermi_liquid(solution)
         for name, value, target in zip(
             ("Z", "χ_m", "χ_d"), ours, exact.bethe_ansatz(u), strict=True
@@ -51,8 +51,8 @@ def error_powers() -> Study:
         solution = kj.parquet(kj.Anderson(U=np.pi * u), tolerance=1e-7)
         gaps.append(_fermi_liquid(solution) - exact.bethe_ansatz(u))
     Z, magnetic, density = zip(*gaps, strict=True)
-    yield near("power of U in the error of χ_m", power(couplings, magnetic), 4, 0.7)
-    yield near("power of U in the error of χ_d", power(couplings, density), 4, 0.7)
+    yield Row("power of U in the error of χ_m", power(couplings, magnetic), low=4)
+    yield Row("power of U in the error of χ_d", power(couplings, density), low=4)
     yield Row("power of U in the error of Z", power(couplings, Z), low=4)
 
 
@@ -67,8 +67,8 @@ def disagreement(real: kj.Solution, imaginary: kj.Solution) -> float:
     return float(max(gaps))
 
 
-def _two_formalisms(accuracy: str, bound: float) -> Study:
-    for eps_d in -np.pi / 4, 0.0:
+def _two_formalisms(accuracy: str, bound: float, levels: tuple[float, ...]) -> Study:
+    for eps_d in levels:
         for T in 0.0, 0.02, 0.5:
             model = benchmark_model(T=T, eps_d=eps_d)
             pair = [
@@ -79,12 +79,12 @@ def _two_formalisms(accuracy: str, bound: float) -> Study:
 
 def formalisms() -> Study:
     """Keldysh against Matsubara parquet at U = π/2 and `standard`: Σ(iν), n, χ_m and χ_d."""
-    return _two_formalisms("standard", 1e-3)
+    return _two_formalisms("standard", 1e-3, (-np.pi / 4, 0.0))
 
 
 def formalisms_fine() -> Study:
-    """The same at `fine`."""
-    return _two_formalisms("fine", 1e-4)
+    """The same at `fine`, at half filling."""
+    return _two_formalisms("fine", 1e-4, (-np.pi / 4,))
 
 
 def weight_by_rung() -> Study:

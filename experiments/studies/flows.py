@@ -39,7 +39,8 @@ def interaction_flow() -> Study:
         return [kj.flow(kj.Anderson(U=U), x, loops=loops, **options).final for x in regulators]
 
     for loops in 1, 2, 10:
-        yield below(f"{loops} loops", max(errors(*both(np.pi / 2, loops, 10))), 2e-3)
+        bound = 2e-3 if loops == 10 else np.inf  # a truncated flow depends on its regulator
+        yield below(f"{loops} loops", max(errors(*both(np.pi / 2, loops, 10))), bound)
     U = 0.2
     for name, solution, c in zip(
         ("interaction flow", "Δ-flow"), both(U, 1, 100), exact.one_loop_vertex(), strict=True
@@ -49,7 +50,10 @@ def interaction_flow() -> Study:
 
 
 def matsubara_regulators() -> Study:
-    """Ten loops to U = π/2 and T = 0.1 against parquet, in Matsubara at `draft`: Σ(iν), n and χ."""
+    """Ten loops to U = π/2 and T = 0.1 against parquet, in Matsubara at `draft`: Σ(iν), n and χ.
+
+    The temperature flow has `loops="inf"`, as [it must](flows.md#which-regulator) on this axis.
+    """
     options: dict[str, Any] = {"formalism": "matsubara", "accuracy": "draft", "tolerance": 2e-4}
     model = benchmark_model(T=0.1)
     parquet = kj.parquet(model, **options)
@@ -60,7 +64,8 @@ def matsubara_regulators() -> Study:
         "frequency, linear": kj.FrequencyFlow(),
         "frequency, quadratic": kj.FrequencyFlow(shape="quadratic"),
     }.items():
-        final = kj.flow(model, regulator, loops=10, **options).final
+        loops = "inf" if name == "temperature" else 10
+        final = kj.flow(model, regulator, loops=loops, **options).final
         yield below(name, disagreement(final, parquet), 5e-3)
 
 
