@@ -68,8 +68,11 @@ def _is_known(name: str, value: Any) -> bool:
 
 def compiler_options(runs_once: bool) -> dict[str, Any]:
     """For our functions alone."""
-    # XLA's usual schedule keeps the tables of all six crossing moves alive, on every device.
-    options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    options: dict[str, Any] = {}
+    # XLA's usual schedule works on several blocks at once, which is how a sweep uses more than one
+    # core. But it keeps the tables of all six crossing moves alive, and devices do not divide them.
+    if jax.device_count() > 1:
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     if runs_once or jax.config.values["jax_disable_most_optimizations"]:
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     else:
