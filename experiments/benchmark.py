@@ -46,12 +46,8 @@ ROOT = Path(__file__).parent.parent
 
 def _last_line(*command: Any, **environment: str) -> dict[str, float]:
     """Run a script, and read the JSON with which it ends."""
-    done = subprocess.run(
-        list(map(str, command)), env=os.environ | environment, stdout=subprocess.PIPE, text=True
-    )
-    if done.returncode:
-        raise SystemExit(f"the measurement {' '.join(map(str, command[1:]))} failed")
-    return json.loads(done.stdout.splitlines()[-1])
+    output = _side_by_side(list(map(str, command)), [], **environment)
+    return json.loads(output.splitlines()[-1])
 
 
 def _as_a_user(checkout: Path, cache: str, *arguments: Any) -> dict[str, float]:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import keldysh_jax as kj
+from keldysh_jax.cli import launchers
 
 GRID = kj.Grid(n_omega=11, n_nu=7, n_sigma=21, order="cubic")  # 5 slabs, which 4 does not divide
 
@@ -38,12 +39,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", kj.ResolutionWarning)
     jax.config.update("jax_disable_most_optimizations", True)
     if cluster:
-        address = f"127.0.0.1:{cluster[0]}"
-        jax.distributed.initialize(
-            address,
-            2,
-            int(cluster[1]),
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=address,
-        )
+        port, rank = cluster
+        settings = {"coordinator": f"127.0.0.1:{port}", "processes": 2, "process_id": int(rank)}
+        jax.distributed.initialize(**launchers.cluster(settings | {"launcher": None}))
     np.savez(output, devices=jax.device_count(), **results())

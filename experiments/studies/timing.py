@@ -23,6 +23,7 @@ from experiments.studies import common
 from experiments.studies.common import benchmark_model
 from keldysh_jax.api import attempts, stages
 from keldysh_jax.api.plan import make_plan
+from keldysh_jax.cli import launchers
 from keldysh_jax.cli.runtime import configure
 from keldysh_jax.compiled_code import compiled, compiler_options
 from keldysh_jax.diagrams.unpacking import Unpacking
@@ -251,12 +252,7 @@ if __name__ == "__main__":
     task, preset, output, *cluster = sys.argv[1:]
     configure()
     if cluster:
-        address = f"127.0.0.1:{cluster[0]}"
-        jax.distributed.initialize(
-            address,
-            2,
-            int(cluster[1]),
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=address,
-        )
+        port, rank = cluster
+        settings = {"coordinator": f"127.0.0.1:{port}", "processes": 2, "process_id": int(rank)}
+        jax.distributed.initialize(**launchers.cluster(settings | {"launcher": None}))
     print(json.dumps(TASKS[task](preset, Path(output))))

@@ -18,8 +18,7 @@ def _own_share(job: Job, keeper: Keeper, shelf: Shelf) -> dict:
     """The points that have failed, or the signal that has stopped this process."""
     with runtime.alone() as (rank, count):
         try:
-            share = slice(rank, None, count)
-            grid = run_sweep(job.grid, job.models, job.method, keeper, shelf, share).grid
+            grid = job.sweep(keeper, shelf, share=slice(rank, None, count)).grid
         except Stopped as stop:
             return {"signal": stop.number, "failures": ()}
         except InputError:

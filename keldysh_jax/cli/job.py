@@ -142,8 +142,8 @@ class Job:
         as_layers &= not has_orbitals(self.config["model"])
         return SweepGrid(axes, as_layers=as_layers)
 
-    def sweep(self, monitor: Monitor, shelf: Shelf) -> Run:
-        return run_sweep(self.grid, self.models, self.method, monitor, shelf)
+    def sweep(self, monitor: Monitor, shelf: Shelf, share: slice = slice(None)) -> Run:
+        return run_sweep(self.grid, self.models, self.method, monitor, shelf, share)
 
     def fit(self, monitor: Monitor) -> Any:
         assert self.spectrum is not None and isinstance(self.models[0], Anderson)
