@@ -83,7 +83,10 @@ def formalisms() -> Study:
 
 
 def formalisms_fine() -> Study:
-    """The same at `fine`, at half filling."""
+    """The same at `fine`, at half filling.
+
+    The estimate is cautious here: each pair has a solve that reaches the top rung and still warns.
+    """
     return _two_formalisms("fine", 1e-4, (-np.pi / 4,))
 
 

@@ -11,10 +11,11 @@ from experiments.studies.equilibrium import disagreement
 
 
 def loop_convergence() -> Study:
-    """The Δ-flow to U = π/2 and T = 0.01U against parquet, both at `standard`."""
-    parquet = kj.parquet(benchmark_model())
+    """The Δ-flow to U = π/2 and T = 0.01U against parquet, both on rung 3."""
+    parquet = kj.parquet(benchmark_model(), rung=3)
     for loops in 1, 3, 8:
-        _, Z, chi_m = errors(kj.flow(benchmark_model(), loops=loops, tolerance=1e-3).final, parquet)
+        flow = kj.flow(benchmark_model(), loops=loops, rung=3, tolerance=1e-3)
+        _, Z, chi_m = errors(flow.final, parquet)
         yield below(f"Z and χ_m at {loops} loops", max(Z, chi_m), 1e-3 if loops == 8 else np.inf)
 
 
