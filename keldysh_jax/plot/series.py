@@ -135,7 +135,10 @@ def _counts(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray, s
         "n_nu": [x.sigma.mesh.n_nu for x in layers],
         "loops": [x.recipe.option("loops", np.inf) for x in layers],
     }
-    name = name or next((k for k, values in counts.items() if len(set(values)) > 1), None)
+    varying = [k for k, values in counts.items() if len(set(values)) > 1]
+    if "loops" in varying and len({x.recipe.accuracy for x in layers}) == 1:
+        varying = ["loops"]  # one accuracy may have taken the flows to different rungs
+    name = name or next(iter(varying), None)
     if name is None:
         raise InputError("the solutions have the same grid and loop order: give `against`")
     name = validation.choice("against", name, tuple(counts))
@@ -156,7 +159,7 @@ def convergence(
     Args:
         solutions: a list of solutions, from the roughest to the best.
         against: "n_omega", "n_nu", "loops", or one number for each solution. Unless given it is
-            the first of those that varies.
+            the first of those that varies, but "loops" for flows of one `accuracy`.
         reference: a solution or the exact value, in the units shown; the last solution unless
             given.
 

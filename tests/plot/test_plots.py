@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -81,6 +82,17 @@ def test_convergence_shows_the_distance_from_the_last(detuned, ax):
     kj.plot.convergence(layers, lambda s: s.figures["x"], [1, 2, 3], ax=ax)
     np.testing.assert_allclose(ax.lines[0].get_xydata(), [[1, 0.1], [2, 0.01]])
     assert ax.get_yscale() == "log"
+
+
+def test_flows_that_climbed_to_different_rungs_converge_in_loops(detuned, detuned_matsubara, ax):
+    def flow(solution, loops, accuracy):
+        options = ("loops", loops), ("accuracy", accuracy)
+        return replace(solution, recipe=replace(solution.recipe, options=options))
+
+    assert detuned.sigma.mesh.n_nu != detuned_matsubara.sigma.mesh.n_nu
+    flows = [flow(detuned, 1, "draft"), flow(detuned_matsubara, 3, "draft")]
+    kj.plot.convergence(flows, lambda s: 1.0, reference=0.0, ax=ax)
+    assert list(ax.lines[0].get_xdata()) == [1, 3]
 
 
 def test_bad_arguments_are_refused(detuned, detuned_matsubara, ax):
