@@ -42,6 +42,7 @@ nav:
       - tutorials/06_double_dot.md
       - tutorials/07_hund.md
   - How to:
+      - which_method.md
       - accuracy.md
       - flows.md
       - orbitals.md
