@@ -3,6 +3,8 @@
 import inspect
 import re
 from collections.abc import Iterator
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -69,3 +71,13 @@ class Docstrings(griffe.Extension):
             text = obj.docstring.value.replace("Example:", "Examples:")
             names = re.compile(r"^ {4}\w+(,\s+\w+)+:", re.MULTILINE)
             obj.docstring.value = names.sub(lambda x: re.sub(r",\s+", ",\u00a0", x[0]), text)
+
+
+class Defaults(griffe.Extension):
+    """A default that refers to its declaration in `options/` is shown as its value."""
+
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
+        for parameter in func.parameters:
+            if isinstance(parameter.default, griffe.ExprAttribute):
+                declared = attrgetter(str(parameter.default))(import_module(func.module.path))
+                parameter.default = declared.__name__ if callable(declared) else repr(declared)
