@@ -115,7 +115,8 @@ def table(found: dict[str, Findings]) -> str:
     header = "method | Z to 1% | Z to 10% | χ_m to 1% | χ_m to 10% | real axis | time"
     lines = [f"| {header} |", "|" + "---|" * 7]
     for name, one in found.items():
-        reaches = [_reach(one[k], k, bound) for k in (0, 1) for bound in (0.01, 0.1)]
+        curves = enumerate((one.Z, one.chi_m))
+        reaches = [_reach(values, k, bound) for k, values in curves for bound in (0.01, 0.1)]
         cells = name, *(f"{u:g}" for u in (*reaches, one.real_axis)), f"{one.seconds:.2g} s"
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)

@@ -18,7 +18,8 @@ from jaxtyping import Array, Float
 from keldysh_jax.compiled_code import forward_derivative
 from keldysh_jax.models.parameters import is_traced, is_tracer
 
-Argument, Result = TypeVar("Argument"), TypeVar("Result")
+Argument = TypeVar("Argument")
+Result = TypeVar("Result")
 
 _MOST_PARAMETERS = 4
 
