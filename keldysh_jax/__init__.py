@@ -12,7 +12,7 @@ from typing import Any
 
 from keldysh_jax.precision import enable_x64
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 enable_x64()
 
