@@ -15,7 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from math import pi
 from pathlib import Path
@@ -44,9 +44,11 @@ PEER = {"seconds": 591.0, "error": 7e-3}
 ROOT = Path(__file__).parent.parent
 
 
-def _last_line(*command: Any, **environment: str) -> dict[str, float]:
+def _last_line(
+    *command: Any, ranks: Sequence[list[str]] = (), **environment: str
+) -> dict[str, float]:
     """Run a script, and read the JSON with which it ends."""
-    output = _side_by_side(list(map(str, command)), [], **environment)
+    output = _side_by_side(list(map(str, command)), ranks, **environment)
     return json.loads(output.splitlines()[-1])
 
 
@@ -55,7 +57,7 @@ def _as_a_user(checkout: Path, cache: str, *arguments: Any) -> dict[str, float]:
     environment = {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": cache, "MPLBACKEND": "agg"}
     # Matplotlib's list of fonts is no part of the cache that begins empty.
     environment["MPLCONFIGDIR"] = matplotlib.get_cachedir()
-    return _last_line(sys.executable, script, *arguments, **environment)
+    return _last_line(sys.executable, script, *arguments, ranks=(), **environment)
 
 
 def _waiting(checkouts: dict[str, Path], presets: list[str]) -> Iterator[tuple[str, dict]]:
@@ -84,7 +86,7 @@ def run_cthyb(python: Path, folder: Path) -> dict[str, float]:
     return found | {"seconds for 1%": found["seconds"] * share**2} | ours
 
 
-def _side_by_side(command: list[str], ranks: list[list[str]], **environment: str) -> str:
+def _side_by_side(command: list[str], ranks: Sequence[list[str]], **environment: str) -> str:
     """Run a command once for each rank's further words, each on a core of its own if it has any."""
     cores = sorted(os.sched_getaffinity(0))
     commands = [["taskset", "-c", str(cores[k]), *command, *x] for k, x in enumerate(ranks)]
@@ -106,12 +108,13 @@ def _free_port() -> int:
 
 def _measure(*arguments: Any, count: int = 1, processes: int = 0) -> dict[str, float]:
     """Run a task on `count` virtual devices, or in `processes` processes of one core each."""
-    command = [sys.executable, "-m", "experiments.studies.timing", *map(str, arguments)]
+    command = [sys.executable, "-m", "experiments.studies.timing", *arguments]
     port = str(_free_port())
     ranks = [[port, str(k)] if processes > 1 else [] for k in range(processes)]
     with tempfile.TemporaryDirectory() as cache:
-        output = _side_by_side(command, ranks, XDG_CACHE_HOME=cache, JAX_NUM_CPU_DEVICES=str(count))
-    return json.loads(output.splitlines()[-1])
+        return _last_line(
+            *command, ranks=ranks, XDG_CACHE_HOME=cache, JAX_NUM_CPU_DEVICES=str(count)
+        )
 
 
 def _dealt_points() -> Iterator[tuple[str, float]]:

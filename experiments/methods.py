@@ -9,6 +9,7 @@ each method's figures, and a method that has some there is not run again.
 import argparse
 import json
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from matplotlib.figure import Figure
 import keldysh_jax as kj
 from experiments.studies import exact
 from experiments.studies.atlas import outcome
+from experiments.studies.equilibrium import extrapolated_weight
+from experiments.validation_page import markdown_table
 from keldysh_jax.analysis import relations, validity
 from keldysh_jax.models.rungs import PRESETS
 
@@ -52,28 +55,22 @@ class Findings(NamedTuple):
     seconds: float  # Keldysh at `draft` and u = 0.5, without compiling
 
 
-def _scan(method: Method, couplings: tuple[float, ...], **options: Any) -> list[kj.Solution]:
-    """A solution for each coupling, up to the first that is refused."""
+def _scan(method: Method, **options: Any) -> list[kj.Solution]:
+    """A solution for each of the `COUPLINGS`, up to the first that is refused."""
     solve = partial(method.solver, accuracy="draft", **method.options, **options)
-    found: list[kj.Solution] = []
-    try:
-        if method.solver is kj.flow:  # each layer of a Δ-flow is one coupling
-            widths = [couplings[-1] / u for u in couplings]
-            model = kj.Anderson(U=np.pi * couplings[-1])
+    if method.solver is kj.flow:  # each layer of a Δ-flow is one coupling
+        model, widths = kj.Anderson(U=np.pi * COUPLINGS[-1]), [COUPLINGS[-1] / u for u in COUPLINGS]
+        try:
             return list(solve(model, save_at=widths, tolerance=3e-4).layers)
-        for u in couplings:
+        except kj.ConvergenceError as refusal:
+            return list(refusal.layers)
+    found: list[kj.Solution] = []
+    with suppress(kj.ConvergenceError):
+        for u in COUPLINGS:
             if method.solver is kj.parquet:
                 solve = partial(solve, initial=found[-1] if found else None, tolerance=1e-3)
             found.append(solve(kj.Anderson(U=np.pi * u)))
-    except kj.ConvergenceError as refusal:
-        found += refusal.layers if method.solver is kj.flow else ()
     return found
-
-
-def _extrapolated_weight(coarse: kj.Solution, fine: kj.Solution) -> float:
-    """Matsubara's Z at T = 0 errs in proportion to the first ω node; this is its value at 0."""
-    first_nodes = [float(x.gamma.mesh.omega[1] * x.gamma.mesh.unit) for x in (coarse, fine)]
-    return float(np.polyfit(first_nodes, [coarse.Z, fine.Z], 1)[1])
 
 
 def _chi_m(solution: kj.Solution, method: Method) -> float:
@@ -91,13 +88,13 @@ def _last_good(is_good: list[bool]) -> float:
 
 
 def measure(method: Method) -> Findings:
-    coarse, fine = (_scan(method, COUPLINGS, formalism="matsubara", rung=k) for k in (2, 4))
+    coarse, fine = (_scan(method, formalism="matsubara", rung=k) for k in (2, 4))
     fine = fine[: len(coarse)]
-    real = _scan(method, COUPLINGS, rung=PRESETS["standard"].rung)
+    real = _scan(method, rung=PRESETS["standard"].rung)
     timed = partial(method.solver, kj.Anderson(U=np.pi / 2), accuracy="draft", **method.options)
     timed()
     return Findings(
-        Z=list(map(_extrapolated_weight, coarse, fine)),
+        Z=list(map(extrapolated_weight, coarse, fine)),
         chi_m=[_chi_m(x, method) for x in fine],
         is_doubted=list(map(_is_doubted, fine)),
         real_axis=_last_good([bool(x.resolved) and not _is_doubted(x) for x in real]),
@@ -112,14 +109,13 @@ def _reach(values: list[float], quantity: int, bound: float) -> float:
 
 
 def table(found: dict[str, Findings]) -> str:
-    header = "method | Z to 1% | Z to 10% | χ_m to 1% | χ_m to 10% | real axis | time"
-    lines = [f"| {header} |", "|" + "---|" * 7]
+    header = ["method", "Z to 1%", "Z to 10%", "χ_m to 1%", "χ_m to 10%", "real axis", "time"]
+    lines = []
     for name, one in found.items():
         curves = enumerate((one.Z, one.chi_m))
         reaches = [_reach(values, k, bound) for k, values in curves for bound in (0.01, 0.1)]
-        cells = name, *(f"{u:g}" for u in (*reaches, one.real_axis)), f"{one.seconds:.2g} s"
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines)
+        lines.append([name, *(f"{u:g}" for u in (*reaches, one.real_axis)), f"{one.seconds:.2g} s"])
+    return markdown_table(header, lines)
 
 
 def plot(found: dict[str, Findings], path: Path) -> None:
@@ -158,7 +154,7 @@ def main() -> None:
             print(name, found[name], flush=True)
             path.write_text(json.dumps(found))
     plot(found, output / "methods.png")
-    print(table(found))
+    print(table(found), end="")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ def cell(value: float | str) -> str:
     return f"{value:.1e}".replace("e-0", "e-") if 0 < abs(value) < 0.01 else f"{value:.3g}"
 
 
-def _table(header: list[str], lines: list[list[str]]) -> str:
+def markdown_table(header: list[str], lines: list[list[str]]) -> str:
     rule = "|" + "---|" * len(header)
     first, *others = (f"| {' | '.join(cells)} |" for cells in [header, *lines])
     return "\n".join([first, rule, *others]) + "\n"
@@ -30,9 +30,9 @@ def _section(description: str, entries: list[Row | Record]) -> str:
     if records := [x for x in entries if isinstance(x, Record)]:
         columns = max((list(x.figures) for x in records), key=len)
         lines = [[x.what, *(cell(x.figures.get(name, "")) for name in columns)] for x in records]
-        parts.append(_table(["model", *columns], lines))
+        parts.append(markdown_table(["model", *columns], lines))
     if rows := [x for x in entries if isinstance(x, Row)]:
-        parts.append(_table(["figure", "measured"], [[x.what, _digits(x)] for x in rows]))
+        parts.append(markdown_table(["figure", "measured"], [[x.what, _digits(x)] for x in rows]))
     return "\n".join(parts)
 
 

@@ -90,13 +90,25 @@ def formalisms_fine() -> Study:
     return _two_formalisms("fine", 1e-4, (-np.pi / 4,))
 
 
+def _first_node(solution: kj.Solution) -> float:
+    """ω₁, the first bosonic node above 0."""
+    mesh = solution.gamma.mesh
+    return float(mesh.omega[1] * mesh.unit)
+
+
+def extrapolated_weight(*solutions: kj.Solution) -> float:
+    """Matsubara's Z at T = 0 and ω₁ = 0, from a line through its values on several rungs."""
+    nodes, weights = list(map(_first_node, solutions)), [float(x.Z) for x in solutions]
+    return float(np.polyfit(nodes, weights, 1)[1])
+
+
 def weight_by_rung() -> Study:
     """Z at U = 3π/4, T = 0 and half filling, on several rungs of both formalisms.
 
     At T = 0 Matsubara's vertex has kinks, across which it is interpolated. That bends Σ(iν) below
     the first few ω nodes, so its slope at 0 errs in proportion to the first of them, ω₁.
     """
-    model, lines = kj.Anderson(U=3 * np.pi / 4), []
+    model, on_rungs = kj.Anderson(U=3 * np.pi / 4), []
     found: dict[str, kj.Solution | None] = {"keldysh": None, "matsubara": None}
     for rung in 2, 3, 4, 5:
         for formalism, last in found.items():
@@ -104,11 +116,10 @@ def weight_by_rung() -> Study:
             found[formalism] = outcome(partial(solve, rung=rung, initial=last)).solution
         real, imaginary = found.values()
         assert real and imaginary
-        mesh = imaginary.gamma.mesh
-        lines.append((float(mesh.omega[1] * mesh.unit), float(imaginary.Z)))
+        on_rungs.append(imaginary)
         weights = {"Keldysh": f"{real.Z:.4f}", "Matsubara": f"{imaginary.Z:.4f}"}
-        yield Record(f"rung {rung}", {**weights, "its ω₁": lines[-1][0]})
-    _, extrapolated = np.polyfit([x for x, _ in lines], [Z for _, Z in lines], 1)
+        yield Record(f"rung {rung}", {**weights, "its ω₁": _first_node(imaginary)})
+    extrapolated = extrapolated_weight(*on_rungs)
     assert real
     yield near("Matsubara's Z, extrapolated to ω₁ = 0", extrapolated, float(real.Z), 3e-4)
 
