@@ -1,7 +1,10 @@
 """Write the fixtures of this folder. It is meant for the code of release 1; see README.md."""
 
+import contextlib
+import io
 import json
 import os
+import re
 import shutil
 import signal
 import tempfile
@@ -11,7 +14,6 @@ import numpy as np
 
 import keldysh_jax as kj
 from keldysh_jax.cli.main import main
-from keldysh_jax.cli.monitors import Printer
 
 HERE = Path(__file__).resolve().parent
 FREQUENCIES = [-2.0, -0.3, 0.1, 0.7, 5.0]
@@ -53,20 +55,24 @@ def run(command, config, output, status=0):
     assert main([command, "input.yaml", f"output={output}"]) == status
 
 
-def stop_halfway(command, stage, count):
-    """Send SIGTERM after the stage's `count`-th step, and keep the folder."""
-    plain_report, steps = Printer.report, []
+class Interrupter(io.StringIO):
+    """An output that sends SIGTERM when it gets a line with the pattern."""
 
-    def report(self, current, **figures):
-        plain_report(self, current, **figures)
-        steps.append(current)
-        if current == stage and steps.count(stage) == count:
+    def __init__(self, pattern):
+        super().__init__()
+        self.pattern = pattern
+
+    def write(self, text):
+        if re.search(self.pattern, text):
             signal.raise_signal(signal.SIGTERM)
+        return super().write(text)
 
-    Printer.report = report
+
+def stop_halfway(command, line):
+    """Send SIGTERM at that line of the output, and keep the folder."""
     name = f"stopped_{command}"
-    run(command, TINY, name, status=128 + signal.SIGTERM)
-    Printer.report = plain_report
+    with contextlib.redirect_stdout(Interrupter(line)):
+        run(command, TINY, name, status=128 + signal.SIGTERM)
     shutil.copytree(name, HERE / name, ignore=shutil.ignore_patterns(".lock"))
     for note in (HERE / name).rglob("commit_success.txt"):  # orbax writes an absolute path
         note.write_text(note.read_text().replace(f"{Path.cwd()}/", ""))
@@ -90,7 +96,7 @@ def readings(layer):
 def make():
     energies = np.linspace(-6, 6, 25)
     np.savetxt("band.dat", np.stack([energies, 1 - (energies / 6) ** 2], 1))
-    folders = [stop_halfway("parquet", "parquet", 3), stop_halfway("flow", "flow-1", 2)]
+    folders = [stop_halfway("parquet", "iteration 3"), stop_halfway("flow", "flow-1 +step 5")]
     for command, config, name in [
         ("flow", KELDYSH_FLOW, "flow"),
         ("parquet", FIELD_SWEEP, "field_sweep"),

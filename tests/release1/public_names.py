@@ -1,16 +1,24 @@
 """The public names of the package, as JSON. Run as a script, it prints them; see README.md."""
 
+import contextlib
 import dataclasses
 import inspect
+import io
 import json
 import pkgutil
+import re
+import sys
 import tempfile
 from pathlib import Path
 
+import yaml
+
 import keldysh_jax as kj
-from keldysh_jax.cli.config import load_config
+from keldysh_jax.cli.main import main
 
 MODULE_PATHS = ["keldysh_jax.cli.runtime:configure", "keldysh_jax.analysis.export:write_columns"]
+RETURNED = ["BosonExchange", "Check", "Checks", "ErrorBars", "Fit"]
+COMMANDS = ["flow", "parquet", "pt2", "fit", "example", "check", "plot", "export"]
 OPERATORS = ["__call__", "__add__", "__sub__", "__mul__", "__rmul__", "__truediv__", "__neg__"]
 CONTAINERS = ["__getitem__", "__iter__", "__len__"]
 NOT_MADE_BY_USERS = ["Solution", "Checks", "ErrorBars"]
@@ -21,10 +29,14 @@ SPARSE_CONFIG = {  # every section, with as few keys as can be
 }
 
 
+def shown(default):
+    return default.__name__ if inspect.isfunction(default) else repr(default)
+
+
 def arguments(function):
-    """[name, kind, repr of the default or None] of each argument."""
+    """[name, kind, the default as text or None] of each argument."""
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, None if p.default is p.empty else shown(p.default)]
         for p in inspect.signature(function).parameters.values()
         if p.name not in ("self", "_cls")
     ]
@@ -63,36 +75,55 @@ def describe(name, value):
     return described
 
 
-def public_objects(returned):
-    """All that is public, by name. `returned` holds the classes that users only get handed."""
-    objects = {name: getattr(kj, name) for name in kj.__all__ if name != "plot"}
-    objects |= {f"plot.{name}": getattr(kj.plot, name) for name in kj.plot.__all__}
-    return objects | {path: pkgutil.resolve_name(path) for path in MODULE_PATHS} | returned
+def class_called(name):
+    """Users get these classes handed without naming them, so they may live anywhere."""
+    _ = kj.Solution, kj.fit
+    modules = [x for path, x in list(sys.modules.items()) if path.startswith("keldysh_jax.")]
+    (found,) = {vars(module)[name] for module in modules if name in vars(module)}
+    return found
+
+
+def public_object(name):
+    """What a key of `public_names.json` stands for today."""
+    if name in RETURNED and name not in kj.__all__:
+        return class_called(name)
+    return pkgutil.resolve_name(name if ":" in name else f"keldysh_jax:{name}")
+
+
+def printed(*words):
+    """What a command prints. It must succeed."""
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        try:
+            status = main(words)
+        except SystemExit as stop:
+            status = stop.code
+    assert status == 0
+    return output.getvalue()
+
+
+def flags(command):
+    return sorted(set(re.findall(r"(?<![\w-])--?[a-z][-\w]*", printed(command, "--help"))))
 
 
 def loaded(config):
-    """The config of a flow, with all defaults filled in."""
+    """The config of a flow with all defaults filled in, as `--dry-run` prints it."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "config.yaml")
         path.write_text(json.dumps(config))
-        return load_config(path, [], "flow")
+        lines = printed("flow", str(path), "--dry-run").splitlines()
+    return yaml.safe_load("\n".join(x for x in lines if re.match(r" |\w+:( |$)", x)))
 
 
-def _release_1():
-    # isort: off
-    from keldysh_jax.analysis.errors import ErrorBars
-    from keldysh_jax.analysis.exchange import BosonExchange
-    from keldysh_jax.analysis.verdicts import Check, Checks
-    from keldysh_jax.api.fit import Fit
-    from keldysh_jax.cli.main import _parsers
-
-    returned = {x.__name__: x for x in (BosonExchange, Check, Checks, ErrorBars, Fit)}
-    return {
-        "python": {name: describe(name, x) for name, x in public_objects(returned).items()},
-        "config": loaded(SPARSE_CONFIG),
-        "flags": {name: sorted(x._option_string_actions) for name, x in _parsers()[1].items()},
-    }
+def python_names(paths):
+    names = [name for name in kj.__all__ if name != "plot"]
+    names += [f"plot.{name}" for name in kj.plot.__all__] + paths + RETURNED
+    return {name: describe(name, public_object(name)) for name in names}
 
 
 if __name__ == "__main__":
-    print(json.dumps(_release_1(), indent=1))
+    released = {
+        "python": python_names(MODULE_PATHS),
+        "config": loaded(SPARSE_CONFIG),
+        "flags": {command: flags(command) for command in COMMANDS},
+    }
+    print(json.dumps(released, indent=1))

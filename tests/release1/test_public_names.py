@@ -1,26 +1,13 @@
 """Every call, attribute, config key and flag of release 1 is still there. More may be added."""
 
 import json
-import re
-import sys
 from pathlib import Path
 
 import pytest
 
-import keldysh_jax as kj
-from keldysh_jax.cli.main import main
-from tests.release1.public_names import SPARSE_CONFIG, describe, loaded, public_objects
+from tests.release1.public_names import SPARSE_CONFIG, describe, flags, loaded, public_object
 
 RELEASED = json.loads(Path(__file__).with_name("public_names.json").read_text())
-RETURNED = ("BosonExchange", "Check", "Checks", "ErrorBars", "Fit")
-
-
-def class_called(name):
-    """Release 1 returned these classes without naming them, so they may live anywhere."""
-    _ = kj.Solution, kj.fit
-    modules = [x for path, x in list(sys.modules.items()) if path.startswith("keldysh_jax.")]
-    (found,) = {vars(module)[name] for module in modules if name in vars(module)}
-    return found
 
 
 def assert_accepts(today, released):
@@ -41,10 +28,8 @@ def assert_accepts(today, released):
         assert default is not None or kind.startswith("VAR_"), f"{name} is new, and required"
 
 
-@pytest.mark.parametrize("name", RELEASED["python"])
-def test_python_names(name):
-    objects = public_objects({name: class_called(name)} if name in RETURNED else {})
-    released, today = RELEASED["python"][name], describe(name, objects[name])
+def assert_kept(name, released):
+    today = describe(name, public_object(name))
     assert set(released.get("bases", [])) <= set(today.get("bases", []))
     if "arguments" in released:
         assert_accepts(today["arguments"], released["arguments"])
@@ -54,6 +39,11 @@ def test_python_names(name):
             assert today["members"][member] is None, f"{member} was an attribute"
         else:
             assert_accepts(today["members"][member], arguments)
+
+
+@pytest.mark.parametrize("name", RELEASED["python"])
+def test_python_names(name):
+    assert_kept(name, RELEASED["python"][name])
 
 
 @pytest.mark.parametrize(
@@ -89,8 +79,5 @@ def test_config_keys_and_their_defaults():
 
 
 @pytest.mark.parametrize("command", RELEASED["flags"])
-def test_commands_and_flags(command, capsys):
-    with pytest.raises(SystemExit) as stop:
-        main([command, "--help"])
-    assert stop.value.code == 0
-    assert set(RELEASED["flags"][command]) <= set(re.findall(r"-[-\w]+", capsys.readouterr().out))
+def test_commands_and_flags(command):
+    assert set(RELEASED["flags"][command]) <= set(flags(command))
