@@ -22,8 +22,9 @@ from experiments.studies import exact
 from experiments.studies.atlas import outcome
 from experiments.studies.equilibrium import extrapolated_weight
 from experiments.validation_page import markdown_table
-from keldysh_jax.analysis import relations, validity
-from keldysh_jax.models.rungs import PRESETS
+from keldysh_jax.observables import relations
+from keldysh_jax.solvers.diagrammatic.accuracy import validity
+from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS
 
 COUPLINGS = 0.1, 0.2, 0.3, 0.4, 0.5, 0.625, 0.75, 0.875, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.0
 """The values of u = U/πΔ."""

@@ -10,7 +10,7 @@ import importlib
 from importlib.resources import files
 from typing import Any
 
-from keldysh_jax.precision import enable_x64
+from keldysh_jax._util.precision import enable_x64
 
 __version__ = "0.2.0"
 

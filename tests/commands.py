@@ -16,7 +16,7 @@ import pytest
 import keldysh_jax as kj
 from keldysh_jax.cli import runtime
 from keldysh_jax.cli.main import main
-from keldysh_jax.cli.monitors import Printer
+from keldysh_jax.cli.session.monitors import Printer
 
 TINY = """
 model: {U: 1.0, T: 0.1}

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import keldysh_jax as kj
-from keldysh_jax.cli import launchers
+from keldysh_jax.cli.cluster import launchers
 
 GRID = kj.Grid(n_omega=11, n_nu=7, n_sigma=21, order="cubic")  # 5 slabs, which 4 does not divide
 

@@ -5,7 +5,7 @@ import zlib
 
 import pytest
 
-from keldysh_jax.compilation_cache import tidy
+from keldysh_jax._util.compilation_cache import tidy
 
 PROGRAM = """
 import jax, numpy as np

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax import compilation_cache, compiled_code
-from keldysh_jax.api.progress import watching
-from keldysh_jax.diagrams.linear import largest
+from keldysh_jax._util import compilation_cache, compiled_code
+from keldysh_jax._util.tracing import as_arrays
+from keldysh_jax.green.linear import largest
 from keldysh_jax.models.model import width
-from keldysh_jax.models.parameters import as_arrays
+from keldysh_jax.solvers.progress import watching
 
 
 @pytest.mark.skipif(not Path("/proc/sys/vm/max_map_count").exists(), reason="a limit of Linux")

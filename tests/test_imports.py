@@ -67,7 +67,10 @@ def test_folders_import_only_from_those_before_them():
 
 def test_no_files_import_each_other_in_a_circle():
     graphlib.TopologicalSorter(GRAPH).prepare()
-    assert "keldysh_jax.solvers.problem" in GRAPH["keldysh_jax.solvers.parquet"]
+    assert (
+        "keldysh_jax.solvers.diagrammatic.methods.problem"
+        in GRAPH["keldysh_jax.solvers.diagrammatic.methods.parquet"]
+    )
 
 
 @pytest.mark.parametrize(

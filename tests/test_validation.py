@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from keldysh_jax import validation
+from keldysh_jax._util import validation
 from keldysh_jax.errors import InputError
 
 

@@ -21,19 +21,19 @@ from threadpoolctl import threadpool_limits
 import keldysh_jax as kj
 from experiments.studies import common
 from experiments.studies.common import benchmark_model
-from keldysh_jax.api import attempts, stages
-from keldysh_jax.api.plan import make_plan
-from keldysh_jax.cli import launchers
+from keldysh_jax._util.compiled_code import compiled, compiler_options
+from keldysh_jax._util.monitor import Monitor
+from keldysh_jax._util.tracing import as_arrays
+from keldysh_jax.cli.cluster import launchers
 from keldysh_jax.cli.runtime import configure
-from keldysh_jax.compiled_code import compiled, compiler_options
-from keldysh_jax.diagrams.unpacking import Unpacking
-from keldysh_jax.models.parameters import as_arrays
 from keldysh_jax.options.solvers import CommonOptions
-from keldysh_jax.solvers import fixed_point
-from keldysh_jax.solvers.monitor import Monitor
-from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
-from keldysh_jax.solvers.parquet import ParquetEquations
-from keldysh_jax.solvers.problem import Problem, moved, prepare
+from keldysh_jax.solvers.diagrammatic.accuracy import attempts, stages
+from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
+from keldysh_jax.solvers.diagrammatic.flow.multiloop import FlowEquations, Tolerances
+from keldysh_jax.solvers.diagrammatic.methods import fixed_point
+from keldysh_jax.solvers.diagrammatic.methods.parquet import ParquetEquations
+from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, moved, prepare
+from keldysh_jax.solvers.diagrammatic.packing.unpacking import Unpacking
 
 Figures = dict[str, float]
 

@@ -1,1 +1,1 @@
-"""The solved state as plain data (`solved.py`), and the functions that read it."""
+"""The path under which releases 1 and 2 offered `export.write_columns`."""

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from keldysh_jax.analysis.solved import Solved
-from keldysh_jax.api.flow import flow
-from keldysh_jax.api.static import hartree, parquet, pt2
-from keldysh_jax.compiled_code import forward_derivative
-from keldysh_jax.diagrams.partial_vertex import is_whole
+from keldysh_jax._util.compiled_code import forward_derivative
+from keldysh_jax._util.tracing import is_traced
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.model import Model
-from keldysh_jax.models.parameters import is_traced
+from keldysh_jax.result.solved import Solved
+from keldysh_jax.solvers.diagrammatic.flow.solver import flow
+from keldysh_jax.solvers.diagrammatic.static import hartree, parquet, pt2
+from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
 
 
 def solve_again(solved: Solved, model: Model) -> Solved:

@@ -4,10 +4,10 @@ import os
 import warnings
 from pathlib import Path
 
-from keldysh_jax.analysis.solved import SolvedRun
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.commands import OutputOptions
+from keldysh_jax.result.solved import SolvedRun
 from keldysh_jax.storage.figures import summary_layers
 from keldysh_jax.storage.result_file import read_result, write_result
 from keldysh_jax.storage.summary import RESULT, read_summary, write_summary

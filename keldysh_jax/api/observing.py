@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from keldysh_jax.analysis import scalars
-from keldysh_jax.analysis.solved import Solved
+from keldysh_jax._util.tracing import replaced
 from keldysh_jax.api.derivatives import derivative
 from keldysh_jax.errors import ConvergenceError, InputError, warn
-from keldysh_jax.models.parameters import replaced
+from keldysh_jax.observables import scalars
 from keldysh_jax.options.kinds import Choice, ListOf
+from keldysh_jax.result.solved import Solved
 
 
 def checked_observables(names: Sequence[str]) -> tuple[str, ...]:

@@ -8,10 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from keldysh_jax.api import flow as flowing
-from keldysh_jax.api import static
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.errors import ConvergenceError
+from keldysh_jax.solvers.diagrammatic import static
+from keldysh_jax.solvers.diagrammatic.flow import solver as flowing
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", Solution, Run)

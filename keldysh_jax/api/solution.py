@@ -10,26 +10,17 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
-from keldysh_jax import validation
-from keldysh_jax.analysis import (
-    checks,
-    correlators,
-    datasets,
-    estimate,
-    exchange,
-    grid_advice,
-    ladders,
-    printout,
-    scalars,
-    transport,
-    triqs,
-)
-from keldysh_jax.analysis.exchange import BosonExchange
-from keldysh_jax.analysis.solved import Solved, SolvedRun, require_real_axis
-from keldysh_jax.analysis.verdicts import Check, Checks
+from keldysh_jax._util import validation
 from keldysh_jax.api.derivatives import derivative
-from keldysh_jax.diagrams.linear import frequencies
-from keldysh_jax.grids.grid import Grid
+from keldysh_jax.green.linear import frequencies
+from keldysh_jax.numerics.grid import Grid
+from keldysh_jax.observables import checks, correlators, scalars, transport
+from keldysh_jax.result.solved import Solved, SolvedRun, require_real_axis
+from keldysh_jax.result.verdicts import Check, Checks
+from keldysh_jax.solvers.diagrammatic.accuracy import estimate, grid_advice
+from keldysh_jax.solvers.diagrammatic.vertex import contraction, exchange
+from keldysh_jax.solvers.diagrammatic.vertex.exchange import BosonExchange
+from keldysh_jax.views import datasets, printout, triqs
 
 if TYPE_CHECKING:
     import xarray
@@ -251,7 +242,7 @@ class Solution(Solved):
         Example:
             >>> w, lambda_bar, lambda_, M = sol.boson_exchange(0.0, 0.5, -1.0, "density")
         """
-        names = ladders.CHANNELS[self.gamma.packing.spin.name][:3]
+        names = contraction.CHANNELS[self.gamma.packing.spin.name][:3]
         block = names.index(validation.choice("channel", channel, names))
         where = [frequencies(x) for x in (omega, nu, nu_prime)]
         return exchange.boson_exchange(self.gamma, block, where)
@@ -262,7 +253,7 @@ class Solution(Solved):
         Example:
             >>> assert sol.bethe_salpeter_eigenvalues()["magnetic"] < 1
         """
-        return ladders.eigenvalues(self)
+        return contraction.eigenvalues(self)
 
     def current(self, lead: str | None = None) -> Float[Array, ""]:
         """The current from left to right, with e = ħ = 1.

@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from keldysh_jax import validation
-from keldysh_jax.analysis import mirrors, scalars
-from keldysh_jax.analysis.solved import Solved, layers_of, without_vertex
-from keldysh_jax.analysis.sweep_grid import SweepGrid
-from keldysh_jax.api import public
+from keldysh_jax._util import validation
+from keldysh_jax._util.monitor import Monitor, Prefixed
+from keldysh_jax._util.tracing import is_traced
+from keldysh_jax.api import mirrors, public
 from keldysh_jax.api.observing import checked_observables, with_observables
-from keldysh_jax.api.progress import watching
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.api.sweep_order import tasks
-from keldysh_jax.diagrams.partial_vertex import is_whole
 from keldysh_jax.errors import ConvergenceError, InputError, warn
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.impurity import Impurity, checked
 from keldysh_jax.models.model import Model
-from keldysh_jax.models.parameters import is_traced
+from keldysh_jax.observables import scalars
 from keldysh_jax.options.commands import OutputOptions, check_sweep_size
 from keldysh_jax.options.kinds import Choice, ListOf, Number
-from keldysh_jax.solvers.monitor import Monitor, Prefixed
+from keldysh_jax.result.solved import Solved, layers_of, without_vertex
+from keldysh_jax.result.sweep_grid import SweepGrid
+from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
+from keldysh_jax.solvers.progress import watching
 
 _OURS = public.hartree, public.pt2, public.parquet, public.flow
 

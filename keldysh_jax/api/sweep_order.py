@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keldysh_jax.analysis.mirrors import Image
+from keldysh_jax.api.mirrors import Image
 from keldysh_jax.models.description import plain_numbers
 from keldysh_jax.models.model import Model
 

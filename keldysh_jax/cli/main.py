@@ -84,7 +84,7 @@ def _dispatch(arguments: argparse.Namespace) -> int:
         from keldysh_jax.cli import saved
 
         return getattr(saved, arguments.command)(arguments)
-    from keldysh_jax.cli.config import load_config
+    from keldysh_jax.cli.config.loading import load_config
     from keldysh_jax.cli.run import run
 
     config = load_config(arguments.config, arguments.overrides, arguments.command)

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 import keldysh_jax as kj
+from keldysh_jax._util.atomic import replacing
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.errors import InputError
-from keldysh_jax.storage.atomic import replacing
 
 
 def _write(figure: Any, path: Path) -> None:

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from keldysh_jax.cli import schema
-from keldysh_jax.models.bands import BANDS
+from keldysh_jax.cli.config import schema
+from keldysh_jax.models.baths.bands import BANDS
 from keldysh_jax.options.declaration import REQUIRED, Option
 from keldysh_jax.options.regulators import REGULATORS
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from keldysh_jax.text import cell, one_by_one, table
+from keldysh_jax._util.text import cell, one_by_one, table
 
 Layer = dict[str, Any]
 

@@ -1,9 +1,9 @@
 """The commands that solve: flow, parquet, pt2 and fit."""
 
 from keldysh_jax.cli import runtime
-from keldysh_jax.cli.config import Config, dump_config
-from keldysh_jax.cli.folder import OutputFolder
+from keldysh_jax.cli.config.loading import Config, dump_config
 from keldysh_jax.cli.report import results_table
+from keldysh_jax.cli.session.folder import OutputFolder
 from keldysh_jax.storage.summary import read_summary
 
 
@@ -15,7 +15,7 @@ def _report_finished(folder: OutputFolder) -> None:
 def run(command: str, config: Config, dry_run: bool, overwrite: bool) -> int:
     """Run or resume a config, and return the exit status. JAX is imported as late as can be."""
     if dry_run:
-        from keldysh_jax.cli.session import preview
+        from keldysh_jax.cli.session.session import preview
 
         runtime.require_platform()
         runtime.say(dump_config(config).rstrip())
@@ -27,7 +27,7 @@ def run(command: str, config: Config, dry_run: bool, overwrite: bool) -> int:
     try:
         # Reading needs no lock. The second look, under the lock, is the one that counts.
         if not runtime.on_first(folder.is_finished):
-            from keldysh_jax.cli.session import Session
+            from keldysh_jax.cli.session.session import Session
 
             runtime.require_platform()
             session = runtime.on_all(lambda: Session(command, config, folder))

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from keldysh_jax.cli import launchers
-from keldysh_jax.cli.board import Board
-from keldysh_jax.compilation_cache import LEAST_SECONDS, own_folder
+from keldysh_jax._util.compilation_cache import LEAST_SECONDS, own_folder
+from keldysh_jax.cli.cluster import launchers
+from keldysh_jax.cli.cluster.coordinator import Board
 from keldysh_jax.errors import InputError
 
 _OPTIMISATION = "xla_backend_optimization_level"

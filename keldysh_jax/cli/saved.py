@@ -3,14 +3,14 @@
 from argparse import Namespace
 from pathlib import Path
 
-from keldysh_jax.analysis.solved import layers_of
+from keldysh_jax._util.atomic import write_failure
 from keldysh_jax.api.files import load
 from keldysh_jax.cli import pictures
-from keldysh_jax.cli.folder import OVERVIEW
 from keldysh_jax.cli.report import results_table
 from keldysh_jax.cli.runtime import say
-from keldysh_jax.diagrams.partial_vertex import is_whole
-from keldysh_jax.storage.atomic import write_failure
+from keldysh_jax.cli.session.folder import OVERVIEW
+from keldysh_jax.result.solved import layers_of
+from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
 from keldysh_jax.storage.figures import layer_figures
 
 
@@ -46,7 +46,7 @@ def plot(arguments: Namespace) -> int:
 
 
 def export(arguments: Namespace) -> int:
-    from keldysh_jax.analysis.export import write_columns
+    from keldysh_jax.views.columns import write_columns
 
     result, folder = load(arguments.folder, arguments.layer), _target(arguments, "columns")
     try:

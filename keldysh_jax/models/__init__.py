@@ -1,1 +1,1 @@
-"""The Anderson model, its baths, the two formalisms, regulators and accuracy presets."""
+"""Hamiltonians, with their baths and leads, and the regulators that deform them."""

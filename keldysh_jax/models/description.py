@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from keldysh_jax._util.tracing import known, replaced
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson
-from keldysh_jax.models.bands import BANDS
-from keldysh_jax.models.baths import (
+from keldysh_jax.models.baths.bands import BANDS
+from keldysh_jax.models.baths.bath import (
     Band,
     Bath,
     Broadened,
@@ -22,7 +23,6 @@ from keldysh_jax.models.impurity import Impurity
 from keldysh_jax.models.interactions import DensityDensity, GivenTensor, Interaction, Kanamori
 from keldysh_jax.models.leads import Lead
 from keldysh_jax.models.model import Model
-from keldysh_jax.models.parameters import known, replaced
 from keldysh_jax.options.model import (
     INTERACTIONS,
     SURROUNDINGS,

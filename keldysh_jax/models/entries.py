@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
+from keldysh_jax._util.tracing import Scalar, is_tracer, known, library, parameter
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.parameters import Scalar, is_tracer, known, library, parameter
 from keldysh_jax.options.model import entry_name
 
 ROUNDING = 1e-12

@@ -8,14 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
-from keldysh_jax.errors import InputError
-from keldysh_jax.models import entries
-from keldysh_jax.models.baths import Bath, bath_name
-from keldysh_jax.models.interactions import GivenTensor, Interaction, half_filled_field
-from keldysh_jax.models.leads import Lead, lead_rows
-from keldysh_jax.models.model import NARROWEST, Model, checked_bath, checked_leads, typical
-from keldysh_jax.models.orbitals import Orbitals, conserved
-from keldysh_jax.models.parameters import (
+from keldysh_jax._util.text import table
+from keldysh_jax._util.tracing import (
     Numbers,
     Scalar,
     array_parameter,
@@ -25,9 +19,15 @@ from keldysh_jax.models.parameters import (
     may_be_nonzero,
     replaced,
 )
+from keldysh_jax.errors import InputError
+from keldysh_jax.models import entries
+from keldysh_jax.models.baths.bath import Bath, bath_name
+from keldysh_jax.models.interactions import GivenTensor, Interaction, half_filled_field
+from keldysh_jax.models.leads import Lead, lead_rows
+from keldysh_jax.models.model import NARROWEST, Model, checked_bath, checked_leads, typical
+from keldysh_jax.models.orbitals import Orbitals, conserved
 from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import SURROUNDINGS, AndersonOptions
-from keldysh_jax.text import table
 
 MOST_ORBITALS = 24
 """Those without interaction included. The fine rules hold a whole matrix G at each point."""

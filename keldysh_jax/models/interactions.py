@@ -7,9 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from keldysh_jax.errors import InputError
-from keldysh_jax.models import entries
-from keldysh_jax.models.parameters import (
+from keldysh_jax._util.tracing import (
     Numbers,
     Scalar,
     array_parameter,
@@ -20,6 +18,8 @@ from keldysh_jax.models.parameters import (
     parameter,
     replaced,
 )
+from keldysh_jax.errors import InputError
+from keldysh_jax.models import entries
 from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import KanamoriOptions
 

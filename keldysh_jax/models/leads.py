@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from keldysh_jax.models.parameters import Scalar, array_parameter, known, parameter
+from keldysh_jax._util.tracing import Scalar, array_parameter, known, parameter
 from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import LeadOptions
 

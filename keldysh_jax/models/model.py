@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from keldysh_jax._util.tracing import Scalar, is_tracer, known, library
 from keldysh_jax.errors import InputError
-from keldysh_jax.grids import lines
-from keldysh_jax.models.baths import Bath, WideBand
+from keldysh_jax.models.baths.bath import Bath, WideBand
 from keldysh_jax.models.leads import Lead
 from keldysh_jax.models.orbitals import Orbitals
-from keldysh_jax.models.parameters import Scalar, is_tracer, known, library
+from keldysh_jax.numerics import lines
 
 COLDEST = 5e-9
 """T = 0 is a Fermi step this wide, in units of Δ, so that it has a derivative in the bias."""

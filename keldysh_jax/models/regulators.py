@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from keldysh_jax._util.tracing import Scalar, known, parameter, replaced
 from keldysh_jax.models.model import Model, strength
-from keldysh_jax.models.parameters import Scalar, known, parameter, replaced
 from keldysh_jax.options.regulators import RegulatorOptions, check_regulator, check_span
 
 

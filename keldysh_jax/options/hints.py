@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable, Collection
 from typing import NamedTuple, ParamSpec
 
+from keldysh_jax._util.validation import nearest, shown
 from keldysh_jax.errors import InputError
-from keldysh_jax.validation import nearest, shown
 
 Arguments = ParamSpec("Arguments")
 

@@ -1,13 +1,13 @@
-"""The kinds of value that an option can take. `cli/schema.py` reads each from typed text."""
+"""The kinds of value that an option can take. `cli/config/schema.py` reads each from typed text."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
-from keldysh_jax import validation
+from keldysh_jax._util import validation
+from keldysh_jax._util.validation import shown, unwrapped
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.hints import conversion
-from keldysh_jax.validation import shown, unwrapped
 
 
 class Kind:

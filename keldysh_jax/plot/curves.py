@@ -10,12 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
-from keldysh_jax import validation
-from keldysh_jax.analysis import axes, printout
-from keldysh_jax.analysis.nodes import on_lattice
-from keldysh_jax.analysis.solved import layers_of
+from keldysh_jax._util import validation
 from keldysh_jax.api.solution import Solution
-from keldysh_jax.diagrams.vertex import RESPONSES
+from keldysh_jax.observables.nodes import on_lattice
 from keldysh_jax.plot.canvas import (
     DOTS,
     Result,
@@ -25,6 +22,9 @@ from keldysh_jax.plot.canvas import (
     legend,
     symbol_of,
 )
+from keldysh_jax.result.solved import layers_of
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import RESPONSES
+from keldysh_jax.views import axes, printout
 
 _PREFIXES = {"real": r"\mathrm{Re}\,", "imag": r"\mathrm{Im}\,"}
 _ARROWS = {"up": r"$\uparrow$", "down": r"$\downarrow$"}

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from keldysh_jax import validation
-from keldysh_jax.analysis.sweep_grid import SweepGrid
+from keldysh_jax._util import validation
 from keldysh_jax.api.solution import Run
 from keldysh_jax.errors import InputError
 from keldysh_jax.plot.canvas import energy_unit, given_or_new, parameter_label
 from keldysh_jax.plot.series import Quantity, ordinate
+from keldysh_jax.result.sweep_grid import SweepGrid
 
 
 def _plane(grid: SweepGrid, x: str | None, y: str | None, at: dict[str, float]) -> list[str]:

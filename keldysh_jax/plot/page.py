@@ -2,15 +2,16 @@
 
 from matplotlib.figure import Figure
 
-from keldysh_jax.analysis import correlators, printout, scalars
-from keldysh_jax.analysis.solved import layers_of
 from keldysh_jax.api.solution import Run
-from keldysh_jax.diagrams.partial_vertex import VertexWithoutK2
+from keldysh_jax.observables import correlators, scalars
 from keldysh_jax.plot import maps
 from keldysh_jax.plot.canvas import Result
 from keldysh_jax.plot.curves import self_energy, spectral_function, susceptibility
 from keldysh_jax.plot.series import along
 from keldysh_jax.plot.slices import vertex
+from keldysh_jax.result.solved import layers_of
+from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import VertexWithoutK2
+from keldysh_jax.views import printout
 
 
 def _headlines(result: Result) -> list[str]:

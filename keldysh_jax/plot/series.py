@@ -9,15 +9,16 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from keldysh_jax import validation
-from keldysh_jax.analysis import printout, scalars
-from keldysh_jax.analysis.solved import layers_of
+from keldysh_jax._util import validation
 from keldysh_jax.api.derivatives import derivative
 from keldysh_jax.api.solution import Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.description import number_columns
 from keldysh_jax.models.model import signed_strength
+from keldysh_jax.observables import scalars
 from keldysh_jax.plot.canvas import DOTS, Result, energy_unit, given_or_new, legend, parameter_label
+from keldysh_jax.result.solved import layers_of
+from keldysh_jax.views import printout
 
 Quantity = str | Callable[[Solution], ArrayLike]
 

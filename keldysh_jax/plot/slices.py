@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
-from keldysh_jax import validation
-from keldysh_jax.analysis import axes
-from keldysh_jax.analysis.correlators import spin_component
-from keldysh_jax.analysis.solved import layers_of
-from keldysh_jax.diagrams.flavours import bare_amplitudes
+from keldysh_jax._util import validation
 from keldysh_jax.errors import InputError
+from keldysh_jax.observables.correlators import spin_component
 from keldysh_jax.plot.canvas import Result, energy_unit
+from keldysh_jax.result.solved import layers_of
+from keldysh_jax.solvers.diagrammatic.packing.flavours import bare_amplitudes
+from keldysh_jax.views import axes
 
 _COMPONENTS = ["".join(k) for k in itertools.product("01", repeat=4)]
 _SYMBOLS = {

@@ -1,1 +1,1 @@
-"""Hartree, PT2, parquet and the flows. They work on bare arrays and return a status."""
+"""One folder for each family of solvers. `options/solver_table.py` lists them."""

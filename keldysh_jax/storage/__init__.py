@@ -1,1 +1,1 @@
-"""Result files, summaries and checkpoints. `docs/output.md` describes what they hold."""
+"""Result files and summaries. `docs/output.md` describes what they hold."""

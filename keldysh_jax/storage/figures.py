@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from keldysh_jax.analysis import scalars
-from keldysh_jax.analysis.checks import checks
-from keldysh_jax.analysis.estimate import is_resolved
-from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of
 from keldysh_jax.models.description import describe_model, plain_numbers
+from keldysh_jax.observables import scalars
+from keldysh_jax.observables.checks import checks
+from keldysh_jax.result.solved import Solved, SolvedRun, layers_of
+from keldysh_jax.solvers.diagrammatic.accuracy.estimate import is_resolved
 
 
 def _without_tables(bath: dict[str, Any]) -> dict[str, Any]:

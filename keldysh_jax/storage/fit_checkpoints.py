@@ -7,8 +7,8 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from keldysh_jax.storage import checkpoint_folder as files
-from keldysh_jax.storage.atomic import write_failure, write_text
+from keldysh_jax._util import checkpoint_folder as files
+from keldysh_jax._util.atomic import write_failure, write_text
 
 _STAGE = "fit"
 

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
-from keldysh_jax.analysis.correlators import chi_from_k1, spin_component, whole_sigma
-from keldysh_jax.analysis.solved import Solved
-from keldysh_jax.compiled_code import compiled
-from keldysh_jax.diagrams.packing import Blocks, Packing
-from keldysh_jax.diagrams.vertex import RESPONSES
-from keldysh_jax.grids import lines
+from keldysh_jax._util.compiled_code import compiled
+from keldysh_jax.numerics import lines
+from keldysh_jax.observables.correlators import chi_from_k1, spin_component, whole_sigma
+from keldysh_jax.result.solved import Solved
+from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import RESPONSES
 
 CONVENTIONS = """\
 H = sum_s (eps_d +- field) n_s + U n_up n_down + bath, with + for up.

@@ -9,19 +9,19 @@ import h5py
 import jax
 import numpy as np
 
-from keldysh_jax.analysis.solved import Recipe
-from keldysh_jax.diagrams.packing import Packing
-from keldysh_jax.diagrams.spin import SPIN_SYMMETRIES
+from keldysh_jax._util.tracing import known
 from keldysh_jax.errors import InputError
-from keldysh_jax.grids.grid import Grid
-from keldysh_jax.grids.maps import SHAPES, Clusters, Map
-from keldysh_jax.grids.mesh import Mesh
+from keldysh_jax.green.formalisms import Formalism
+from keldysh_jax.green.spin import SPIN_SYMMETRIES
 from keldysh_jax.models.description import build_model
-from keldysh_jax.models.formalisms import Formalism
 from keldysh_jax.models.model import Model
 from keldysh_jax.models.orbitals import Orbitals
-from keldysh_jax.models.parameters import known
 from keldysh_jax.models.regulators import REGULATORS, Regulator
+from keldysh_jax.numerics.grid import Grid
+from keldysh_jax.numerics.maps import SHAPES, Clusters, Map
+from keldysh_jax.result.solved import Recipe
+from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
+from keldysh_jax.solvers.diagrammatic.packing.packing import Packing
 
 _MAPS = ("omega_map", "nu_map", "sigma_map")
 _NODES = ("unit", "spacing", "omega", "nu", "sigma")

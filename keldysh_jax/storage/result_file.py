@@ -13,19 +13,19 @@ import jax
 import numpy as np
 
 from keldysh_jax import __version__
-from keldysh_jax.analysis import scalars
-from keldysh_jax.analysis.error_bars import ErrorBars
-from keldysh_jax.analysis.solved import Solved, SolvedRun, layers_of, without_vertex
-from keldysh_jax.analysis.sweep_grid import SweepGrid
-from keldysh_jax.diagrams.self_energy import SelfEnergy
+from keldysh_jax._util.atomic import replacing
+from keldysh_jax._util.tracing import is_traced
 from keldysh_jax.errors import InputError
+from keldysh_jax.green.formalisms import FORMALISMS
+from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.description import describe_model
-from keldysh_jax.models.formalisms import FORMALISMS
-from keldysh_jax.models.parameters import is_traced
+from keldysh_jax.observables import scalars
+from keldysh_jax.result.error_bars import ErrorBars
+from keldysh_jax.result.solved import Solved, SolvedRun, layers_of, without_vertex
+from keldysh_jax.result.sweep_grid import SweepGrid
+from keldysh_jax.solvers.diagrammatic.vertex.stored import read_vertex, write_vertex
 from keldysh_jax.storage import parts
-from keldysh_jax.storage.atomic import replacing
 from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
-from keldysh_jax.storage.packed import read_vertex, write_vertex
 
 FORMAT = 2
 """Format 1 lacks the maps' clusters, the rung, the estimated error, sweeps and orbitals."""

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from keldysh_jax import __version__
-from keldysh_jax.storage.atomic import write_text
+from keldysh_jax._util.atomic import write_text
 
 FORMAT = 1
 SUMMARY, RESULT = "summary.json", "result.h5"

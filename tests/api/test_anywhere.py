@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 import keldysh_jax as kj
 from experiments.studies import atlas_models, golden_rule
-from keldysh_jax.analysis import relations
+from keldysh_jax.observables import relations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

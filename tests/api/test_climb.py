@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.analysis.relations import samples_of
-from keldysh_jax.api.climb import climb
-from keldysh_jax.api.plan import make_plan
-from keldysh_jax.api.stages import Reached
+from keldysh_jax._util.tracing import replaced
 from keldysh_jax.errors import DivergenceError
-from keldysh_jax.models.parameters import replaced
+from keldysh_jax.observables.relations import samples_of
 from keldysh_jax.options.solvers import CommonOptions
+from keldysh_jax.solvers.diagrammatic.accuracy.climb import climb
+from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
+from keldysh_jax.solvers.diagrammatic.accuracy.stages import Reached
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.analysis.line_shape import LineShape, Spectrum, best_line_shape
+from keldysh_jax.api.fit.line_shape import LineShape, Spectrum, best_line_shape
+from keldysh_jax.numerics.least_squares import covariance_of, doubts, minimise
 from keldysh_jax.options.solvers import LINE_SHAPE
-from keldysh_jax.solvers.least_squares import covariance_of, doubts, minimise
 
 NU = np.linspace(-0.03, 0.05, 161)  # in volts
 MODEL = {"U": 0.009, "delta": 0.004}

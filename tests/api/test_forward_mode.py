@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from keldysh_jax.api.forward_mode import in_forward_mode
+from keldysh_jax.solvers.diagrammatic.flow.forward_mode import in_forward_mode
 
 X = np.array([0.7, 1.3])
 

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import keldysh_jax as kj
-from keldysh_jax.analysis.mirrors import images, mirrored
+from keldysh_jax.api.mirrors import images, mirrored
 from keldysh_jax.api.sweep_order import tasks
 
 pytestmark = pytest.mark.xdist_group("test_perturbation")  # for its biased Hartree

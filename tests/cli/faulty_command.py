@@ -9,8 +9,8 @@ import os
 import signal
 import sys
 
-from keldysh_jax.cli import monitors
 from keldysh_jax.cli.main import main
+from keldysh_jax.cli.session import monitors
 
 
 def arm(name, moment, stage, count):

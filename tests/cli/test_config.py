@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from keldysh_jax.cli import reference
-from keldysh_jax.cli.config import differences, dump_config, load_config, sweep_models
+from keldysh_jax.cli.config.loading import differences, dump_config, load_config, sweep_models
 from keldysh_jax.cli.main import main
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.model import AndersonOptions

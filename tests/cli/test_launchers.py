@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.cli import launchers
+from keldysh_jax.cli.cluster import launchers
 from tests.commands import ROOT, free_port, interrupting
 
 SLURM = {"SLURM_NTASKS": "8", "SLURM_PROCID": "5", "SLURM_LOCALID": "1"}
@@ -71,7 +71,7 @@ def test_a_fit_stops_after_a_step_and_goes_on_from_it(commands, detuned, tmp_pat
             progress.report("fit", step=step, χ2=1.0, U=model.U + step / 8)
         return kj.Fit(detuned, {"U": 1.2}, {"U": 0.1}, np.array([[0.01]]), 40.0, 2)
 
-    monkeypatch.setattr("keldysh_jax.api.fit.fit", fit)
+    monkeypatch.setattr("keldysh_jax.api.fit.fit.fit", fit)
     for picture in "write_overview", "write_fit":
         monkeypatch.setattr(f"keldysh_jax.cli.pictures.{picture}", lambda *arguments: None)
     words = "fit", ROOT / "configs/fit.yaml", f"output={tmp_path}", "fit.parameters=U"

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.solvers.problem import State
-from keldysh_jax.storage import checkpoint_arrays
-from keldysh_jax.storage.checkpoint_arrays import read_arrays, write_arrays
+from keldysh_jax.solvers.diagrammatic.checkpoints import checkpoint_arrays
+from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoint_arrays import read_arrays, write_arrays
+from keldysh_jax.solvers.diagrammatic.methods.problem import State
 from tests.commands import TINY
 
 
@@ -156,7 +156,7 @@ def test_a_file_system_without_flock(commands, unfinished, monkeypatch, capsys):
         raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr(fcntl, "flock", no_locks)
-    monkeypatch.setattr("keldysh_jax.cli.session.Session.run", lambda self: 0)
+    monkeypatch.setattr("keldysh_jax.cli.session.session.Session.run", lambda self: 0)
     with filelock.SoftFileLock(unfinished / ".lock.soft"):
         assert commands.run("parquet", unfinished) == 2
     assert f"remove {unfinished / '.lock.soft'}" in capsys.readouterr().err

@@ -1,8 +1,8 @@
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.cli.config import dump_config, load_config, sweep_models
-from keldysh_jax.cli.job import Job
+from keldysh_jax.cli.config.loading import dump_config, load_config, sweep_models
+from keldysh_jax.cli.session.job import Job
 from tests.commands import free_port, interrupting
 
 GRID = "model.U={from: 1, to: 1.2, points: 3}", "model.T=[0.1, 0.2]"

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from keldysh_jax.cli.data_tables import read_hybridisation, read_spectrum
+from keldysh_jax.cli.tables.data_tables import read_hybridisation, read_spectrum
 from keldysh_jax.errors import InputError
 
 EXPECTED = [[-1.5, 0.125], [0.0, 0.3], [2.0, 0.001]]

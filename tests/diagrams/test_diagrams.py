@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.diagrams.contour import to_contour
-from keldysh_jax.diagrams.unpacking import Unpacking
+from keldysh_jax.green.contour import to_contour
+from keldysh_jax.solvers.diagrammatic.packing.unpacking import Unpacking
 
 # γ_a↑↓ from KeldyshQFT (Ritz et al., MIT licence) at U = π/2 and T = 0.01U, good to 0.012.
 PEER = [

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.models.bands import BANDS
+from keldysh_jax.models.baths.bands import BANDS
 from keldysh_jax.models.description import build_bath, describe_bath
 
 ROWS = 240  # for most tables, so that they share their compiled code

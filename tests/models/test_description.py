@@ -3,7 +3,7 @@ import jax
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.models.bands import BANDS
+from keldysh_jax.models.baths.bands import BANDS
 from keldysh_jax.models.description import build_bath, build_model, describe_bath, describe_model
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.models.mean_field import pilot
-from keldysh_jax.models.parameters import as_arrays
+from keldysh_jax._util.tracing import as_arrays
+from keldysh_jax.green.mean_field import pilot
 
 
 def bound_states(model):

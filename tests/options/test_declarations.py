@@ -6,10 +6,9 @@ import pytest
 
 import keldysh_jax as kj
 from keldysh_jax.errors import InputError
-from keldysh_jax.grids.maps import SHAPES
+from keldysh_jax.green.formalisms import FORMALISMS
 from keldysh_jax.models import regulators
-from keldysh_jax.models.formalisms import FORMALISMS
-from keldysh_jax.models.rungs import PRESETS
+from keldysh_jax.numerics.maps import SHAPES
 from keldysh_jax.options.declaration import REQUIRED
 from keldysh_jax.options.frequency_grid import GridOptions
 from keldysh_jax.options.model import AndersonOptions, LeadOptions, check_formalism
@@ -21,7 +20,8 @@ from keldysh_jax.options.regulators import (
     flow_span,
 )
 from keldysh_jax.options.solvers import CommonOptions, FitOptions, FlowOptions, ParquetOptions
-from keldysh_jax.solvers.schemes import APPROXIMATIONS
+from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS
+from keldysh_jax.solvers.diagrammatic.methods.schemes import APPROXIMATIONS
 
 
 def check_named_regulator(formalism, T, **options):

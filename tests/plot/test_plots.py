@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import keldysh_jax as kj
-from keldysh_jax.models.parameters import replaced
+from keldysh_jax._util.tracing import replaced
 
 matplotlib.use("Agg")
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.cli.config import load_config
-from keldysh_jax.cli.identity import changed_keys, identity
-from keldysh_jax.storage.checkpoints import Layout
-from keldysh_jax.storage.release1_nodes import Release1Run
+from keldysh_jax.cli.config.identity import changed_keys, identity
+from keldysh_jax.cli.config.loading import load_config
+from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoints import Layout
+from keldysh_jax.solvers.diagrammatic.checkpoints.release1_nodes import Release1Run
 from tests.commands import interrupting
 
 HERE = Path(__file__).parent

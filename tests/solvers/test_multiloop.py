@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.api.plan import make_plan
-from keldysh_jax.diagrams.linear import largest
-from keldysh_jax.diagrams.propagator import dynamic_part
-from keldysh_jax.models.parameters import as_arrays, replaced
+from keldysh_jax._util.monitor import Monitor
+from keldysh_jax._util.tracing import as_arrays, replaced
+from keldysh_jax.green.linear import largest
+from keldysh_jax.green.propagator import dynamic_part
 from keldysh_jax.options.solvers import CommonOptions
-from keldysh_jax.solvers.fixed_point import Limits, search_stepwise
-from keldysh_jax.solvers.mixing import difference
-from keldysh_jax.solvers.monitor import Monitor
-from keldysh_jax.solvers.multiloop import FlowEquations, Tolerances
-from keldysh_jax.solvers.parquet import ParquetEquations
-from keldysh_jax.solvers.problem import prepare
-from keldysh_jax.solvers.schemes import APPROXIMATIONS
+from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
+from keldysh_jax.solvers.diagrammatic.flow.multiloop import FlowEquations, Tolerances
+from keldysh_jax.solvers.diagrammatic.methods.fixed_point import Limits, search_stepwise
+from keldysh_jax.solvers.diagrammatic.methods.mixing import difference
+from keldysh_jax.solvers.diagrammatic.methods.parquet import ParquetEquations
+from keldysh_jax.solvers.diagrammatic.methods.problem import prepare
+from keldysh_jax.solvers.diagrammatic.methods.schemes import APPROXIMATIONS
 
 pytestmark = pytest.mark.slow
 

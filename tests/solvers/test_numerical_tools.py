@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from keldysh_jax.grids.devices import Devices
-from keldysh_jax.solvers.cash_karp import CashKarp
-from keldysh_jax.solvers.mixing import solve_linear
-from keldysh_jax.solvers.problem import State
+from keldysh_jax._util.devices import Devices
+from keldysh_jax.numerics.cash_karp import CashKarp
+from keldysh_jax.solvers.diagrammatic.methods.mixing import solve_linear
+from keldysh_jax.solvers.diagrammatic.methods.problem import State
 
 
 def test_cash_karp_is_of_fifth_order():

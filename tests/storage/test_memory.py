@@ -4,10 +4,10 @@ from types import SimpleNamespace
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.api.plan import make_plan
-from keldysh_jax.diagrams.packing import BlockPacking
 from keldysh_jax.options.solvers import CommonOptions
-from keldysh_jax.solvers import memory
+from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
+from keldysh_jax.solvers.diagrammatic.diagrams import memory
+from keldysh_jax.solvers.diagrammatic.packing.packing import BlockPacking
 
 
 def setup_for(grid, formalism="keldysh", **model):
@@ -24,7 +24,7 @@ def test_the_size_of_the_vertex_is_exact(formalism, model):
 
 
 def test_a_huge_grid_is_refused_at_once_with_one_that_fits(monkeypatch):
-    monkeypatch.setattr(memory, "_host_memory", lambda: 8e9)
+    monkeypatch.setattr("keldysh_jax._util.memory._host_memory", lambda: 8e9)
     build = BlockPacking.__init__
 
     def build_if_tiny(self, packing, block):
@@ -45,7 +45,7 @@ def test_processes_on_one_host_share_its_memory(platform, monkeypatch):
     needed = memory.estimate(setup, "parquet")
     device = SimpleNamespace(platform=platform, memory_stats=lambda: {"bytes_limit": 1e12})
     monkeypatch.setattr(memory.jax, "local_devices", lambda: [device])
-    monkeypatch.setattr(memory, "_host_memory", lambda: 1.5 * needed)
+    monkeypatch.setattr("keldysh_jax._util.memory._host_memory", lambda: 1.5 * needed)
     memory.require_memory(setup, "parquet")
     monkeypatch.setenv("KELDYSH_JAX_PROCESSES_PER_HOST", "4")
     with pytest.raises(kj.InputError, match="this run needs about"):

@@ -12,13 +12,14 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.analysis.error_bars import ErrorBars
-from keldysh_jax.diagrams.packing import Packing
-from keldysh_jax.diagrams.spin import U1
-from keldysh_jax.models.baths import Broadened, WideBand
+from keldysh_jax._util.tracing import replaced
+from keldysh_jax.green.spin import U1
+from keldysh_jax.models.baths.bath import Broadened, WideBand
 from keldysh_jax.models.description import describe_model
-from keldysh_jax.models.parameters import replaced
-from keldysh_jax.storage import packed, parts
+from keldysh_jax.result.error_bars import ErrorBars
+from keldysh_jax.solvers.diagrammatic.packing.packing import Packing
+from keldysh_jax.solvers.diagrammatic.vertex import stored
+from keldysh_jax.storage import parts
 
 FORMAT_1 = Path(__file__).with_name("format1.h5")
 
@@ -128,8 +129,8 @@ def test_spin_blocks_and_the_rest_come_back(run, group):
     shapes = [(old.mesh.slabs, b.points.shape[1], b.components) for b in packing.blocks]
     blocks, rest = (tuple(unit * random.normal(size=s) for s in shapes) for unit in (1j, 1 + 1j))
     vertex = kj.Vertex(old.U, blocks, rest, old.mesh, packing)
-    packed.write_vertex(group, vertex, True)
-    assert_equal(packed.read_vertex(group, old.mesh, packing.formalism), vertex)
+    stored.write_vertex(group, vertex, True)
+    assert_equal(stored.read_vertex(group, old.mesh, packing.formalism), vertex)
 
 
 def test_code_is_never_passed_off_as_something_else(run, tmp_path):

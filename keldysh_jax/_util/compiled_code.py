@@ -1,0 +1,173 @@
+"""The solvers' compiled functions: quick to get, announced while they compile, and not too many.
+
+On a CPU each compiled kernel takes memory maps of its own. Linux allows a process only so many, and
+XLA crashes beyond that, which is after some thirty solvers or grids.
+"""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+from keldysh_jax._util import programs
+
+Function = TypeVar("Function", bound=Callable)
+
+_MOST = 0.6  # of the limit; the derivative of one solver takes up to a quarter
+_SECONDS = 5.0  # between two looks; counting is slower than a small solve, and compiling is slower
+
+_looked = 0.0
+_ready: dict[Any, Callable] = {}
+_listener: ContextVar[Callable[[str], None]] = ContextVar("listener", default=lambda what: None)
+_is_forward: ContextVar[bool] = ContextVar("is_forward", default=False)
+
+
+@contextmanager
+def announcing(listener: Callable[[str], None]) -> Iterator[None]:
+    """Tell the listener what is about to be compiled, or fetched from the disk."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def forward_derivative(function: Callable, x: Any, direction: Any) -> tuple[Any, Any]:
+    """`jax.jvp` of plain values, for which our functions keep their compiler options.
+
+    Under a user's own transformation they cannot: its result may later be staged into a `jit`,
+    within which JAX allows no options.
+    """
+    token = _is_forward.set(True)
+    try:
+        return jax.jvp(function, (x,), (direction,))
+    finally:
+        _is_forward.reset(token)
+
+
+def _is_one_cpu() -> bool:
+    """Otherwise a program also depends on where its arguments lie."""
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go, and one that it does not know is an error."""
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(runs_once: bool) -> dict[str, Any]:
+    """For our functions alone."""
+    options: dict[str, Any] = {}
+    # XLA's usual schedule works on several blocks at once, which is how a sweep uses more than one
+    # core. But it keeps the tables of all six crossing moves alive, and devices do not divide them.
+    if jax.device_count() > 1:
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    if runs_once or jax.config.values["jax_disable_most_optimizations"]:
+        options |= {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    else:
+        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+def _filled(tree: Any, arrays: list[jax.Array]) -> Any:
+    """The tree with an array in the place of each `...`."""
+    remaining = iter(arrays)
+    return jax.tree.map(lambda x: next(remaining) if x is ... else x, tree)
+
+
+def _split(tree: Any) -> tuple[Any, list[jax.Array]]:
+    """The inverse of `_filled`."""
+    leaves, structure = jax.tree.flatten(tree)
+    hollow = jax.tree.unflatten(structure, [... if eqx.is_array(x) else x for x in leaves])
+    return hollow, list(filter(eqx.is_array, leaves))
+
+
+def _built(function: Callable, arguments: tuple, runs_once: bool, donates: bool) -> Callable:
+    """A function from the arguments' arrays to the result, from the disk if it is there."""
+    hollow, arrays = _split(arguments)
+    results: list[Any] = []
+
+    def flat(*arrays: jax.Array) -> list[jax.Array]:
+        results[:] = _split(function(*_filled(hollow, list(arrays))))
+        return results.pop()
+
+    flat.__name__ = function.__name__
+    run: Callable = flat
+    if _is_one_cpu() and (path := programs.path_of(function, arguments)):
+        if (program := programs.load(path)) is None:
+            program = programs.Program(jax.export.export(jax.jit(flat))(*arrays), results[0])
+            programs.save(path, program)
+        run, results[:] = program.exported.call, [program.results]
+    donated = range(len(_split(arguments[:-1])[1]), len(arrays)) if donates else ()
+    options: dict[str, Any] = {"compiler_options": compiler_options(runs_once)}
+    if _is_one_cpu():  # or a NumPy array in the place of JAX's would compile once more
+        options["in_shardings"] = jax.device_put(0.0).sharding
+    jitted = jax.jit(run, donate_argnums=tuple(donated), **options)
+
+    def call(arrays: list[jax.Array]) -> Any:
+        outputs = jitted(*arrays)
+        return _filled(results[0], outputs)
+
+    return call
+
+
+def compiled(
+    what: str, *, runs_once: bool = True, donates: bool = False
+) -> Callable[[Function], Function]:
+    """`eqx.filter_jit` for a function with positional arguments, which a user waits for.
+
+    Args:
+        what: its name in a progress bar.
+        runs_once: whether it does so little work in a solve that it is not worth optimising.
+        donates: whether it may overwrite its last argument.
+    """
+
+    def decorate(function: Any) -> Any:
+        nested = eqx.filter_jit(function)
+
+        @functools.cache
+        def with_options() -> Callable:
+            options: dict[str, Any] = {"compiler_options": compiler_options(runs_once)}
+            return eqx.filter_jit(function, **options)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            leaves, structure = jax.tree.flatten(arguments)
+            arrays = list(filter(eqx.is_array, leaves))
+            if isinstance(jax.device_put(0.0), jax.core.Tracer):  # within a jit
+                return nested(*arguments)
+            if any(isinstance(x, jax.core.Tracer) for x in arrays):
+                return (with_options() if _is_forward.get() else nested)(*arguments)
+            shapes = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
+            if (key := (call, structure, shapes)) not in _ready:
+                _listener.get()(what)
+                _ready[key] = _built(function, arguments, runs_once, donates)
+            return _ready[key](arrays)
+
+        return call
+
+    return decorate
+
+
+def make_room() -> None:
+    """Drop all compiled code if the limit is near. What is needed again comes from the disk."""
+    global _looked
+    if time.monotonic() - _looked < _SECONDS:
+        return
+    _looked = time.monotonic()
+    with suppress(OSError, ValueError):  # other systems have neither file
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST * limit:
+            _ready.clear()
+            jax.clear_caches()

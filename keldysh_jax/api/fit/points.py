@@ -1,0 +1,159 @@
+"""The residual of a fit and its Jacobian, as functions of the model's fitted parameters.
+
+The line shape is eliminated: at each model it has its best value (variable projection).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from keldysh_jax._util.compiled_code import forward_derivative
+from keldysh_jax._util.tracing import replaced
+from keldysh_jax.api.fit import line_shape
+from keldysh_jax.api.fit.line_shape import LineShape, Spectrum
+from keldysh_jax.api.solution import Solution
+from keldysh_jax.models.anderson import Anderson, HalfFilled
+from keldysh_jax.models.model import width
+from keldysh_jax.options.model import PARAMETERS, AndersonOptions
+
+LOGARITHMIC = ("U", "delta", "T")
+"""Their coordinates are logarithms. The others' are changes in units of the level's width."""
+
+Coordinates = Float[np.ndarray, " physical"]
+
+
+@eqx.filter_jit
+def spin_average(solution: Solution, nu: Float[np.ndarray, "*n"]) -> Complex[Array, "*n"]:
+    return (solution.propagator(nu, spin="up") + solution.propagator(nu, spin="down")) / 2
+
+
+@dataclass(frozen=True)
+class FitTask:
+    start: Anderson
+    names: Sequence[str]  # of the fitted parameters
+    data: Spectrum
+    solve: Callable[[Anderson, Solution | None], Solution]
+
+    @property
+    def physical(self) -> list[str]:
+        return [name for name in self.names if name in PARAMETERS]
+
+    @property
+    def line(self) -> list[str]:
+        return [name for name in self.names if name in LineShape._fields]
+
+    @cached_property
+    def width(self) -> float:
+        return float(width(self.start))
+
+    @property
+    def stays_half_filled(self) -> bool:
+        return "eps_d" not in self.names and self.start.is_centred()
+
+    def values_at(self, x: Coordinates | Array) -> dict[str, Array]:
+        """The model's parameters that change with x."""
+        changes = {}
+        for name, coordinate in zip(self.physical, x, strict=True):
+            first = getattr(self.start, name)
+            is_scaled = name in LOGARITHMIC
+            changes[name] = (
+                first * jnp.exp(coordinate) if is_scaled else first + self.width * coordinate
+            )
+        if "U" in changes and self.stays_half_filled:
+            changes["eps_d"] = -changes["U"] / 2
+        return changes
+
+    def _traced_model(self, x: Array) -> Anderson:
+        """The model at x. Saying that it is half filled keeps a symmetry that halves the work."""
+        model = self.start
+        if self.stays_half_filled:
+            model = HalfFilled(**{key: getattr(model, key) for key in AndersonOptions.declared()})
+        return replaced(model, **self.values_at(x))
+
+    def along(self, x: Coordinates, k: int, near: Solution | None) -> tuple[Solution, Solution]:
+        """The solution at x, from one `near` it, and its derivative in the k-th coordinate."""
+        return forward_derivative(
+            lambda x: self.solve(self._traced_model(x), near), x, np.eye(len(x))[k]
+        )
+
+    def evaluate(self, x: Coordinates, near: "FitPoint | None") -> "FitPoint | None":
+        """The point at x, or None if the solver fails there."""
+        if self.physical:  # with one derivative, so that the solver is compiled only once
+            solution, tangent = self.along(x, 0, near.solution if near else None)
+        else:
+            solution, tangent = self.solve(self.start, None), None
+        if not np.isfinite(spin_average(solution, self.data.nu)).all():
+            return None
+        return FitPoint(self, x.copy(), solution, tangent)
+
+
+@dataclass(frozen=True)
+class FitPoint:
+    """A solved model with its best line shape. What is costly is computed when it is asked for."""
+
+    task: FitTask
+    x: Coordinates
+    solution: Solution
+    first_tangent: Solution | None
+
+    def _retarded(self, nu: Float[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
+        return np.asarray(spin_average(self.solution, nu))
+
+    @cached_property
+    def model(self) -> Anderson:
+        values = self.task.values_at(self.x)
+        return replaced(self.task.start, **{name: float(x) for name, x in values.items()})
+
+    @cached_property
+    def shape(self) -> LineShape:
+        task = self.task
+        return line_shape.best_line_shape(task.line, self._retarded, task.data, task.width)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        homes = dict.fromkeys(self.task.physical, self.model)
+        return {name: float(getattr(homes.get(name, self.shape), name)) for name in self.task.names}
+
+    @property
+    def units(self) -> Float[np.ndarray, " p"]:
+        """The derivative of each parameter in its coordinate, in the order of `full_jacobian`."""
+        task, line = self.task, self.task.data.units(self.task.width)
+        physical = [
+            getattr(self.model, k) if k in LOGARITHMIC else task.width for k in task.physical
+        ]
+        return np.array([*physical, *(getattr(line, name) for name in task.line)])
+
+    @cached_property
+    def residual(self) -> Float[np.ndarray, " n"]:
+        data = self.task.data
+        return data.residual(self.shape, self._retarded(data.nu - self.shape.shift))
+
+    @property
+    def chi_squared(self) -> float:
+        return float(self.residual @ self.residual)
+
+    @cached_property
+    def full_jacobian(self) -> Float[np.ndarray, "n p"]:
+        """The residual's derivatives in the model's coordinates, and then in the line shape's."""
+        task, nu = self.task, self.task.data.nu - self.shape.shift
+        columns = []
+        for k in range(len(self.x)):
+            tangent = task.along(self.x, k, self.solution)[1] if k else self.first_tangent
+            _, dg = jax.jvp(lambda solved: spin_average(solved, nu), (self.solution,), (tangent,))
+            columns.append(self.shape.resonance(np.asarray(dg)) / task.data.errors)
+        line = line_shape.jacobian(self.shape, task.line, self._retarded, task.data, task.width)
+        return np.column_stack([*columns, line])
+
+    @cached_property
+    def jacobian(self) -> Float[np.ndarray, "n physical"]:
+        """What is left of the model's columns once the line shape has followed."""
+        physical, line = np.hsplit(self.full_jacobian, [len(self.x)])
+        if not (line.size and physical.size and np.isfinite(self.full_jacobian).all()):
+            return physical
+        return physical - line @ np.linalg.lstsq(line, physical)[0]

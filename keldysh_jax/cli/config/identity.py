@@ -1,0 +1,84 @@
+"""What tells one run from another, also across versions that know different keys."""
+
+import hashlib
+import tempfile
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from keldysh_jax.cli.config.loading import Config, baths_of, differences, dump_config, load_config
+from keldysh_jax.errors import InputError
+
+_NOT_RECORDED = ("output", "checkpoint_interval", "devices", "distributed")
+_SECTIONS = ("flow", "parquet", "fit")  # each is for the command of its name
+_INPUT_FILES = ("model.bath.file", "fit.data")
+
+LIMITS = ("parquet.max_iterations", "flow.max_steps", "fit.max_steps")
+"""They decide only when a run gives up. With another value, it is the same run."""
+
+EXTRAS = ("save_vertex", "error_estimate", "observables")
+"""They decide what is added to the result. With another value, the checkpoints still hold."""
+
+
+def _digest(path: str) -> str:
+    try:
+        return f"sha256:{hashlib.sha256(Path(path).read_bytes()).hexdigest()}"
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror})") from None
+
+
+def identity(command: str, config: Config) -> Config:
+    """The keys that bear on the result. An input file counts by its content, wherever it lies."""
+    left_out = {*_NOT_RECORDED, *_SECTIONS} - {command}
+    kept = {key: deepcopy(value) for key, value in config.items() if key not in left_out}
+    files = [(bath, "file") for bath in baths_of(kept["model"])] + [(kept.get("fit", {}), "data")]
+    for section, key in files:
+        if section.get(key):
+            section[key] = _digest(section[key])
+    return kept
+
+
+def _restricted(tree: Any, like: Any) -> Any:
+    """The tree without the keys that `like` lacks, at any depth."""
+    if isinstance(tree, dict) and isinstance(like, dict):
+        return {key: _restricted(value, like[key]) for key, value in tree.items() if key in like}
+    if isinstance(tree, list) and isinstance(like, list) and len(tree) == len(like):
+        return [_restricted(*pair) for pair in zip(tree, like, strict=True)]
+    return tree
+
+
+def _with_defaults(command: str, config: Config) -> Config:
+    """A partial config, filled in as if the user had written it."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "config.yaml")
+        path.write_text(dump_config(config), encoding="utf-8")
+        return load_config(path, [], command)
+
+
+def changed_keys(stored: Config, command: str, config: Config) -> list[str]:
+    """The dotted keys in which a config differs from the identity that an earlier run stored.
+
+    A key that the earlier version did not know differs only if it is not at its default.
+    """
+    today = identity(command, config)
+    shared = _restricted(today, stored)
+    if shared == today:
+        return differences(stored, today)
+    try:
+        plain = identity(command, _with_defaults(command, _restricted(config, stored)))
+    except InputError:  # the config makes no sense without its new keys
+        return differences(stored, today)
+    return differences(stored, shared) + differences(plain, today)
+
+
+def is_written_config(text: str, stored: Config) -> bool:
+    """Whether the text is, unedited, the config that the run of this identity wrote."""
+    try:
+        config = yaml.safe_load(text)
+    except yaml.YAMLError:
+        return False
+    if not isinstance(config, dict) or dump_config(config) != text:
+        return False
+    return set(differences(stored, _restricted(config, stored))) <= set(_INPUT_FILES)

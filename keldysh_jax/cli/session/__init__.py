@@ -1,0 +1,1 @@
+"""One run of a command: its job, its output folder and its checkpoints."""

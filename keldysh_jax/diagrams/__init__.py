@@ -1,1 +1,0 @@
-"""Self-energy, propagator and vertex, and the three operations on them: bubble, crossing, loop."""

@@ -1,0 +1,1 @@
+"""Σ and G in either formalism, and the conventions for spin and channels."""

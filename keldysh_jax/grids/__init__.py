@@ -1,1 +1,0 @@
-"""Frequency axes, interpolation, quadrature and their placement on devices. No physics."""

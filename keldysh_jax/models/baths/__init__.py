@@ -1,0 +1,1 @@
+"""Hybridisation functions: formulas, tables and a user's own."""

@@ -1,0 +1,1 @@
+"""Maps, interpolation, quadrature, Hilbert transforms and linear solves, without physics."""

@@ -1,0 +1,1 @@
+"""Functions of a solved state, whichever solver made it."""

@@ -1,0 +1,89 @@
+"""The table of solvers. Sweeps, fits, derivatives, result files, commands and configs read it.
+
+A new solver is a folder of `solvers/`, and a row here. A row names its code and does not import
+it, so that a command can check its config before JAX is loaded.
+"""
+
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from keldysh_jax.errors import InputError
+from keldysh_jax.options.declaration import Options
+from keldysh_jax.options.solvers import FlowOptions, ParquetOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver:
+    """One row.
+
+    Attributes:
+        name: that of its function `kj.<name>`, its command and its section of a config.
+        summary: a line for `--help`.
+        folder: its folder in `solvers/`, whose `family.py` does what `solvers/family.py` lists.
+        module: the module in that folder which holds its function.
+        options: its own options, beside those that all solvers share.
+        level: the keywords that fix its resolution. A solution's recipe records those it reached.
+        warm_start: whether it gains from a nearby solution, which it then takes as `initial`.
+        has_layers: whether it returns a `Run`, whose last layer solves the model.
+    """
+
+    name: str
+    summary: str
+    folder: str
+    module: str
+    options: type[Options] | None = None
+    level: tuple[str, ...] = ("rung",)
+    warm_start: bool = False
+    has_layers: bool = False
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        """(model, **keywords) → a `Solved`, or a `SolvedRun` if it has layers."""
+        return pkgutil.resolve_name(f"keldysh_jax.solvers.{self.folder}.{self.module}:{self.name}")
+
+    @property
+    def family(self) -> Any:
+        return pkgutil.resolve_name(f"keldysh_jax.solvers.{self.folder}.family")
+
+
+_ROWS = (
+    Solver(
+        name="hartree",
+        summary="the Hartree–Fock approximation, for one model or a sweep",
+        folder="diagrammatic",
+        module="static",
+    ),
+    Solver(
+        name="pt2",
+        summary="second-order perturbation theory, for one model or a sweep",
+        folder="diagrammatic",
+        module="static",
+    ),
+    Solver(
+        name="parquet",
+        summary="solve the parquet equations, for one model or a sweep",
+        folder="diagrammatic",
+        module="static",
+        options=ParquetOptions,
+        warm_start=True,
+    ),
+    Solver(
+        name="flow",
+        summary="integrate the multiloop fRG flow",
+        folder="diagrammatic",
+        module="flow.solver",
+        options=FlowOptions,
+        has_layers=True,
+    ),
+)
+
+SOLVERS = {row.name: row for row in _ROWS}
+
+
+def solver_named(name: str) -> Solver:
+    """The row of the solver that made a result, which may be of a later version."""
+    if name not in SOLVERS:
+        raise InputError(f"the solver {name!r} is not known here: upgrade keldysh-jax")
+    return SOLVERS[name]

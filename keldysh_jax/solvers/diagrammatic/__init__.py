@@ -1,0 +1,1 @@
+"""Hartree, PT2, parquet and the flows, which share one vertex on a frequency grid."""

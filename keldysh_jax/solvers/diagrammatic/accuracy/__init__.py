@@ -1,0 +1,1 @@
+"""Refining the grid until the error that was asked for is reached."""

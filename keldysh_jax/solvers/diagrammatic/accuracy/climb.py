@@ -1,0 +1,241 @@
+"""Climbing the ladder of grids until the accuracy is reached, and saying so if it is not.
+
+solve on the rung, from the last solution
+estimate the error, from the checks and, for a number, from the rung below
+stop if it is small enough, or if something stands in the way; else go one rung up
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+from keldysh_jax._util.tracing import is_traced
+from keldysh_jax.errors import (
+    ConvergenceError,
+    InputError,
+    ResolutionWarning,
+    ValidityWarning,
+    warn,
+)
+from keldysh_jax.result.solved import Solved
+from keldysh_jax.solvers.diagrammatic.accuracy.attempts import Attempt, Solver, attempt
+from keldysh_jax.solvers.diagrammatic.accuracy.estimate import MEANINGS
+from keldysh_jax.solvers.diagrammatic.accuracy.plan import Plan
+from keldysh_jax.solvers.diagrammatic.accuracy.validity import what_works
+from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup
+from keldysh_jax.solvers.diagrammatic.grid.peaks import BOUND_STATE
+from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS, RUNGS
+
+MemoryCheck = Callable[[Setup], None]
+"""Raises `InputError` for a setup that does not fit."""
+
+GROSS = 0.05
+"""With an error this large, a solution on a grid that we chose is refused."""
+
+_LEAST_GAIN = 1.5  # over two rungs; even a method of first order gains more
+_NO_GAIN = 0.9  # of one rung
+_BEYOND_THE_GRID = 5  # a violation this many times the grid's error is the method's
+_BEYOND_ROUNDING = 5e-3  # a smaller error may stall for numerical reasons
+
+
+class Obstacle(NamedTuple):
+    """Why a climb ends short of its aim."""
+
+    advice: str
+    stalled: bool = False  # finer grids were tried, and did not help
+
+
+def climb(solve: Solver, plan: Plan, require_memory: MemoryCheck) -> tuple[Solved, ...]:
+    """The layers of the first rung that keeps the plan's promise, or else of the last that works.
+
+    Under jit, vmap and grad no value can be looked at, so the rung is fixed, nothing is raised,
+    and `Solution.resolved` says whether it was enough.
+    """
+    attempts = [attempt(solve, plan, None, "")]
+    if is_traced([layer.solved for layer in attempts[0].layers]):
+        if plan.compares_rungs:
+            attempts.append(_next_attempt(solve, attempts))
+        return _finished(_with_comparison(solve, attempts[-1], attempts))
+
+    obstacle = None
+    while not _keeps_promise(attempts[-1]):
+        if obstacle := _obstacle(attempts, require_memory):
+            break
+        attempts.append(_next_attempt(solve, attempts))
+
+    result = _last_that_worked(attempts)
+    if result is None:
+        _refuse(attempts[-1], str(attempts[-1].failure), obstacle)
+    result = _with_comparison(solve, result, attempts)
+    _report(result, obstacle)
+    return _finished(result)
+
+
+def coarse_start(solve: Solver, plan: Plan, start: Solved | None) -> Solved | None:
+    """A solution two rungs down, itself begun in this way, which saves half the sweeps above."""
+    if not plan.climbs or plan.rung < PRESETS["standard"].rung or plan.setup.packing.nodes == 1:
+        return start
+    lower = plan.on_rung(plan.rung - 2)
+    try:
+        (reached,) = solve(lower, coarse_start(solve, lower, start), f"rung{lower.rung}-")
+    except ConvergenceError:
+        return start
+    return reached.solved
+
+
+def _last_that_worked(attempts: list[Attempt]) -> Attempt | None:
+    return next((one for one in reversed(attempts) if one.failure is None), None)
+
+
+def _next_attempt(solve: Solver, attempts: list[Attempt]) -> Attempt:
+    plan, below = attempts[-1].plan.higher(), _last_that_worked(attempts)
+    found = attempt(solve, plan, below, f"rung{plan.rung}-")
+    if plan.compares_rungs and below and not found.failure:
+        return found.compared(below)
+    return found
+
+
+def _keeps_promise(last: Attempt) -> bool:
+    if last.failure or (last.plan.compares_rungs and not last.is_compared):
+        return False
+    return last.error <= last.plan.promise.error
+
+
+def _has_stalled(attempts: list[Attempt]) -> bool:
+    """Whether two rungs in a row have diverged, or have together gained next to nothing.
+
+    On the fine and costly rungs, one that leaves a large error as it was is enough.
+    """
+    plan = attempts[-1].plan
+    if [one.error for one in attempts[-2:]] == [math.inf, math.inf]:
+        return True
+    # The first rung is compared with none, so its estimate is of another kind.
+    errors = [one.error for one in (attempts[1:] if plan.compares_rungs else attempts)]
+    is_costly = plan.rung > PRESETS["standard"].rung
+    if is_costly and len(errors) >= 2 and errors[-1] > max(_NO_GAIN * errors[-2], _BEYOND_ROUNDING):
+        return True
+    return len(errors) >= 3 and errors[-1] * _LEAST_GAIN > errors[-3]
+
+
+def _is_beyond_the_grid(attempts: list[Attempt]) -> bool:
+    """Whether an exact relation is broken by far more than the grid's error; or by about as much
+    as that error, where this is gross and the rung is a costly one."""
+    last = attempts[-1]
+    doubt = max((doubt.size for layer in last.layers for doubt in layer.doubts), default=0)
+    is_costly = last.plan.rung >= PRESETS["standard"].rung
+    return doubt > last.error * (0.5 if is_costly and last.error >= GROSS else _BEYOND_THE_GRID)
+
+
+def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle | None:
+    """What keeps the next rung from being tried."""
+    last, plan = attempts[-1], attempts[-1].plan
+    if not plan.climbs:
+        return Obstacle("The grid is fixed: give more nodes, or leave the counts and the rung out.")
+    if last.is_hopeless:
+        return Obstacle(f"On rung {plan.rung}, {last.failure}.")
+    if last.error < math.inf and last.worst.worst_sign == "bound_state":
+        return Obstacle(BOUND_STATE)
+    if last.error < math.inf and (last.is_compared or last.failure or not plan.compares_rungs):
+        if _is_beyond_the_grid(attempts):
+            return Obstacle("No finer grid was tried, as the approximation is further off.")
+        if last.worst.worst_sign == "tolerance" and not last.failure:
+            return Obstacle("Lower the tolerance, or leave it out.")
+    if _has_stalled(attempts):
+        first = attempts[0].plan.rung
+        return Obstacle(f"Climbing from rung {first} to {plan.rung} has stopped helping.", True)
+    if plan.rung == len(RUNGS) - 1:
+        return Obstacle("This is the top of the ladder: give a kj.Grid with more nodes.")
+    try:
+        require_memory(plan.higher().setup)
+    except InputError as error:
+        return Obstacle(f"The next rung does not fit into memory ({error}).")
+    return None
+
+
+def _with_comparison(solve: Solver, result: Attempt, attempts: list[Attempt]) -> Attempt:
+    """The result compared with a coarser grid, if it is to have error bars and has not been."""
+    if result.is_compared or not result.plan.has_error_bars:
+        return result
+    below = _last_that_worked([one for one in attempts if one.plan.rung < result.plan.rung])
+    if below is None:
+        prefix = "" if result is attempts[0] else f"rung{result.plan.rung}-"
+        below = attempt(solve, result.plan.coarser(), result, f"{prefix}coarse-")
+    if below.failure:
+        raise ConvergenceError(
+            f"on the coarser grid of the error estimate, {below.failure}; "
+            "or turn error_estimate off, with a preset as the accuracy",
+            _finished(result),
+        )
+    return result.compared(below)
+
+
+def _finished(result: Attempt) -> tuple[Solved, ...]:
+    return tuple(layer.finished() for layer in result.layers)
+
+
+def _stall_verdict(result: Attempt, obstacle: Obstacle | None) -> str | None:
+    """A violation of analyticity that finer grids do not reduce belongs to the approximation."""
+    if not (obstacle and obstacle.stalled and result.layers):
+        return None
+    worst = result.worst
+    iterated = worst.solved.recipe.solver in ("parquet", "flow")
+    analytic = worst.worst_sign in ("kramers_kronig_sigma", "causality", "fdt_sigma")
+    if not (iterated and analytic and worst.error > _BEYOND_ROUNDING):
+        return None
+    return (
+        "A violation that finer grids do not reduce is the sign that this approximation has no "
+        f"causal solution here. {what_works(worst.solved)}"
+    )
+
+
+def _refuse(result: Attempt, message: str, obstacle: Obstacle | None) -> NoReturn:
+    """Raise, with the layers that came before the first bad one."""
+    good = []
+    for layer in result.layers:
+        if layer.defect or (layer.error >= GROSS and not result.plan.own_grid):
+            break
+        good.append(layer.finished())
+    if obstacle and obstacle.stalled:
+        message = f"{message}. {obstacle.advice} {_stall_verdict(result, obstacle) or ''}".rstrip()
+    raise ConvergenceError(message, tuple(good))
+
+
+def _report(result: Attempt, obstacle: Obstacle | None) -> None:
+    """Warn of all that is wrong with a result, or refuse it if that is gross."""
+    plan, worst = result.plan, result.worst
+    if worst.error > plan.promise.error:
+        sign = worst.worst_sign
+        message = (
+            f"the relative error is about {worst.error:.1e}, where the aim is "
+            f"{plan.promise.error:g}: {MEANINGS[sign]} ({sign})"
+        )
+        advice = obstacle.advice if obstacle else "Give the accuracy as a number."
+        if worst.error >= GROSS and not plan.own_grid:
+            stalled = obstacle and obstacle.stalled
+            _refuse(result, message if stalled else f"{message}. {advice}", obstacle)
+        if plan.own_grid:
+            advice += " If the scales are at fault, try grid=solution.fitted_grid()."
+        warn(f"{message}. {advice}", ResolutionWarning)
+        if verdict := _stall_verdict(result, obstacle):
+            warn(f"{MEANINGS[sign]}, by about {worst.error:.1%}. {verdict}", ValidityWarning)
+    _report_validity(result)
+
+
+def _report_validity(result: Attempt) -> None:
+    """Each warning speaks of the last layer to which it applies."""
+    doubted = [layer for layer in result.layers if layer.doubts]
+    # On a grid that is as far off as the relation, the grid may be the cause.
+    doubted = [x for x in doubted if max(doubt.size for doubt in x.doubts) > x.error]
+    if doubted:
+        solved, doubts = doubted[-1].solved, doubted[-1].doubts
+        where = f" at Λ = {float(solved.figures['lambda']):g}" if solved.regulator else ""
+        broken = "; ".join(doubt.what for doubt in doubts)
+        warn(f"the approximation fails{where}: {broken}. {what_works(solved)}", ValidityWarning)
+    levels = [x.isolated_level for x in result.layers if x.isolated_level is not None]
+    if levels:
+        warn(
+            f"G has a bound state near ν = {levels[-1]:.3g} that nothing damps. Out of equilibrium "
+            "its occupation depends on how the dot was prepared, so n is not defined; it is filled "
+            "here with the mean of the leads' distributions. Give the bath some weight there.",
+            ValidityWarning,
+        )

@@ -1,0 +1,74 @@
+"""Error bars, from the same calculation on a coarser grid."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from keldysh_jax._util.compiled_code import compiled
+from keldysh_jax.green.self_energy import SelfEnergy
+from keldysh_jax.models.model import width
+from keldysh_jax.observables import correlators, scalars
+from keldysh_jax.observables.nodes import plain
+from keldysh_jax.result.error_bars import ErrorBars
+from keldysh_jax.result.solved import Solved
+from keldysh_jax.solvers.diagrammatic.accuracy.estimate import UNCONVERGED, sigma_scale
+
+_SHARE = 0.5
+"""At fourth order, the difference of two grids is at least twice the error of the finer one."""
+
+
+@compiled("the error bars")
+def _gap(fine: SelfEnergy, coarse: SelfEnergy) -> Float[Array, " n"]:
+    """|Σᴿ − the coarse Σᴿ| at the finite nodes, for the line where it is larger."""
+    difference = fine.values[:, 1:-1] - coarse(fine.nodes)
+    return jnp.abs(difference[:, :, 0, fine.formalism.retarded]).max(0)
+
+
+def relative_difference(fine: Solved, coarse: Solved) -> Any:
+    """What the difference of two grids says of the finer one's relative error."""
+    gap = _gap(*jax.lax.stop_gradient((fine.sigma, coarse.sigma)))
+    return _SHARE * plain(gap).max() / sigma_scale(jax.lax.stop_gradient(fine.sigma), fine.model.U)
+
+
+def error_bars(fine: Solved, coarse: Solved, unconverged: ArrayLike) -> ErrorBars:
+    """Absolute errors, from the differences of two solutions.
+
+    One difference can vanish by accident. So Σ's is the largest among its neighbours, scaled to
+    the solution's estimate where that is larger. A scalar's has a floor: what an error of Σ near
+    the Fermi level would do to it. The floors' factors are empirical; the `error_bars` study of
+    `experiments.validate` tests them.
+
+    Args:
+        unconverged: the relative size of what the solver left undone.
+    """
+    nu, w = fine.sigma.nodes, width(fine.model)
+    scale = sigma_scale(fine.sigma, fine.model.U)
+    gap, undone = _gap(fine.sigma, coarse.sigma), unconverged * scale
+    reach = max(len(nu) // 16, 1)
+    padded = jnp.pad(gap, reach, mode="edge")
+    envelope = jnp.stack([padded[k : k + len(nu)] for k in range(2 * reach + 1)]).max(0)
+    profile = _SHARE * envelope + UNCONVERGED * undone + 1e-16 * scale
+    peak = jnp.maximum(_SHARE * gap.max(), fine.figures.get("error", 0.0) * scale)
+    central = (gap / (1 + (nu / w) ** 2)).max()
+
+    def scalar(a: Array, b: Array, floor: Array) -> Array:
+        return _SHARE * jnp.abs(a - b) + jnp.abs(floor) / w
+
+    def chi(kind: str) -> Array | None:
+        if fine.model.orbitals > 1:
+            return None
+        a, b = (correlators.chi_from_k1(x, kind).real for x in (fine, coarse))
+        return scalar(a, b, a * (0.1 * central + 0.3 * undone))
+
+    Z, coarse_Z = (scalars.quasiparticle_weight(x) for x in (fine, coarse))
+    n, coarse_n = (scalars.occupation(x) for x in (fine, coarse))
+    return ErrorBars(
+        scalar(Z, coarse_Z, central + 0.05 * undone),
+        scalar(n, coarse_n, 0.03 * (n - 0.5) * (central + undone)),
+        chi("magnetic"),
+        chi("density"),
+        nu,
+        peak * profile / jnp.maximum(profile.max(), 1e-300),
+    )

@@ -1,0 +1,1 @@
+"""The state of a parquet iteration or of a flow, on disk."""

@@ -1,0 +1,179 @@
+"""A solver's progress as named arrays in orbax's format, which any number of devices can read."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from keldysh_jax._util.checkpoint_folder import damaged, unreadable
+from keldysh_jax.errors import InputError
+from keldysh_jax.solvers.diagrammatic.flow.integrator import Progress
+from keldysh_jax.solvers.diagrammatic.methods.fixed_point import Search
+from keldysh_jax.solvers.diagrammatic.methods.mixing import History
+from keldysh_jax.solvers.diagrammatic.methods.problem import State
+
+T = TypeVar("T")
+
+STORED_NAMES: dict[type, dict[str, str]] = {
+    State: {"gamma": "gamma", "sigma": "sigma"},
+    History: {"images": "images", "residuals": "residuals", "gram": "gram", "filled": "filled"},
+    Search: {
+        "state": "state",
+        "anchor": "anchor",
+        "reached": "reached",
+        "coupling": "coupling",
+        "stride": "stride",
+        "damping": "damping",
+        "residual": "residual",
+        "best": "best",
+        "idle": "idle",
+        "iteration": "iteration",
+        "status": "status",
+    },
+    Progress: {
+        "state": "state",
+        "leftovers": "leftovers",
+        "s": "s",
+        "trial": "trial",
+        "controller": "controller",
+        "error": "error",
+        "times": "times",
+        "accepted": "accepted",
+        "steps": "steps",
+        "status": "status",
+    },
+}
+"""Each field, and its name on disk. To rename a field, change the left side only.
+
+A field that is not listed is newer than the format. It is stored under its own name, and where a
+checkpoint lacks it, it keeps the value with which its stage begins.
+"""
+
+_NEWER = "newer_"
+
+
+def _named(tree: PyTree, prefix: str = "") -> dict[str, Any]:
+    """The arrays of nested tuples, in JAX's order, under names such as "state-gamma-0"."""
+    if tree is None:
+        return {}
+    if not isinstance(tree, tuple | list):
+        return {prefix.rstrip("-"): tree}
+    names = [str(k) for k in range(len(tree))]
+    if hasattr(tree, "_fields"):
+        stored = STORED_NAMES.get(type(tree), {})
+        assert set(stored) <= set(tree._fields), "a renamed field must keep its name on disk"
+        names = [stored.get(field, _NEWER + field) for field in tree._fields]
+    found: dict[str, Any] = {}
+    for name, branch in zip(names, tree, strict=True):
+        found |= _named(branch, f"{prefix}{name}-")
+    return found
+
+
+@cache
+def _orbax() -> Any:
+    import orbax.checkpoint  # slow, and PT2 and fits never need it
+
+    return orbax.checkpoint
+
+
+def _checkpointer() -> Any:
+    return _orbax().Checkpointer(_orbax().PyTreeCheckpointHandler())
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """orbax logs the traceback of an error that it also raises."""
+    logger = logging.getLogger("absl")
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
+
+
+def write_arrays(path: Path, tree: PyTree) -> None:
+    """All processes call this. It returns once all is on disk."""
+    with _quietly():
+        _checkpointer().save(path, _named(tree), force=True)
+
+
+def diagnosis(path: Path, error: Exception) -> InputError:
+    """Why a checkpoint did not load. It is damaged only if the system can read all its bytes."""
+    if isinstance(error, OSError) and error.errno and not isinstance(error, FileNotFoundError):
+        return unreadable(path, error)
+    try:
+        _read_through(path)
+    except FileNotFoundError:
+        pass
+    except OSError as cause:
+        return unreadable(path, cause)
+    return damaged(path, error)
+
+
+def _read_through(path: Path) -> None:
+    if path.is_dir():
+        for entry in path.iterdir():
+            _read_through(entry)
+    else:
+        with path.open("rb") as file:
+            while file.read(2**24):
+                pass
+
+
+def _check_shape(name: str, stored: tuple[int, ...], wanted: tuple[int, ...], slabs: int) -> None:
+    """Only a vertex's first axis may differ: it is filled up to suit the number of devices."""
+    is_vertex = STORED_NAMES[State]["gamma"] in name.split("-")
+    fits = stored[1:] == wanted[1:] and stored[0] >= slabs if is_vertex else stored == wanted
+    if not fits:
+        raise ValueError(f"{name} has the shape {stored}, not {wanted}")
+
+
+def _read(path: Path, blanks: dict[str, Any], slabs: int) -> dict[str, Any]:
+    """The arrays that the checkpoint has, each shaped and placed like its blank."""
+    orbax = _orbax()
+    stored = _checkpointer().metadata(path).item_metadata.tree
+    wanted = {name: x for name, x in blanks.items() if name in stored or _NEWER not in name}
+    places = {}
+    for name, blank in wanted.items():
+        if name not in stored:
+            raise ValueError(f"{name} is missing")
+        _check_shape(name, tuple(stored[name].shape), blank.shape, slabs)
+        if isinstance(blank, jax.Array):
+            layout = {"sharding": blank.sharding, "global_shape": blank.shape}
+            places[name] = orbax.ArrayRestoreArgs(**layout, strict=False)
+        else:
+            places[name] = orbax.RestoreArgs(restore_type=np.ndarray)
+    request = orbax.args.PyTreeRestore(wanted, restore_args=places, partial_restore=True)
+    return _checkpointer().restore(path, args=request)
+
+
+def _like(blank: Any, found: Any) -> Any:
+    if not isinstance(blank, jax.Array):
+        return found[: len(blank)]
+    # An array that is committed to its device would have the step compiled again.
+    return found if blank.committed else jax.device_put(np.asarray(found))
+
+
+def read_arrays(path: Path, blank: T, slabs: int) -> T:
+    """The stored tree, whose vertices have `slabs` slabs before their filling.
+
+    Where `blank` has a JAX array, the result is placed like it. Where it has a NumPy array, every
+    process gets the whole.
+    """
+    blanks = _named(blank)
+    with _quietly():
+        try:
+            found = _read(path, blanks, slabs)
+        except Exception:  # orbax raises plain Exceptions, whatever the cause
+            try:  # so a fault that has passed by now would look like damage
+                found = _read(path, blanks, slabs)
+            except Exception as error:
+                raise diagnosis(path, error) from None
+    leaves = [_like(x, found[name]) if name in found else x for name, x in blanks.items()]
+    return jax.tree.unflatten(jax.tree.structure(blank), leaves)

@@ -1,0 +1,1 @@
+"""The three operations on a vertex: bubble, crossing and loop."""

@@ -1,0 +1,1 @@
+"""The multiloop functional renormalization group."""

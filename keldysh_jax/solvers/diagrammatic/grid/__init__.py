@@ -1,0 +1,1 @@
+"""The nodes of the vertex, and how they follow the model."""

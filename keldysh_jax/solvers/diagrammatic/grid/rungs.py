@@ -1,0 +1,71 @@
+"""The ladder of grids, and the rungs and tolerances with which an accuracy is sought."""
+
+from dataclasses import dataclass
+
+from keldysh_jax.solvers.diagrammatic.grid.mesh import Sizes
+from keldysh_jax.solvers.diagrammatic.grid.resolution import Resolution
+
+
+@dataclass(frozen=True)
+class Rung:
+    """One grid for each formalism. Each rung has about 4/3 of the nodes of the one below."""
+
+    keldysh: Resolution
+    matsubara: Resolution
+    error: float  # what it is expected to reach; this only decides where a climb begins
+
+
+RUNGS = (
+    # Sizes(n_omega, n_nu, n_sigma, nodes in a stencil), and the panels of the fine rule
+    Rung(Resolution(Sizes(21, 17, 45, 4), 9), Resolution(Sizes(19, 23, 45, 4), 10), 2e-2),
+    Rung(Resolution(Sizes(29, 23, 61, 4), 12), Resolution(Sizes(25, 31, 61, 4), 14), 5e-3),
+    Rung(Resolution(Sizes(43, 31, 81, 6), 16), Resolution(Sizes(33, 45, 81, 4), 18), 1.5e-3),
+    Rung(Resolution(Sizes(53, 39, 101, 6), 20), Resolution(Sizes(41, 61, 101, 4), 22), 5e-4),
+    Rung(Resolution(Sizes(73, 53, 141, 6), 27), Resolution(Sizes(55, 87, 141, 4), 28), 1.2e-4),
+    Rung(Resolution(Sizes(97, 69, 201, 6), 36), Resolution(Sizes(71, 121, 201, 4), 36), 3e-5),
+    Rung(Resolution(Sizes(131, 89, 271, 6), 48), Resolution(Sizes(95, 161, 271, 4), 48), 8e-6),
+)
+
+
+def without_fermionic_axis(sizes: Sizes) -> Sizes:
+    """K₁ alone is so cheap that it gets much finer axes."""
+    return Sizes(3 * sizes.omega, 2, 2 * sizes.sigma - 1, 6)
+
+
+LOOSEST = 1e-2
+"""No larger error is aimed at: a violation of causality of this size is already refused."""
+
+
+@dataclass(frozen=True)
+class Promise:
+    """An error of Σᴿ, relative to max|Σᴿ − Σ(∞)|, and what is expected to reach it."""
+
+    error: float
+    rung: int
+    tolerance: float  # of the parquet iteration
+    flow_tolerance: float  # of one step of the flow
+
+
+PRESETS = {
+    "draft": Promise(error=5e-3, rung=1, tolerance=1e-2, flow_tolerance=2e-3),
+    "standard": Promise(error=5e-4, rung=3, tolerance=4e-4, flow_tolerance=2e-4),
+    "fine": Promise(error=3e-5, rung=5, tolerance=2e-5, flow_tolerance=1e-5),
+}
+
+
+def promise_of_error(error: float, rung: int) -> Promise:
+    """The tolerances with which the solver's own share of an error is small."""
+    return Promise(error, rung, tolerance=error / 2, flow_tolerance=error / 3)
+
+
+def promise(accuracy: str | float) -> Promise:
+    """What a preset's name or a number asks for.
+
+    A number is verified by the difference of two rungs, which is about the error of the lower
+    one. So its rung is one above the first that is expected to come within twice the number.
+    """
+    if isinstance(accuracy, str):
+        return PRESETS[accuracy]
+    error, top = min(accuracy, LOOSEST), len(RUNGS) - 1
+    lower = next((k for k, rung in enumerate(RUNGS) if rung.error <= 2 * error), top)
+    return promise_of_error(error, min(lower + 1, top))

@@ -1,0 +1,1 @@
+"""How a vertex is stored under its symmetries, and unpacked into matrices."""

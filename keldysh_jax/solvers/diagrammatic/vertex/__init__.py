@@ -1,0 +1,1 @@
+"""The vertex as a result: its values, susceptibilities, checks and stored form."""

@@ -1,0 +1,72 @@
+"""The vertex as the solvers hold it, with the tables that unpack it."""
+
+import h5py
+import jax
+import numpy as np
+
+from keldysh_jax.green.formalisms import Formalism
+from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
+from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
+from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import VertexWithoutK2, VertexWithoutK3
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
+from keldysh_jax.storage.parts import describe_packing, read_packing, write_tree
+
+
+def _name(packing: Packing, flavours: tuple[int, ...]) -> str:
+    """Such as "udud", or "udud 0 1 0 1" with the orbitals."""
+    orbitals = [str(x // 2) for x in flavours] if packing.orbitals.count > 1 else []
+    return " ".join(["".join("ud"[x % 2] for x in flavours), *orbitals])
+
+
+def write_vertex(group: h5py.Group, vertex: Vertex, with_k3: bool) -> None:
+    packing = vertex.packing
+    with_k3 = packing.nodes == 1 or (with_k3 and not isinstance(vertex, VertexWithoutK3))
+    group.attrs.update(
+        describe_packing(packing),
+        has_K3=with_k3,
+        only_K1_kept=isinstance(vertex, VertexWithoutK2),
+    )
+    write_tree(group, {"U": vertex.U})
+    for k, (block, layout) in enumerate(zip(packing.flavours.blocks, packing.blocks, strict=True)):
+        home = group.create_group(block.name)
+        entries = [
+            " + ".join(f"{c:g} {_name(packing, flavours)}" for c, flavours in entry)
+            for entry in block.entries
+        ]
+        home.attrs.update(channel=block.channel, spin_entries=entries, edges=layout.edges)
+        for name, blocks in (("values", vertex.blocks), ("rest", vertex.rest)):
+            if blocks is not None:
+                values = np.asarray(blocks[k])[:, : None if with_k3 else layout.edges]
+                dataset = home.create_dataset(name, data=values, fletcher32=True)
+                for axis, label in zip(dataset.dims, ("slab", "point", "component"), strict=True):
+                    axis.label = label
+        tables = {"points": layout.points.astype(np.int32)}
+        if with_k3:
+            tables["index"] = layout.lookup.index.astype(np.int32)
+            tables["real_sign"] = layout.lookup.real.astype(np.int8)
+            tables["imag_sign"] = layout.lookup.imag.astype(np.int8)
+        for name, table in tables.items():
+            home.create_dataset(name, data=table, compression="gzip", shuffle=True)
+
+
+def read_vertex(group: h5py.Group, mesh: Mesh, formalism: Formalism) -> Vertex:
+    packing, with_k3 = read_packing(group.attrs, formalism, mesh), group.attrs["has_K3"]
+
+    def blocks(name: str) -> Blocks:
+        found = []
+        for block, layout in zip(packing.flavours.blocks, packing.blocks, strict=True):
+            home, points = group[block.name], layout.points.shape[1]
+            shape = mesh.slabs, points if with_k3 else layout.edges, layout.components
+            if home[name].shape != shape or not np.array_equal(home["points"], layout.points):
+                raise ValueError(f"the points of block {block.name} are not those of its grid")
+            values = home[name][()]
+            missing = (0, 0), (0, points - shape[1]), (0, 0)
+            values = np.pad(values, missing, constant_values=complex(np.nan, np.nan))
+            found.append(jax.device_put(values))
+        return tuple(found)
+
+    rest = blocks("rest") if "rest" in group[packing.flavours.blocks[0].name] else None
+    U = jax.device_put(np.asarray(group["U"] if "U" in group else group.attrs["U"]))
+    kind = Vertex if with_k3 else VertexWithoutK3
+    kind = VertexWithoutK2 if group.attrs.get("only_K1_kept") else kind
+    return kind(U, blocks("values"), rest, mesh, packing)

@@ -1,0 +1,70 @@
+"""How far the vertex is from its exact relations, on its own nodes."""
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from keldysh_jax.green.channels import LEGS
+from keldysh_jax.models.model import Model
+from keldysh_jax.observables.nodes import at_points
+from keldysh_jax.observables.relations import TINY, thermal_factor
+from keldysh_jax.solvers.diagrammatic.packing.lookup import Points
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
+
+_BACKWARD = np.indices((2, 2, 2, 2)).reshape(4, -1)
+"""For each leg and flat contour index, whether the leg is on the backward branch."""
+
+_TO_CONTOUR = (-1.0) ** ((1 - _BACKWARD).T @ _BACKWARD) / 4
+
+
+def kms_defect(
+    model: Model, legs: Float[np.ndarray, "*n 4"], values: Complex[np.ndarray, "*n 16"]
+) -> Complex[np.ndarray, "*n 16"]:
+    """The generalised fluctuation–dissipation relations of Wang and Heinz, in the contour basis.
+
+        (1 − f(E)) Γʲ + (−1)ᵇ f(E) conj Γʲ′ = 0
+
+    j′ is j with each leg on the other branch, b counts the backward legs of j, and E is the energy
+    that they carry in. This is the KMS condition with time reversal. It holds for each diagram.
+    """
+    contour = values @ _TO_CONTOUR
+    filled = (1 - thermal_factor(model, (legs * [-1, -1, 1, 1]) @ _BACKWARD)) / 2
+    return (1 - filled) * contour + (-1) ** _BACKWARD.sum(0) * filled * contour[..., ::-1].conj()
+
+
+def _legs(gamma: Vertex, channel: str, points: Points) -> Float[np.ndarray, "slab n 4"]:
+    """The legs' frequencies. An infinite ν drops out of the relations, so it is set to 0."""
+    side, i, j = points
+    nu = np.asarray(gamma.mesh.nu) * (np.arange(gamma.mesh.n_nu) > 0)
+    omega = np.asarray(gamma.mesh.omega)[:, None] * (1 - 2 * side)
+    return np.stack([omega, nu[:, i], nu[:, j]], -1) @ LEGS[channel].T * float(gamma.mesh.unit)
+
+
+def fdt(model: Model, gamma: Vertex, part: str) -> float:
+    """The largest defect of "K1", "K2" (with K₂′) or "reducible", relative to its largest value."""
+    defects, sizes = [], []
+    for k, block in enumerate(gamma.packing.flavours.blocks):
+        points = gamma.packing.blocks[k].points
+        finite = (points[1:] > 0).sum(0)
+        points = points[:, {"K1": finite == 0, "K2": finite == 1, "reducible": finite >= 0}[part]]
+        values = at_points(gamma, k, points)
+        if part == "K2":
+            values = values - at_points(gamma, k, points * np.array([[1], [0], [0]]))
+        values = values.reshape(*values.shape[:2], -1, 16)
+        legs = _legs(gamma, block.channel, points)[:, :, None]
+        defects.append(np.abs(kms_defect(model, legs, values)).max())
+        sizes.append(np.abs(values @ _TO_CONTOUR).max())
+    return float(np.max(defects) / (np.max(sizes) + TINY))
+
+
+def symmetry_violation(gamma: Vertex, name: str) -> float:
+    """The largest change of γ under a symmetry, relative to max|γ|."""
+    packing, changes, sizes = gamma.packing, [], []
+    symmetry = packing.symmetry(name)
+    for k, stored in enumerate(packing.blocks):
+        if packing.flavours.image(k, symmetry.order) is not None:
+            points, component, real, imag = stored.mapped(symmetry, stored.points)
+            values, image = at_points(gamma, k, stored.points), at_points(gamma, k, points)
+            image = image.real[..., component] * real + 1j * image.imag[..., component] * imag
+            changes.append(np.abs(image - values).max())
+            sizes.append(np.abs(values).max())
+    return float(np.max(changes) / (np.max(sizes) + TINY))

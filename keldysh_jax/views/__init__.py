@@ -1,0 +1,1 @@
+"""A result as a table, an xarray dataset, text columns or TRIQS objects."""

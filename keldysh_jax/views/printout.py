@@ -1,0 +1,99 @@
+"""Solutions and runs as short tables."""
+
+from collections.abc import Sequence
+
+from keldysh_jax._util.text import cell, one_by_one, table
+from keldysh_jax.models.description import number_columns, plain_numbers
+from keldysh_jax.observables import scalars
+from keldysh_jax.result.solved import Solved, has_values
+from keldysh_jax.solvers.diagrammatic.grid.rungs import promise
+
+
+def abscissa(layers: Sequence[Solved]) -> tuple[str, list[float]]:
+    """What tells the layers apart: Λ, or the first parameter that varies, or their position."""
+    candidates = number_columns([x.model for x in layers])
+    varying = [(name, values) for name, values in candidates.items() if len(set(values)) > 1]
+    if all("lambda" in x.figures for x in layers):
+        values = [float(x.figures["lambda"]) for x in layers]
+        if len(set(values)) == len(values):
+            return "lambda", values
+    return varying[0] if varying else ("layer", list(map(float, range(len(layers)))))
+
+
+def _counted(count: int | str, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def method(solution: Solved) -> str:
+    """Such as "flow, 3 loops, keldysh, standard"."""
+    options = dict(solution.recipe.options)
+    words = [solution.recipe.solver]
+    if options.get("approximation", "full") != "full":
+        words.append(options["approximation"])
+    if "loops" in options:
+        words.append(_counted(options["loops"], "loop"))
+    accuracy = solution.recipe.accuracy
+    words += [solution.formalism, accuracy if isinstance(accuracy, str) else f"to {accuracy:g}"]
+    if solution.recipe.rung not in (None, promise(accuracy).rung):
+        words.append(f"rung {solution.recipe.rung}")
+    if options.get("grid") is not None:
+        words.append("own grid")
+    return ", ".join(words)
+
+
+def parameters(solution: Solved) -> str:
+    """Such as "U = 1.5, delta = 1, T = 0.1, eps_d = -0.75"."""
+    values = plain_numbers(solution.model)
+    shown = [name for name in values if values[name] or name in ("U", "delta", "T", "eps_d")]
+    return ", ".join(f"{name} = {cell(values[name])}" for name in shown)
+
+
+def _cells(solution: Solved) -> dict[str, str]:
+    """The listed observables as text, each with its error bar if it has one."""
+    errors = one_by_one(scalars.error_values(solution))
+    return {
+        name: cell(value) + (f" ± {errors[name]:.1e}" if name in errors else "")
+        for name, value in one_by_one(scalars.listed_values(solution)).items()
+    }
+
+
+def _estimate(solution: Solved) -> str:
+    """The estimated relative error, with a mark if it is more than was asked for."""
+    if "error" not in solution.figures:
+        return "-"
+    error = float(solution.figures["error"])
+    return f"{error:.1e}" + (
+        "" if error <= promise(solution.recipe.accuracy).error else " (MISSED)"
+    )
+
+
+def solution_table(solution: Solved) -> str:
+    """The method, the model and a row for each listed observable."""
+    title = f"Solution ({method(solution)})"
+    if not has_values(solution):
+        return f"{title}, traced or batched"
+    rows = [("model", parameters(solution)), *_cells(solution).items()]
+    if "error" in solution.figures:
+        rows.insert(1, ("error", f"{_estimate(solution)} of Σ, on rung {solution.recipe.rung}"))
+    if "lambda" in solution.figures:
+        note = "" if solution.recipe.physical else ", where the flow is at no physical model"
+        rows.insert(1, ("lambda", cell(solution.figures["lambda"]) + note))
+    return table(title, rows)
+
+
+def run_table(layers: Sequence[Solved]) -> str:
+    """A row for each layer, and a column for each listed observable."""
+    title = f"Run of {_counted(len(layers), 'layer')}"
+    if not layers:
+        return title
+    if not all(map(has_values, layers)):
+        return f"{title}, traced or batched"
+    name, values = abscissa(layers)
+    every = list(map(_cells, layers))
+    columns = list(max(every, key=len) | {name: "" for cells in every for name in cells})
+    rows = [
+        (x, *(cells.get(column, "-") for column in columns), _estimate(layer))
+        for x, cells, layer in zip(values, every, layers, strict=True)
+    ]
+    title += f" ({method(layers[-1])}), ending at {parameters(layers[-1])}"
+    return table(title, [(name, *columns, "error"), *rows])
