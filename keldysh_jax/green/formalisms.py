@@ -58,7 +58,7 @@ class Formalism(abc.ABC):
         return tuple(x for x in self.symmetries if x != "time_reversal" or model.is_real())
 
     @abc.abstractmethod
-    def lattice(self, model: Model) -> Scalar:
+    def frequency_step(self, model: Model) -> Scalar:
         """The distance between allowed frequencies, or 0 if all are allowed."""
 
     @abc.abstractmethod
@@ -97,7 +97,7 @@ class Keldysh(Formalism):
     filled = ((0, 1), (1, 0), (1, 1))
     symmetries = {"crossing": CROSSING, "conjugation": Symmetry((2, 3, 0, 1), conjugate=True)}
 
-    def lattice(self, model: Model) -> Scalar:
+    def frequency_step(self, model: Model) -> Scalar:
         return 0.0
 
     def dyson(self, bare: BarePropagator, model: Model, nu: Array, sigma: Array) -> Array:
@@ -153,7 +153,7 @@ class Matsubara(Formalism):
         "time_reversal": Symmetry((2, 3, 0, 1)),
     }
 
-    def lattice(self, model: Model) -> Scalar:
+    def frequency_step(self, model: Model) -> Scalar:
         return 2 * np.pi * model.T
 
     def dyson(self, bare: BarePropagator, model: Model, nu: Array, sigma: Array) -> Array:

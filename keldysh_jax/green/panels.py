@@ -1,6 +1,6 @@
-"""Where the panels of the fine rules end: on ladders around all that is sharp in a propagator.
+"""Where the panels of the fine rules end: they crowd around all that is sharp in a propagator.
 
-A ladder's panels grow geometrically with their distance from its centre, so a fixed number of
+Panels grow geometrically with their distance from a sharp feature, so a fixed number of
 them reaches any width. Only the positions of Fermi steps, band edges and bound states carry a
 derivative: moving the panels with them is what gives the derivative of an integral over a step.
 """
@@ -29,15 +29,15 @@ from keldysh_jax.models.model import (
     reservoirs,
     width,
 )
-from keldysh_jax.numerics.quadrature import Rule, even_rule, ladder
+from keldysh_jax.numerics.quadrature import Rule, even_rule, geometric_offsets
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 
 LINE_PANELS = 120
-"""Panels in a ladder of the line rule."""
+"""Panels of the line rule on each side of a feature."""
 
 BOUND_STATE_PANELS = 48
 """In a bubble at ω = 0, a bound state's double pole must cancel to 10⁻¹⁰ of its size. The errors
-of a geometric ladder's panels cancel so well once they grow by less than a factor 1.4."""
+of geometrically growing panels cancel so well once they grow by less than a factor 1.4."""
 
 
 def peaks_of_a_mode(model: Model) -> int:
@@ -58,7 +58,7 @@ class Axis(NamedTuple):
     """What a fine rule must know of the frequency axis."""
 
     unit: Float[Array, ""]
-    spacing: Scalar  # 1 on a Matsubara lattice, else 0
+    spacing: Scalar  # 1 for Matsubara frequencies at T > 0, else 0
     extent: Scalar  # in `unit`: beyond it, all functions are smooth in 1/ν
     imaginary: bool
 
@@ -74,7 +74,7 @@ def _around(centre: Scalar, offsets: Float[Array, " n"]) -> Float[Array, " 2*n-1
 def _smooth_edges(
     model: Model, axis: Axis, features: Features, panels: int, finest: float, far: float
 ) -> list[Array]:
-    """The ladders that the model fixes: those of ν = 0, the Fermi steps and the band's edges.
+    """The edges that the model fixes: those around ν = 0, the Fermi steps and the band's edges.
 
     Args:
         finest: the width of a step at T = 0, relative to the level's width.
@@ -86,41 +86,41 @@ def _smooth_edges(
     hottest = stepped(jnp.maximum(temperatures.max(), w))
     reach = far * jnp.maximum(axis.extent, hottest)
     if axis.imaginary:
-        return [ladder(jnp.where(axis.spacing > 0, 2.0, finest * w), reach, panels)]
+        return [geometric_offsets(jnp.where(axis.spacing > 0, 2.0, finest * w), reach, panels)]
 
     # The panels must lead all the way to a distant Fermi step.
     reach = jnp.maximum(reach, stepped(jnp.abs(jnp.array([mu for _, mu, _ in leads])).max() / unit))
     step_width = jnp.minimum(stepped(jnp.maximum(2 * temperatures.min(), finest * w)), w)
     if features.regulated:
-        edges = [ladder(finest * w / 30, reach, 2 * panels)]
+        edges = [geometric_offsets(finest * w / 30, reach, 2 * panels)]
     else:
-        edges = [ladder(w if features.biased else step_width, reach, panels)]
+        edges = [geometric_offsets(w if features.biased else step_width, reach, panels)]
     if features.biased:
         for _, mu, _ in leads if model.leads else leads[:1]:  # equal leads mirror each other
             span = stepped(jnp.maximum(hottest, jnp.abs(mu) / unit))
-            edges.append(_around(mu / unit, ladder(step_width, span, 2 * panels // 3)))
+            edges.append(_around(mu / unit, geometric_offsets(step_width, span, 2 * panels // 3)))
     if band := band_edges(model):
         # A band that ends far beyond the grid needs panels on the way there.
         end = stepped(jnp.maximum(jnp.abs(jnp.array(band)).max() / unit, reach))
         edges.append(reach * (end / reach) ** jnp.linspace(0, 1, panels))
     for edge in band:
         size = stepped(jnp.maximum(jnp.abs(edge) / unit, w))
-        edges.append(_around(edge / unit, ladder(finest * size, size / 2, panels // 2)))
+        edges.append(_around(edge / unit, geometric_offsets(finest * size, size / 2, panels // 2)))
     return edges
 
 
 def _resonance_edges(
     resonances: Resonances, unit: Float[Array, ""], w: Scalar, panels: int, moving: bool
 ) -> Float[Array, " e"]:
-    """A ladder around each resonance, from its width to its distance from 0, in `unit`.
+    """Edges around each resonance, from its width to its distance from 0, in `unit`.
 
-    Unless they are `moving`, the ladders follow in steps. One at 0 adds no panel, so that
+    Unless they are `moving`, the edges follow in steps. One at 0 adds no panel, so that
     a symmetry does not change the rule.
     """
     position, size = resonances.position.ravel() / unit, stepped(resonances.width.ravel() / unit)
     centre = position if moving else rounded(position, size / 2)
     reach = stepped(jnp.maximum(jnp.abs(centre), 4 * w / unit))
-    offsets = ladder(size[:, None], reach[:, None], panels)
+    offsets = geometric_offsets(size[:, None], reach[:, None], panels)
     if not moving:
         offsets = jnp.where(centre[:, None] == 0, 0, offsets)
     return (centre[:, None] + jnp.concatenate([offsets, -offsets[:, 1:]], 1)).ravel()

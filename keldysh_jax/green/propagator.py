@@ -47,9 +47,9 @@ def sigma_at(mesh: Mesh, sigma: Sigma, nu: Float[Array, "*n"]) -> Complex[Array,
 
 
 def stretch(formalism: Formalism, model: Model, other: Model) -> Scalar:
-    """The ratio of the other model's Matsubara spacing to the model's; 1 if there is no lattice."""
-    own = formalism.lattice(model)
-    return jnp.where(own > 0, formalism.lattice(other) / jnp.where(own > 0, own, 1), 1.0)
+    """The ratio of the other model's Matsubara spacing to the model's; 1 on a continuous axis."""
+    own = formalism.frequency_step(model)
+    return jnp.where(own > 0, formalism.frequency_step(other) / jnp.where(own > 0, own, 1), 1.0)
 
 
 def propagator(
@@ -62,7 +62,7 @@ def propagator(
 ) -> Propagator:
     """G = (G₀⁻¹ − Σ)⁻¹ (Sec. I B), with the regulator's G₀(Λ) if there is one.
 
-    A flow stays on the Matsubara lattice of its final model. If the temperature at Λ is r times
+    A flow keeps the Matsubara frequencies of its final model. If the temperature at Λ is r times
     the final one, the fields are rescaled as by Honerkamp and Salmhofer: G₀(z) → √r G₀(rz).
     """
     current = model if regulator is None else regulator.model_at(model, lam)

@@ -38,8 +38,8 @@ def irregular(
     rows, size = nodes.shape
     row = jnp.asarray(row, jnp.int32)
     # Rows set 4 apart form one sorted list, so one search serves them all.
-    ladder = (nodes + 4 * jnp.arange(rows)[:, None]).ravel()
-    cell = jnp.searchsorted(ladder, x + 4 * row, side="right") - 1 - row * size
+    in_one_list = (nodes + 4 * jnp.arange(rows)[:, None]).ravel()
+    cell = jnp.searchsorted(in_one_list, x + 4 * row, side="right") - 1 - row * size
     first = jnp.clip(cell - (order // 2 - 1), lowest, size - order).astype(jnp.int32)
     return first, _lagrange(x, [nodes.ravel()[row * size + first + j] for j in range(order)])
 

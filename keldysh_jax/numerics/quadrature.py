@@ -1,4 +1,4 @@
-"""The fine rule: Gauss panels that integrate, or sum over a lattice, with the same formula."""
+"""The fine rule: Gauss panels that integrate, or sum over discrete points, with one formula."""
 
 from typing import NamedTuple
 
@@ -16,21 +16,23 @@ class Rule(NamedTuple):
     weights: Float[Array, "*batch n"]
 
 
-def ladder(finest: ArrayLike, reach: ArrayLike, count: int) -> Float[Array, "*batch count+1"]:
+def geometric_offsets(
+    finest: ArrayLike, reach: ArrayLike, count: int
+) -> Float[Array, "*batch count+1"]:
     """Offsets from 0 to `reach`: even up to `finest`, geometric beyond."""
     return jnp.sinh(jnp.linspace(0, 1, count + 1) * jnp.arcsinh(reach / finest)) * finest
 
 
 def snap(edges: Float[Array, "*n"], spacing: Array | float, origin: ArrayLike = 0.0) -> Array:
-    """Move edges to the nearest of origin + integers, if there is a lattice. Ties go up."""
+    """Move edges to the nearest of origin + integers, if the points are discrete. Ties go up."""
     return jnp.where(spacing > 0, jnp.floor(edges - origin + 0.5001) + origin, edges)
 
 
 def _panels(edges: Float[Array, "*batch e"], spacing: Array | float) -> Rule:
     """Three points for each panel, exact for polynomials of degree 5.
 
-    With a lattice, a panel stands for the sum over its sites, which lie half a spacing inside
-    the edges. Up to three sites, the points are the sites themselves. As the spacing goes
+    With a spacing, a panel stands for a sum whose terms begin half a spacing inside its edges.
+    For up to three terms, the points are those of the terms themselves. As the spacing goes
     to 0, this is the Gauss–Legendre rule.
     """
     length, centre = jnp.diff(edges), (edges[..., 1:] + edges[..., :-1]) / 2
@@ -71,7 +73,7 @@ def rule(edges: list[Array], spacing: Array | float, origin: ArrayLike = 0.0) ->
 
 
 def bounded_rule(edges: list[Array]) -> Rule:
-    """A rule from the lowest of the edges to the highest, off the lattice."""
+    """An integral from the lowest of the edges to the highest."""
     return _panels(jnp.sort(_joined(edges)), 0.0)
 
 

@@ -32,15 +32,15 @@ def dynamic_sigma(sigma: SelfEnergy) -> Complex[np.ndarray, "line n_sigma"]:
     return dynamic_part(values)  # type: ignore[arg-type, return-value]
 
 
-def on_lattice(mesh: Mesh) -> bool:
+def is_discrete(mesh: Mesh) -> bool:
     """Whether only Matsubara frequencies are allowed, as at T > 0."""
     return float(mesh.spacing) > 0
 
 
 def _finite(mesh: Mesh, nodes: np.ndarray) -> Float[np.ndarray, " n"]:
-    """Fermionic nodes in the user's units, without ±∞, and without ν = 0 where it is no site."""
+    """Fermionic nodes in the user's units, without ±∞, and without ν = 0 if they are discrete."""
     nodes = nodes[1:-1] * float(mesh.unit)
-    return nodes[nodes != 0] if on_lattice(mesh) else nodes
+    return nodes[nodes != 0] if is_discrete(mesh) else nodes
 
 
 def sigma_nodes(mesh: Mesh) -> Float[np.ndarray, " n"]:

@@ -79,7 +79,7 @@ def sample(model: Model, sigma: SelfEnergy, gamma: Vertex) -> Samples:
 
     k1 = [response(gamma.packing, gamma.blocks, kind)[: mesh.slabs] for kind in RESPONSES]
     tables = jnp.moveaxis(jnp.concatenate([*k1, _noise(gamma)[..., None]], -1), -1, 0)
-    # The fermionic rule serves the bosonic lattice too, once it is shifted by half a site.
+    # The fermionic rule serves bosonic frequencies too, once it is shifted by half a step.
     omega = nu + mesh.spacing * mesh.unit / 2
     curves = jax.vmap(lambda table: on_omega_axis(mesh, table, omega))(tables)
     finite = jnp.isfinite(largest((sigma.values, tables)))

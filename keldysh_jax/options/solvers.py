@@ -43,7 +43,7 @@ class CommonOptions(Options):
         default="standard",
     )
     rung: int | None = option(
-        Integer(minimum=0), "Stay on this rung of the ladder of grids.", unset="climb as needed"
+        Integer(minimum=0), "Stay on this rung of the sequence of grids.", unset="climb as needed"
     )
     grid: Any = option(
         Part("[keys](#grid)"), "Overrides parts of the grid. Its node counts stay.", unset="preset"

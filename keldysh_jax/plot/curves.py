@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from keldysh_jax._util import validation
 from keldysh_jax.api.solution import Solution
-from keldysh_jax.observables.nodes import on_lattice
+from keldysh_jax.observables.nodes import is_discrete
 from keldysh_jax.plot.canvas import (
     DOTS,
     Result,
@@ -82,7 +82,7 @@ def _draw(
     every = -(-len(layers) // _MOST_LABELS)
     for k, (layer, layer_label) in enumerate(zip(layers, _layer_labels(layers), strict=True)):
         where = axes.curve_axis(layer, bosonic, end) if points is None else np.ravel(points)
-        dots = DOTS if on_lattice(layer.sigma.mesh) else {}
+        dots = DOTS if is_discrete(layer.sigma.mesh) else {}
         for name, x, y in _curves(functions(layer), where):
             x, y = x / unit.value, y / unit.value**power
             label = ", ".join(filter(None, (own_label, layer_label, name)))

@@ -40,7 +40,7 @@ class Recipe:
 
     @property
     def rung(self) -> int | None:
-        """The rung of the ladder of grids that was reached; None if a stored result has none."""
+        """The rung of the sequence of grids that was reached; None if a stored result has none."""
         return self.option("rung")
 
     def on_rung(self, rung: int) -> "Recipe":

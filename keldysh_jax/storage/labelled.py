@@ -18,7 +18,7 @@ CONVENTIONS = """\
 H = sum_s (eps_d +- field) n_s + U n_up n_down + bath, with + for up.
 G0^R = 1/(nu - eps_d + i delta).
 Energies are in the unit of the model's parameters. Self-energies include the Hartree term.
-Matsubara quantities are at i nu and i omega; at T > 0 only the nodes on the lattice are physical.
+Matsubara quantities are at i nu and i omega; at T > 0 only Matsubara frequencies are physical.
 chi_magnetic and chi_density are chi_upup -+ chi_updown, retarded, and 1/(pi delta) at U = T = 0.
 Vertex legs are (1', 2', 1, 2); the spin axis and the Keldysh axis name them in that order.
 Keldysh index: 0 and 1 as in G = [[0, G^A], [G^R, G^K]].

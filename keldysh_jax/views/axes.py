@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from keldysh_jax.models.model import Model, reservoirs, strength, width
-from keldysh_jax.observables.nodes import on_lattice
+from keldysh_jax.observables.nodes import is_discrete
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 
@@ -28,8 +28,8 @@ def reach(solution: Solved) -> float:
 
 
 def snapped(mesh: Mesh, x: Float[np.ndarray, " n"], offset: float) -> Float[np.ndarray, " n"]:
-    """The nearest of (integer + offset)·2πT, if there is a lattice."""
-    if not on_lattice(mesh):
+    """The nearest of (integer + offset)·2πT, if the frequencies are discrete."""
+    if not is_discrete(mesh):
         return x
     unit = float(mesh.unit)
     return (np.round(x / unit - offset) + offset) * unit
@@ -43,7 +43,7 @@ def curve_axis(solution: Solved, bosonic: bool, end: float) -> Float[np.ndarray,
 
 
 def slice_axis(solution: Solved, omega: float) -> Float[np.ndarray, " n"]:
-    """Evenly spaced ν for a vertex at ω. On a lattice all legs are then on sites."""
+    """Evenly spaced ν for a vertex at ω. If discrete, all legs are Matsubara frequencies."""
     mesh, end = solution.sigma.mesh, reach(solution) + abs(omega) / 2
     x = np.linspace(-end, end, SLICE_POINTS)
     return snapped(mesh, x, (round(omega / float(mesh.unit)) + 1) % 2 / 2)
@@ -54,7 +54,7 @@ def distinct(
 ) -> tuple[np.ndarray, ...]:
     """The axes without repeats, and the function on their product.
 
-    Repeats are dropped after the call, so that every lattice shares one compiled shape.
+    Repeats are dropped after the call, so that every temperature shares one compiled shape.
     """
     values = np.asarray(function(*np.ix_(*axes)))
     kept = [np.sort(np.unique(x, return_index=True)[1]) for x in axes]

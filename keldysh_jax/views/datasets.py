@@ -82,7 +82,7 @@ def _variables(
         variables[name] = pair[: np.ndim(value)], value
     if vertex is not None:
         inner = coordinates["vertex_nu"]
-        # On a lattice the legs ν ± ω/2 are sites only if ν moves by πT at every other ω.
+        # The legs ν ± ω/2 are Matsubara frequencies only if ν moves by πT at every other ω.
         mesh = solution.sigma.mesh
         shifts = np.round(omega / float(mesh.unit)) % 2 * float(mesh.spacing * mesh.unit) / 2
         slices = [

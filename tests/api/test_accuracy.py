@@ -1,4 +1,4 @@
-"""The ladder of grids, against second-order results that are known in closed form."""
+"""The sequence of grids, against second-order results that are known in closed form."""
 
 import json
 

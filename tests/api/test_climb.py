@@ -1,4 +1,4 @@
-"""When the ladder climbs, stops, warns and refuses. The solver is a script of spoiled solutions."""
+"""When a solve climbs, stops, warns and refuses. The solver is a script of spoiled solutions."""
 
 import dataclasses
 import warnings
@@ -117,7 +117,7 @@ def test_a_limit_of_the_user_is_no_reason_to_climb(good):
     ("count", "options", "message"),
     [
         (2, {"most_nodes": 35}, "does not fit into memory .it needs 99 GB"),
-        (2, {"accuracy": "fine"}, "top of the ladder"),
+        (2, {"accuracy": "fine"}, "the highest rung"),
         (1, {"grid": kj.Grid(n_nu=23)}, "The grid is fixed"),
     ],
 )

@@ -35,7 +35,7 @@ def test_the_papers_map():
     np.testing.assert_allclose(keldyshqft(x * abs(x) / np.sqrt(1 - x**2)), x, atol=1e-12)
 
 
-def test_lattice_nodes_are_distinct_sites():
+def test_nodes_are_distinct_matsubara_frequencies():
     build = eqx.filter_jit(build_mesh)
     for scale in 0.3, 5.0, 400.0:
         maps = (Map(np.array([scale, 10 * scale]), arctan),) * 3

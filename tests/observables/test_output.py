@@ -78,7 +78,7 @@ def test_columns_read_back_as_the_functions(run, tmp_path):
     assert list(layers["delta"]) == [2, 1]
 
 
-def test_matsubara_columns_are_on_the_lattice(detuned_matsubara, tmp_path):
+def test_matsubara_columns_are_at_matsubara_frequencies(detuned_matsubara, tmp_path):
     write_columns(detuned_matsubara, tmp_path)
     nu, nu_prime, real, _ = np.loadtxt(tmp_path / "vertex.dat").T
     np.testing.assert_allclose(np.cos(np.array([nu, nu_prime]) / 0.1), -1)

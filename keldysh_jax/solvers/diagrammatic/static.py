@@ -159,7 +159,7 @@ def parquet(
             takes. It is a number, which also fills in `Solution.errors`, or "draft" (5e-3),
             "standard" (5e-4) or "fine" (3e-5).
         grid: overrides parts of the grid. Node counts that it gives are never changed.
-        rung: solve on this rung of the ladder of grids, from 0 to 6, and on no other.
+        rung: solve on this rung of the sequence of grids, from 0 to 6, and on no other.
         approximation: "full", or the vertex truncated to "K2" or "K1".
         sde: the channel "a", "p" or "t" of the Schwinger–Dyson bubble, or their "average".
         irreducible: the fully irreducible vertex R, in place of the bare one.
@@ -176,7 +176,7 @@ def parquet(
 
     Raises:
         ConvergenceError: if there is no converged, causal solution. Under jit, vmap and grad
-            the solution is NaN instead. Also if the error is 5% or more on the ladder's grids.
+            the solution is NaN instead. Also if the error is 5% or more on the rungs' own grids.
 
     Warns:
         ResolutionWarning: if the accuracy was not reached.

@@ -1,4 +1,4 @@
-"""Climbing the ladder of grids until the accuracy is reached, and saying so if it is not.
+"""Climbing from rung to rung until the accuracy is reached, and saying so if it is not.
 
 solve on the rung, from the last solution
 estimate the error, from the checks and, for a number, from the rung below
@@ -144,7 +144,7 @@ def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle 
         first = attempts[0].plan.rung
         return Obstacle(f"Climbing from rung {first} to {plan.rung} has stopped helping.", True)
     if plan.rung == len(RUNGS) - 1:
-        return Obstacle("This is the top of the ladder: give a kj.Grid with more nodes.")
+        return Obstacle("This is the highest rung: give a kj.Grid with more nodes.")
     try:
         require_memory(plan.higher().setup)
     except InputError as error:

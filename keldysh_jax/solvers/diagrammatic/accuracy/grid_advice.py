@@ -9,7 +9,7 @@ from keldysh_jax.models.model import levels_by_spin, reservoirs, signed_strength
 from keldysh_jax.numerics import lines
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.observables import correlators, scalars
-from keldysh_jax.observables.nodes import on_lattice
+from keldysh_jax.observables.nodes import is_discrete
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.views.axes import farthest_level
 
@@ -18,7 +18,7 @@ def _half_width(solution: Solved) -> float:
     """The frequency at which |χ| of the softer of spin and charge has fallen to half its peak."""
     mesh = solution.gamma.mesh
     omega = float(width(solution.model)) * np.append(0, np.geomspace(1e-4, 1e3, 400))
-    if on_lattice(mesh):
+    if is_discrete(mesh):
         omega = np.round(omega / float(mesh.unit)) * float(mesh.unit)
     kind = "magnetic" if signed_strength(solution.model.U) >= 0 else "density"
     is_one = solution.model.orbitals == 1

@@ -141,7 +141,7 @@ def _stepped(x: np.ndarray) -> np.ndarray:
 
 def _mesh(final: _Energies, guide: _Energies, sizes: Sizes, grid: Grid, imaginary: bool) -> Mesh:
     """The mesh that suited `guide`, on the way to the model `final`."""
-    stretch, lattice = guide.width / final.width, 2 * math.pi * guide.T if imaginary else 0.0
+    stretch, step = guide.width / final.width, 2 * math.pi * guide.T if imaginary else 0.0
     given = grid.omega_scales or grid.nu_scales
     if given:
         omega, nu, unit = np.array(given), np.array(grid.nu_scales or given), stretch
@@ -154,16 +154,16 @@ def _mesh(final: _Energies, guide: _Energies, sizes: Sizes, grid: Grid, imaginar
     sigma = np.append(min(omega[0], nu[0]), nu / np.linspace(1, 1.5, len(nu)))
 
     def axis(values: Any, size: int) -> Map:
-        if lattice > 0:
+        if step > 0:
             floor = size * np.geomspace(0.45, 0.03, len(values))[::-1]
-            values = _stepped(np.hypot(values * unit / lattice, floor))
+            values = _stepped(np.hypot(values * unit / step, floor))
         elif not given:
             values = _stepped(values)
         return Map(values, grid.shape)
 
     maps = axis(omega, sizes.omega), axis(nu, sizes.nu), axis(sigma, sizes.sigma)
-    # A flow stays on the Matsubara lattice of its final model.
-    unit, spacing = jnp.array([2 * math.pi * final.T, 1.0] if lattice > 0 else [unit, 0.0])
+    # A flow keeps the Matsubara frequencies of its final model.
+    unit, spacing = jnp.array([2 * math.pi * final.T, 1.0] if step > 0 else [unit, 0.0])
     return eqx.filter_jit(build_mesh)(sizes, maps, unit, spacing, imaginary)
 
 

@@ -74,6 +74,6 @@ def ridge_weights(mesh: Mesh, slab: Int[Array, " slab"]) -> RidgeWeights:
     missed = exact - moments(nu, masses[:, None])
 
     own = masses[:, middle:, None]
-    # A node that is no lattice site can have no weight at all; it then needs no correction.
+    # A node that is no Matsubara frequency can have no weight, and then needs no correction.
     slight = 0.03 * mesh.spacing * mesh.nu_map.density(omega, rows)
     return RidgeWeights(*(missed * own / (own**2 + slight**2)))

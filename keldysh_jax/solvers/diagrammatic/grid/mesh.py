@@ -1,7 +1,7 @@
 """The nodes of the vertex and the self-energy, and the stencils that interpolate between them.
 
-Everything here is in units of `Mesh.unit`. On a Matsubara lattice that unit is 2πT, so bosonic
-frequencies are integers and fermionic ones half-integers, and the nodes lie on the lattice.
+Everything here is in units of `Mesh.unit`. In Matsubara at T > 0 that unit is 2πT, so bosonic
+frequencies are integers and fermionic ones half-integers, and the nodes are such frequencies.
 """
 
 from collections.abc import Sequence
@@ -64,14 +64,14 @@ class Mesh(eqx.Module):
     def omega_weights(self, omega: Float[Array, "*n"]) -> Weights:
         """Stencils over the slabs, and one more node at ∞.
 
-        On a lattice ω = 0 is not the limit of its neighbours, so only ω = 0 itself uses that slab.
+        A discrete ω = 0 is not the limit of its neighbours, so only ω = 0 itself uses that slab.
         """
         size = jnp.where(jnp.abs(omega) < self.spacing / 4, 0, jnp.abs(omega))
         nodes = jnp.append(self.omega_map(self.omega), 1.0)
         return self._half_axis(self.omega_map(size), nodes, (size > 0) & (self.spacing > 0))
 
     def nu_weights(self, x: Float[Array, "*n"], slab: ArrayLike) -> Weights:
-        """Stencils at the coordinate x. Off the lattice they are the same in every slab."""
+        """Stencils at the coordinate x. On the real axis they are the same in every slab."""
         order = min(self.order, self.n_nu // 2 * 2)
         if not self.imaginary:
             return equidistant((x + 1) / 2 * (self.n_nu - 1), self.n_nu, order)
@@ -116,8 +116,10 @@ class Mesh(eqx.Module):
         return Stencil((start + first).astype(jnp.int32), across, along.swapaxes(0, 1))
 
 
-def _on_lattice(nodes: Float[Array, "*batch n"], lowest: ArrayLike, pin: bool) -> Array:
-    """Distinct sites lowest, lowest + 1, ... near the nodes. `pin` keeps the lowest site."""
+def _on_matsubara_frequencies(
+    nodes: Float[Array, "*batch n"], lowest: ArrayLike, pin: bool
+) -> Array:
+    """Distinct values of lowest, lowest + 1, ... near the nodes. `pin` keeps the lowest."""
     steps = jnp.arange(nodes.shape[-1])
     gaps = jnp.maximum(jnp.round(nodes - lowest) - steps, 0)
     gaps = jnp.where(pin & (steps == 0), 0, gaps)
@@ -142,12 +144,12 @@ def build_mesh(
     def placed(nodes: Array, lowest: ArrayLike, pin: bool) -> Array:
         if not imaginary or nodes.size == 0:
             return nodes
-        return jnp.where(spacing > 0, _on_lattice(nodes, lowest, pin), nodes)
+        return jnp.where(spacing > 0, _on_matsubara_frequencies(nodes, lowest, pin), nodes)
 
     omega = jnp.append(0.0, placed(invert(omega_map, targets(sizes.omega)), 1.0, True))
     column = omega[:, None]
     nu = invert(lambda v: nu_map.pair(column, v), targets(sizes.nu) + 0 * column)
-    # At even ω the node ν = 0 is no site. It keeps the axis symmetric and its length fixed.
+    # At even ω the node ν = 0 is unphysical. It keeps the axis symmetric and its length fixed.
     nu = _whole_axis(placed(nu, (1 + column % 2) / 2, False), middle=sizes.nu > 2)
     sigma = _whole_axis(placed(invert(sigma_map, targets(sizes.sigma)), 0.5, True))
     return Mesh(

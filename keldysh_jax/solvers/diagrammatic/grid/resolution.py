@@ -112,31 +112,31 @@ def _real_axis_map(peaks: Peaks, spacing: _Spacing, sizes: Sizes, count: int, mo
 
 
 def _imaginary_axis_map(
-    peaks: Peaks, spacing: _Spacing, sizes: Sizes, ratio: Array, sites: Array
+    peaks: Peaks, spacing: _Spacing, sizes: Sizes, ratio: Array, nodes: Array
 ) -> Map:
     """Seen from the imaginary axis, every peak is at 0, and as wide as it is far away.
 
     Args:
         ratio: the level's width over the mesh's unit.
-        sites: the axis's node count on a lattice, which has room for one node on a site; else 0.
+        nodes: the axis's node count if each needs a Matsubara frequency of its own; else 0.
     """
     scale, positions, widths = _demands(peaks, spacing, sizes)
-    scale = jnp.hypot(ratio * scale, 0.6 * sites)
-    narrowest = jnp.hypot(ratio * jnp.hypot(positions, widths).min(), 0.03 * sites)
+    scale = jnp.hypot(ratio * scale, 0.6 * nodes)
+    narrowest = jnp.hypot(ratio * jnp.hypot(positions, widths).min(), 0.03 * nodes)
     return clustered(stepped(scale), jnp.zeros(1), stepped(narrowest)[None], 1)
 
 
 def _blended_maps(
-    scales: Scales, resolution: Resolution, ratio: Array, on_lattice: Array
+    scales: Scales, resolution: Resolution, ratio: Array, discrete: Array
 ) -> list[Map]:
     """The maps of the given scales, which `ratio` turns into the mesh's unit."""
     omega, nu = scales
     sigma = jnp.append(jnp.minimum(omega[0], nu[0]), nu / jnp.linspace(1, 1.5, len(nu)))
     maps = []
     for values, size in zip((omega, nu, sigma), resolution.sizes, strict=False):
-        # A lattice has no room for more than one node on a site.
+        # Each node needs a Matsubara frequency of its own.
         floor = size * jnp.geomspace(0.45, 0.03, len(values))[::-1]
-        values = jnp.where(on_lattice, stepped(jnp.hypot(values * ratio, floor)), values)
+        values = jnp.where(discrete, stepped(jnp.hypot(values * ratio, floor)), values)
         maps.append(Map(jax.lax.stop_gradient(values), resolution.shape))
     return maps
 
@@ -166,15 +166,15 @@ def mesh_for(
         off_centre: whether there may be structure away from 0.
         stretch: in a flow, the model's width over that of the model at the end.
     """
-    sizes, imaginary, lattice = resolution.sizes, formalism.imaginary, formalism.lattice(model)
-    on_lattice = jnp.asarray(lattice > 0)
+    sizes, imaginary, step = resolution.sizes, formalism.imaginary, formalism.frequency_step(model)
+    discrete = jnp.asarray(step > 0)
     natural = width(model) if scales is None else stretch
-    unit = jnp.where(on_lattice, lattice, natural)
+    unit = jnp.where(discrete, step, natural)
     ratio = natural / unit
 
     if scales is not None:
-        maps = _blended_maps(scales, resolution, ratio, on_lattice)
-        return build_mesh(sizes, maps, unit, on_lattice.astype(float), imaginary)
+        maps = _blended_maps(scales, resolution, ratio, discrete)
+        return build_mesh(sizes, maps, unit, discrete.astype(float), imaginary)
 
     peaks = structure(model, resonances)
     omega, nu, sigma = _spacings(model, resonances, sizes, imaginary)
@@ -185,14 +185,14 @@ def mesh_for(
     axes = list(zip(peaks, (omega, nu, sigma), strict=True))
     if resolution.shape is not arctan:
         first, second = (_three_scales(*axis, sizes, resolution.shape) for axis in axes[:2])
-        maps = _blended_maps((first, second), resolution, ratio, on_lattice)
+        maps = _blended_maps((first, second), resolution, ratio, discrete)
     elif imaginary:
         maps = [
-            _imaginary_axis_map(*axis, sizes, ratio, on_lattice * size)
+            _imaginary_axis_map(*axis, sizes, ratio, discrete * size)
             for axis, size in zip(axes, sizes, strict=False)
         ]
     else:
         count = 8 if has_edges(model) else 5 if off_centre else 1
         moving = has_edges(model) and sizes.nu == 2
         maps = [_real_axis_map(*axis, sizes, count, moving) for axis in axes]
-    return build_mesh(sizes, maps, unit, on_lattice.astype(float), imaginary)
+    return build_mesh(sizes, maps, unit, discrete.astype(float), imaginary)

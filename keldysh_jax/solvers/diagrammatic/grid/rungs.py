@@ -1,4 +1,4 @@
-"""The ladder of grids, and the rungs and tolerances with which an accuracy is sought."""
+"""The sequence of grids, and the rungs and tolerances with which an accuracy is sought."""
 
 from dataclasses import dataclass
 

@@ -22,7 +22,7 @@ from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Frequencies, Vertex, tabulate
 
 _LARGE = 1e7, 3.7e6
-"""Where a function is asked for ν = ∞ and ν′ = ∞, in the mesh's units. Both keep the lattice."""
+"""Where a function is asked for ν = ∞ and ν′ = ∞, in the mesh's units. Both are integers."""
 
 
 def _checked(values: ArrayLike, shape: tuple, legs: int, packing: Packing, basis: str) -> Array:
@@ -119,7 +119,7 @@ class _Sampler:
         return self.whole(channel, mixture, where) - sum(parts)
 
     def packed(self, evaluate: Callable, decays: bool, devices: Devices) -> Blocks:
-        """Tabulate on the lattice's sites alone: a node between two sites takes their mean."""
+        """Tabulate at Matsubara frequencies alone: a node between two takes their mean."""
         half = self.mesh.spacing * self.mesh.unit / 2
 
         def on_sites(channel: str, mixture: Mixture, where: Frequencies) -> Array:

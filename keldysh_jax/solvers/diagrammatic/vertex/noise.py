@@ -29,7 +29,7 @@ from keldysh_jax.models.model import (
     step_width,
 )
 from keldysh_jax.numerics import lines
-from keldysh_jax.numerics.quadrature import Rule, bounded_rule, ladder
+from keldysh_jax.numerics.quadrature import Rule, bounded_rule, geometric_offsets
 from keldysh_jax.observables.one_particle import Green
 from keldysh_jax.solvers.diagrammatic.diagrams.loop import loop_roles
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
@@ -80,7 +80,7 @@ def _window(g: Green) -> Rule:
     """A rule between the two chemical potentials, and as far beyond as Δ̇ matters."""
     mesh, edges = g.sigma.mesh, []
     for mu, step in _steps(g.model):
-        offsets = ladder(2 * step, _THERMAL_REACH * step, _PANELS)
+        offsets = geometric_offsets(2 * step, _THERMAL_REACH * step, _PANELS)
         edges += [mu - offsets, mu + offsets[1:]]
     low, high = jnp.concatenate(edges).min(), jnp.concatenate(edges).max()
     edges.append(jnp.linspace(low, high, 2 * _PANELS + 1)[1:-1])

@@ -56,11 +56,11 @@ def _cells(
     x, has_inside = xp.linspace(0, 1, count), np.ones(count - 1, bool)
     order, lowest = min(mesh.order, count - 1), 0
     if mesh.imaginary:
-        # On a lattice 0 is no limit of its neighbours, and adjacent sites have nothing between.
-        lattice, scales = plain(mesh.spacing) > 0, plain(axis.scales)
-        x = xp.where(lattice, xp.arctan(nodes[:, None] / scales) @ (1 + np.arange(len(scales))), x)
-        has_inside = ~lattice | ((xp.diff(nodes) > 1.5) & (nodes[:-1] > 0))
-        order, lowest = min(mesh.order, count - 2), xp.where(lattice, 1, 0)
+        # At T > 0, 0 is no limit of its neighbours, and adjacent frequencies have nothing between.
+        discrete, scales = plain(mesh.spacing) > 0, plain(axis.scales)
+        x = xp.where(discrete, xp.arctan(nodes[:, None] / scales) @ (1 + np.arange(len(scales))), x)
+        has_inside = ~discrete | ((xp.diff(nodes) > 1.5) & (nodes[:-1] > 0))
+        order, lowest = min(mesh.order, count - 2), xp.where(discrete, 1, 0)
 
     def by_cell(errors: Complex[np.ndarray, "slab cell c"]) -> Float[np.ndarray, " cell"]:
         return xp.where(has_inside, abs(errors).max((0, 2)), 0)
