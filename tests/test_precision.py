@@ -11,10 +11,14 @@ from tests.commands import ROOT
 
 @pytest.mark.parametrize("imports", ["keldysh_jax, jax", "jax, keldysh_jax"])
 def test_importing_turns_on_64_bits_here_and_not_for_children(imports):
-    program = f"import os, {imports}; print(jax.numpy.result_type(float), *os.environ)"
+    child = [sys.executable, "-c", "import os; print(*os.environ)"]
+    program = (
+        f"import subprocess, {imports}; print(jax.numpy.result_type(float), flush=True); "
+        f"subprocess.run({child})"
+    )
     environment = {name: x for name, x in os.environ.items() if name != "JAX_ENABLE_X64"}
     output = subprocess.check_output([sys.executable, "-c", program], env=environment, cwd=ROOT)
-    assert output.startswith(b"float64") and b"JAX_ENABLE_X64" not in output
+    assert output.startswith(b"float64") and b"PATH" in output and b"JAX_ENABLE_X64" not in output
 
 
 def test_a_solver_notices_that_they_are_off():
