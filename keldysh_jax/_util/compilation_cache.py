@@ -11,6 +11,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from keldysh_jax._util import private_jax
+
 MOST_BYTES = 2_000_000_000
 LEAST_SECONDS = 0.2
 """What compiles faster is not worth a file."""
@@ -32,13 +34,11 @@ def own_folder() -> Path | None:
 
 
 def _is_damaged(entry: Path) -> bool:
-    try:
-        from jax._src.compilation_cache import decompress_executable
-    except ImportError:  # JAX still compiles what it cannot read
-        return False
     content = entry.read_bytes()
     try:
-        return not decompress_executable(content)
+        return not private_jax.decompressed(content)
+    except ImportError:  # JAX still compiles what it cannot read
+        return False
     except Exception:  # each of JAX's compressors has an error of its own
         return True
 

@@ -10,6 +10,8 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from keldysh_jax._util.tracing import is_tracer
+
 
 @dataclass(frozen=True)
 class Devices:
@@ -57,7 +59,7 @@ def local(tree: PyTree) -> PyTree:
     """This process's own copy of arrays that every device shares."""
 
     def copy(x: Any) -> Any:
-        if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer):
+        if isinstance(x, jax.Array) and not is_tracer(x):
             # By way of the host: a copy committed to one device could not meet split arrays again.
             several = len(x.sharding.device_set) > 1
             return jax.device_put(np.asarray(x.addressable_data(0))) if several else x

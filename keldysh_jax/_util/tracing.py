@@ -29,7 +29,7 @@ def library(x: Any) -> Any:
 
 def known(value: Any) -> Any:
     """The value as a Python number, or None if JAX is tracing it."""
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         return None
     return (
         value.item()
@@ -40,7 +40,7 @@ def known(value: Any) -> Any:
 
 def parameter(value: Any) -> Scalar:
     """A float, unless the value is traced."""
-    return value if isinstance(value, jax.core.Tracer) else float(value)
+    return value if is_tracer(value) else float(value)
 
 
 def array_parameter(name: str, value: Any) -> Any:
@@ -65,14 +65,14 @@ def may_be_nonzero(x: Any) -> Bool[np.ndarray, "..."]:
 def is_traced(tree: PyTree) -> bool:
     """Whether the tree is under jit, grad or vmap, where no value can be looked at."""
     leaves = [*jax.tree.leaves(tree), jax.device_put(0.0)]  # the probe sees an enclosing jit
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return any(map(is_tracer, leaves))
 
 
 def as_arrays(tree: T) -> T:
     """Numbers as float64 arrays, so that a new value compiles nothing."""
 
     def convert(x: Any) -> Any:
-        if isinstance(x, jax.core.Tracer):
+        if is_tracer(x):
             return x.astype(jnp.result_type(x, float))
         return np.asarray(x, float) if isinstance(x, float) else x
 

@@ -8,6 +8,8 @@ import json
 import time
 from typing import Any
 
+from keldysh_jax._util.private_jax import distributed_state
+
 _LONGEST_PAUSE = 0.5  # seconds between two looks
 
 
@@ -16,9 +18,7 @@ class Board:
 
     def __init__(self, cluster: dict[str, Any]) -> None:
         """Connect, with the arguments of `jax.distributed.initialize`."""
-        from jax._src.distributed import State  # the public function would pool the devices
-
-        state = State()
+        state = distributed_state()
         state.initialize(**cluster)
         atexit.register(state.shutdown)
         self._client: Any = state.client

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from keldysh_jax._util.compiled_code import forward_derivative
+from keldysh_jax._util.private_jax import outside_transformations
 from keldysh_jax._util.tracing import is_traced, is_tracer
 
 Argument = TypeVar("Argument")
@@ -60,7 +61,7 @@ def in_forward_mode(
         if is_tracer(x):
             return jax.jvp(partial(at, traced), primals, tangents)
         along = partial(forward_derivative, partial(at, forward), x)
-        with jax.core.eval_context():  # apart from the transformation that asks
+        with outside_transformations():
             if not is_tracer(changes):
                 return along(changes)
             results, columns = zip(*map(along, np.eye(len(x))), strict=True)
