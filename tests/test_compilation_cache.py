@@ -9,7 +9,7 @@ from keldysh_jax._util.compilation_cache import tidy
 
 PROGRAM = """
 import jax, numpy as np
-from keldysh_jax import compilation_cache
+from keldysh_jax._util import compilation_cache
 jax.jit(lambda x: x + 1)(1.0)  # the user's own code comes first
 compilation_cache.turn_on()
 assert jax.jit(lambda x: np.pi * x)(1.0) == np.pi

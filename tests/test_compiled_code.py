@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -6,10 +9,7 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax._util import compilation_cache, compiled_code
-from keldysh_jax._util.tracing import as_arrays
-from keldysh_jax.green.linear import largest
-from keldysh_jax.models.model import width
+from keldysh_jax._util import compiled_code
 from keldysh_jax.solvers.progress import watching
 
 
@@ -24,38 +24,23 @@ def test_code_is_dropped_only_near_the_limit(most, calls, monkeypatch):
     assert len(cleared) == calls
 
 
-@pytest.fixture
-def new_process(tmp_path, monkeypatch):
-    """Makes a compiled function as a new process would, and counts how often one is traced."""
-    monkeypatch.setattr(compilation_cache, "turn_on", lambda: tmp_path)
-    traced, export = [], jax.export.export
-    monkeypatch.setattr(jax.export, "export", lambda f: traced.append(f) or export(f))
-    return lambda function: compiled_code.compiled("it")(function), traced
-
-
-def test_a_program_is_traced_once_and_heals(new_process, tmp_path):
-    compiled, traced = new_process
-    assert compiled(largest)({"x": np.array([3j, 1])}) == 3
-    assert compiled(largest)({"x": np.array([2, -5j])}) == 5
-    assert len(traced) == 1
-
-    (path,) = tmp_path.iterdir()
-    path.write_bytes(path.read_bytes()[:40])
-    assert compiled(largest)({"x": np.array([1j, 4])}) == 4
-    assert len(traced) == 2 and path.stat().st_size > 40
-    assert compiled(largest)({"x": np.array([1j, 4, 6])}) == 6
-    assert len(traced) == 3
-
-
-def test_a_users_own_code_is_never_looked_up(new_process, tmp_path):
-    class Own(kj.Bath):
-        def shape(self, z):
-            return -1j + 0 * z
-
-    compiled, _ = new_process
-    model = as_arrays(kj.Anderson(U=1.0, delta=2.0, bath=Own()))
-    assert compiled(width)(model) == pytest.approx(2)
-    assert not list(tmp_path.iterdir())
+def test_a_new_process_runs_the_code_that_it_has(tmp_path):
+    """The first process patches a formula of the package. The second must not inherit that."""
+    program = """
+import sys, numpy as np
+from keldysh_jax._util import compiled_code, tracing
+if sys.argv[1] == "patched":
+    tracing.jnp.exp2 = lambda x: x
+print(compiled_code.compiled("it")(tracing.stepped)(np.array(8.0)))
+"""
+    inherited = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    ours = {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for code, expected in ("patched", 3), ("original", 8):
+        output = subprocess.check_output(
+            [sys.executable, "-c", program, code], env=inherited | ours
+        )
+        assert float(output) == pytest.approx(expected)
+    assert len(list(tmp_path.glob("keldysh-jax/compiled/*stepped*"))) == 2
 
 
 def test_a_new_shape_is_announced_once():

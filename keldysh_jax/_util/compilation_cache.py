@@ -47,19 +47,18 @@ def tidy(folder: Path, most_bytes: int = MOST_BYTES) -> None:
     """Remove the damaged entries, and beyond the limit those that were used longest ago."""
     stamp, began = folder / _STAMP, time.time()
     verified = stamp.stat().st_mtime if stamp.exists() else 0.0
-    entries = {path: path.stat() for path in (*folder.glob("*-cache"), *folder.glob("*-program"))}
+    entries = {path: path.stat() for path in folder.glob("*-cache")}
     for path in sorted(entries, key=lambda x: -max(entries[x].st_atime, entries[x].st_mtime)):
         most_bytes -= entries[path].st_size
-        is_unchecked = entries[path].st_mtime >= verified and path.name.endswith("-cache")
-        if most_bytes < 0 or (is_unchecked and _is_damaged(path)):
+        if most_bytes < 0 or (entries[path].st_mtime >= verified and _is_damaged(path)):
             path.unlink(missing_ok=True)
     stamp.touch()
     os.utime(stamp, (began, began - 2))  # some file systems keep times to 2 s
 
 
 @functools.cache
-def turn_on() -> Path | None:
-    """Our folder, if it is in use. The first solver of a process calls this."""
+def turn_on() -> None:
+    """Have JAX use our folder. The first solver of a process calls this."""
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
@@ -67,7 +66,7 @@ def turn_on() -> Path | None:
     given = settings["jax_compilation_cache_dir"]
     is_theirs = given is not None and Path(given).parts[-2:] != ("keldysh-jax", "compiled")
     if is_theirs or not settings["jax_enable_compilation_cache"] or not (folder := own_folder()):
-        return None
+        return
     with suppress(OSError):  # another process may be tidying too
         tidy(folder)
     if given is None:
@@ -75,4 +74,3 @@ def turn_on() -> Path | None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", LEAST_SECONDS)
         compilation_cache.set_cache_dir(str(folder))
         compilation_cache.reset_cache()  # JAX may have found already that there is none
-    return folder

@@ -15,7 +15,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from keldysh_jax._util import programs
+from keldysh_jax._util import compilation_cache
+from keldysh_jax._util.tracing import is_traced, is_tracer
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -49,11 +50,6 @@ def forward_derivative(function: Callable, x: Any, direction: Any) -> tuple[Any,
         return jax.jvp(function, (x,), (direction,))
     finally:
         _is_forward.reset(token)
-
-
-def _is_one_cpu() -> bool:
-    """Otherwise a program also depends on where its arguments lie."""
-    return jax.device_count() == 1 and jax.default_backend() == "cpu"
 
 
 @functools.cache
@@ -94,7 +90,8 @@ def _split(tree: Any) -> tuple[Any, list[jax.Array]]:
 
 
 def _built(function: Callable, arguments: tuple, runs_once: bool, donates: bool) -> Callable:
-    """A function from the arguments' arrays to the result, from the disk if it is there."""
+    """A jitted function from the arguments' arrays to the result."""
+    compilation_cache.turn_on()
     hollow, arrays = _split(arguments)
     results: list[Any] = []
 
@@ -103,17 +100,12 @@ def _built(function: Callable, arguments: tuple, runs_once: bool, donates: bool)
         return results.pop()
 
     flat.__name__ = function.__name__
-    run: Callable = flat
-    if _is_one_cpu() and (path := programs.path_of(function, arguments)):
-        if (program := programs.load(path)) is None:
-            program = programs.Program(jax.export.export(jax.jit(flat))(*arrays), results[0])
-            programs.save(path, program)
-        run, results[:] = program.exported.call, [program.results]
     donated = range(len(_split(arguments[:-1])[1]), len(arrays)) if donates else ()
     options: dict[str, Any] = {"compiler_options": compiler_options(runs_once)}
-    if _is_one_cpu():  # or a NumPy array in the place of JAX's would compile once more
+    if jax.device_count() == 1 and jax.default_backend() == "cpu":
+        # Otherwise a NumPy array in the place of JAX's would compile once more.
         options["in_shardings"] = jax.device_put(0.0).sharding
-    jitted = jax.jit(run, donate_argnums=tuple(donated), **options)
+    jitted = jax.jit(flat, donate_argnums=tuple(donated), **options)
 
     def call(arrays: list[jax.Array]) -> Any:
         outputs = jitted(*arrays)
@@ -145,9 +137,9 @@ def compiled(
         def call(*arguments: Any) -> Any:
             leaves, structure = jax.tree.flatten(arguments)
             arrays = list(filter(eqx.is_array, leaves))
-            if isinstance(jax.device_put(0.0), jax.core.Tracer):  # within a jit
+            if is_traced(()):  # within a jit
                 return nested(*arguments)
-            if any(isinstance(x, jax.core.Tracer) for x in arrays):
+            if any(map(is_tracer, arrays)):
                 return (with_options() if _is_forward.get() else nested)(*arguments)
             shapes = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
             if (key := (call, structure, shapes)) not in _ready:
