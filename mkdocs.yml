@@ -1,12 +1,13 @@
-# The manual as a site: `mkdocs build --strict` writes site/, and `mkdocs serve` shows it.
+# The manual as a site. `python -m experiments.site_pages` gathers its pages; then
+# `zensical build --strict` writes site/, and `zensical serve` shows it.
 site_name: keldysh_jax
+docs_dir: build/manual
 use_directory_urls: false
 theme:
-  name: material
+  variant: classic
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 extra_css: [style.css]
-hooks: [experiments/site_pages.py]
 plugins:
   - search
   - mkdocstrings:
@@ -30,8 +31,8 @@ markdown_extensions:
   - tables
   - toc: {permalink: true}
 validation:
-  omitted_files: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 nav:
   - Start: index.md
   - Tutorials:

@@ -1,7 +1,13 @@
-"""The pages of the site that are not in docs/. `mkdocs.yml` names this file as a hook."""
+"""Gather the site's pages in build/manual: docs/, the README, the notebooks and the docstrings.
+
+    python -m experiments.site_pages && zensical build --strict
+
+`mkdocs.yml` also names this file for its two griffe extensions, which adapt the docstrings.
+"""
 
 import inspect
 import re
+import shutil
 from collections.abc import Iterator
 from importlib import import_module
 from operator import attrgetter
@@ -9,13 +15,12 @@ from pathlib import Path
 from typing import Any
 
 import griffe
-from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
 import keldysh_jax as kj
 
 ROOT = Path(__file__).parent.parent
+GATHERED = ROOT / "build" / "manual"
 _AT_THE_TOP = {
     "README.md": "index.md",
     "CHANGELOG.md": "changelog.md",
@@ -57,10 +62,14 @@ def _reference() -> str:
     return "\n\n".join(lines)
 
 
-def on_files(files: Files, config: MkDocsConfig) -> Files:
+def gather() -> None:
+    """Write all pages afresh, so that one which has left docs/ also leaves the site."""
+    shutil.rmtree(GATHERED, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", GATHERED)
     for name, content in (*_top_pages(), *_tutorials(), ("reference.md", _reference())):
-        files.append(File.generated(config, name, content=content))
-    return files
+        path = GATHERED / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
 class Docstrings(griffe.Extension):
@@ -81,3 +90,7 @@ class Defaults(griffe.Extension):
             if isinstance(parameter.default, griffe.ExprAttribute):
                 declared = attrgetter(str(parameter.default))(import_module(func.module.path))
                 parameter.default = declared.__name__ if callable(declared) else repr(declared)
+
+
+if __name__ == "__main__":
+    gather()

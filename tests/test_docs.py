@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import yaml
 
 import keldysh_jax as kj
 
@@ -55,3 +56,11 @@ def test_links_lead_somewhere():
             r"\]\((?!https?:)([^)#\s]+\.[a-z]+)", page.read_text(encoding="utf-8")
         ):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_page_is_in_the_sites_navigation():
+    sections = yaml.safe_load((ROOT / "mkdocs.yml").read_text(encoding="utf-8"))["nav"]
+    listed = set(re.findall(r"[\w/]+\.md", str(sections)))
+    pages = {page.name for page in (ROOT / "docs").glob("*.md")}
+    tutorials = {f"tutorials/{path.stem}.md" for path in ROOT.glob("notebooks/*.ipynb")}
+    assert pages | tutorials <= listed
