@@ -32,8 +32,8 @@ from keldysh_jax.solvers.progress import watching
 _OURS = public.hartree, public.pt2, public.parquet, public.flow
 
 
-class Shelf:
-    """Keeps nothing. A command's shelf keeps the finished points on disk, so that it can resume."""
+class PointStore:
+    """Keeps nothing. A command's store keeps the finished points on disk, so that it can resume."""
 
     def recall(self, point: int) -> Solved | None:
         return None
@@ -94,7 +94,7 @@ def run_sweep(
     models: Sequence[Model],
     method: Method,
     monitor: Monitor,
-    shelf: Shelf,
+    store: PointStore,
     share: slice = slice(None),
 ) -> Run:
     """Solve one model for each point of the grid, or for a `share` of those that are no images.
@@ -107,7 +107,7 @@ def run_sweep(
         if point in failures:
             continue
         monitor.report("sweep", layer=point, **grid.values_at(point))
-        earlier, watcher = shelf.recall(point), Prefixed(monitor, f"{point}-")
+        earlier, watcher = store.recall(point), Prefixed(monitor, f"{point}-")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
@@ -118,7 +118,7 @@ def run_sweep(
         for warning in caught:
             warn(f"at {grid.label(point)}, {warning.message}", warning.category)
         if solved is not earlier:
-            shelf.keep(point, solved)
+            store.keep(point, solved)
         nearest = solved if is_whole(solved.gamma) else nearest
         layers[point] = kept = solved if method.keeps_vertex else without_vertex(solved)
         for other, image in images.items():
@@ -202,7 +202,7 @@ def sweep(
     keeps_vertex = validation.choice("save_vertex", save_vertex, ("all", "none")) == "all"
     method = Method(solver, options, checked_observables(observables), keeps_vertex)
     with watching(progress) as monitor:
-        run = run_sweep(grid, models_on(grid, model), method, monitor, Shelf())
+        run = run_sweep(grid, models_on(grid, model), method, monitor, PointStore())
     if message := run.grid and run.grid.verdict():
         if not run.layers:
             raise ConvergenceError(message)

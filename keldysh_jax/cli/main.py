@@ -9,6 +9,7 @@ from pathlib import Path
 
 from keldysh_jax import __version__
 from keldysh_jax.cli import runtime
+from keldysh_jax.cli.cluster import processes
 from keldysh_jax.errors import ConvergenceError, InputError
 
 _SOLVERS = {
@@ -93,7 +94,7 @@ def _dispatch(arguments: argparse.Namespace) -> int:
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
-    runtime.say(f"warning: {message}", error=True)
+    processes.say(f"warning: {message}", error=True)
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -107,8 +108,8 @@ def main(words: Sequence[str] | None = None) -> int:
         try:
             return _dispatch(arguments)
         except (InputError, ConvergenceError) as error:
-            runtime.report_failure(error)
+            processes.report_failure(error)
             return 2 if isinstance(error, InputError) else 3
         except KeyboardInterrupt:
-            runtime.say("interrupted", error=True)
+            processes.say("interrupted", error=True)
             return 130

@@ -1,15 +1,15 @@
 """The commands that solve: flow, parquet, pt2 and fit."""
 
-from keldysh_jax.cli import runtime
+from keldysh_jax.cli.cluster import processes
 from keldysh_jax.cli.config.loading import Config, dump_config
-from keldysh_jax.cli.report import results_table
 from keldysh_jax.cli.session.folder import OutputFolder
+from keldysh_jax.cli.session.report import results_table
 from keldysh_jax.storage.summary import read_summary
 
 
 def _report_finished(folder: OutputFolder) -> None:
-    runtime.say(results_table((read_summary(folder.path) or {})["layers"]))
-    runtime.say(f"{folder.path} already holds this run, finished; --overwrite repeats it")
+    processes.say(results_table((read_summary(folder.path) or {})["layers"]))
+    processes.say(f"{folder.path} already holds this run, finished; --overwrite repeats it")
 
 
 def run(command: str, config: Config, dry_run: bool, overwrite: bool) -> int:
@@ -17,24 +17,24 @@ def run(command: str, config: Config, dry_run: bool, overwrite: bool) -> int:
     if dry_run:
         from keldysh_jax.cli.session.session import preview
 
-        runtime.require_platform()
-        runtime.say(dump_config(config).rstrip())
+        processes.require_platform()
+        processes.say(dump_config(config).rstrip())
         preview(command, config)
         return 0
     folder = OutputFolder(command, config, overwrite)
     if config["distributed"]:
-        runtime.connect(config["distributed"])
+        processes.connect(config["distributed"])
     try:
         # Reading needs no lock. The second look, under the lock, is the one that counts.
-        if not runtime.on_first(folder.is_finished):
+        if not processes.on_first(folder.is_finished):
             from keldysh_jax.cli.session.session import Session
 
-            runtime.require_platform()
-            session = runtime.on_all(lambda: Session(command, config, folder))
-            runtime.on_first(folder.lock)
-            if not runtime.on_first(folder.is_finished):
+            processes.require_platform()
+            session = processes.on_all(lambda: Session(command, config, folder))
+            processes.on_first(folder.lock)
+            if not processes.on_first(folder.is_finished):
                 return session.run()
-        runtime.on_first(lambda: _report_finished(folder))
+        processes.on_first(lambda: _report_finished(folder))
         return 0
     finally:
         folder.unlock()

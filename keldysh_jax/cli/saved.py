@@ -5,10 +5,10 @@ from pathlib import Path
 
 from keldysh_jax._util.atomic import write_failure
 from keldysh_jax.api.files import load
-from keldysh_jax.cli import pictures
-from keldysh_jax.cli.report import results_table
-from keldysh_jax.cli.runtime import say
+from keldysh_jax.cli.cluster.processes import say
+from keldysh_jax.cli.session import pictures
 from keldysh_jax.cli.session.folder import OVERVIEW
+from keldysh_jax.cli.session.report import results_table
 from keldysh_jax.result.solved import layers_of
 from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
 from keldysh_jax.storage.figures import layer_figures

@@ -14,8 +14,8 @@ from keldysh_jax.api.fit.fit import Fit
 from keldysh_jax.cli import runtime
 from keldysh_jax.cli.config.identity import identity
 from keldysh_jax.cli.config.loading import load_config
-from keldysh_jax.cli.report import results_table
 from keldysh_jax.cli.session.job import Job
+from keldysh_jax.cli.session.report import results_table
 
 ROOT = Path(__file__).parents[2]
 GRID = kj.Grid(n_omega=11, n_nu=7, n_sigma=11, order="cubic")
@@ -181,7 +181,7 @@ def test_a_fit_gets_the_table_and_reports_its_figures(commands, detuned, tmp_pat
         return Fit(detuned, {"U": 1.2}, {"U": 0.1}, np.array([[0.01]]), 40.0, 3)
 
     monkeypatch.setattr("keldysh_jax.api.fit.fit.fit", fit)
-    monkeypatch.setattr("keldysh_jax.cli.pictures.write_overview", lambda *arguments: None)
+    monkeypatch.setattr("keldysh_jax.cli.session.pictures.write_overview", lambda *arguments: None)
     words = ROOT / "configs/fit.yaml", f"output={tmp_path}", "fit.parameters=U"
     assert commands.main("fit", *words) == 0
     figures = commands.summary(tmp_path)["fit"]

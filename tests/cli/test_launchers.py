@@ -73,7 +73,7 @@ def test_a_fit_stops_after_a_step_and_goes_on_from_it(commands, detuned, tmp_pat
 
     monkeypatch.setattr("keldysh_jax.api.fit.fit.fit", fit)
     for picture in "write_overview", "write_fit":
-        monkeypatch.setattr(f"keldysh_jax.cli.pictures.{picture}", lambda *arguments: None)
+        monkeypatch.setattr(f"keldysh_jax.cli.session.pictures.{picture}", lambda *arguments: None)
     words = "fit", ROOT / "configs/fit.yaml", f"output={tmp_path}", "fit.parameters=U"
     with interrupting("fit", 0, signal.SIGUSR1):
         assert commands.main(*words) == 138

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import keldysh_jax as kj
 from keldysh_jax._util.tracing import replaced
-from keldysh_jax.cli.report import results_table
+from keldysh_jax.cli.session.report import results_table
 from keldysh_jax.observables.scalars import SCALARS, Observable
 from keldysh_jax.views.columns import write_columns
 

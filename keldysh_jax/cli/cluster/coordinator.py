@@ -13,7 +13,7 @@ from keldysh_jax._util.private_jax import distributed_state
 _LONGEST_PAUSE = 0.5  # seconds between two looks
 
 
-class Board:
+class Coordinator:
     """Time passes in rounds, each of which ends when all processes have called `gathered`."""
 
     def __init__(self, cluster: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ import keldysh_jax as kj
 from keldysh_jax._util.monitor import Monitor
 from keldysh_jax.api.observing import checked_observables, with_observables
 from keldysh_jax.api.solution import Run, Solution
-from keldysh_jax.api.sweep import Method, Shelf, run_sweep
+from keldysh_jax.api.sweep import Method, PointStore, run_sweep
 from keldysh_jax.cli.config.loading import Config, baths_of, sweep_models, swept_parameters
 from keldysh_jax.cli.config.orbital_config import has_orbitals
 from keldysh_jax.cli.tables.data_tables import read_hybridisation, read_spectrum
@@ -142,8 +142,8 @@ class Job:
         as_layers &= not has_orbitals(self.config["model"])
         return SweepGrid(axes, as_layers=as_layers)
 
-    def sweep(self, monitor: Monitor, shelf: Shelf, share: slice = slice(None)) -> Run:
-        return run_sweep(self.grid, self.models, self.method, monitor, shelf, share)
+    def sweep(self, monitor: Monitor, store: PointStore, share: slice = slice(None)) -> Run:
+        return run_sweep(self.grid, self.models, self.method, monitor, store, share)
 
     def fit(self, monitor: Monitor) -> Any:
         assert self.spectrum is not None and isinstance(self.models[0], Anderson)

@@ -10,7 +10,7 @@ from pathlib import Path
 from jaxtyping import PyTree
 
 from keldysh_jax._util.monitor import Monitor, Resumed
-from keldysh_jax.cli import runtime
+from keldysh_jax.cli.cluster import processes
 from keldysh_jax.options.model import PARAMETERS
 from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoints import Checkpoints
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem
@@ -34,7 +34,7 @@ class Printer(Monitor):
         self._began = time.monotonic()
 
     def note(self, stage: str, text: str) -> None:
-        runtime.say(f"{time.monotonic() - self._began:7.1f} s  {stage:<10}  {text}")
+        processes.say(f"{time.monotonic() - self._began:7.1f} s  {stage:<10}  {text}")
 
     def report(self, stage: str, **figures: float) -> None:
         self.note(stage, "  ".join(f"{name} {x:<9.4g}" for name, x in figures.items()).rstrip())
@@ -54,10 +54,10 @@ class Listener(Printer):
         if self._signal == number == signal.SIGINT:
             raise KeyboardInterrupt
         self._signal = number
-        runtime.spread_signal(number)
+        processes.spread_signal(number)
 
     def _heard(self) -> int:
-        return self._signal or runtime.signal_of_others()
+        return self._signal or processes.signal_of_others()
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -71,7 +71,7 @@ class Listener(Printer):
                 signal.signal(number, handler or signal.SIG_DFL)
 
 
-class Keeper(Listener):
+class Checkpointer(Listener):
     """Saves a checkpoint at an interval, at the end of each stage, and on a signal."""
 
     def __init__(self, checkpoints: Checkpoints, interval: float) -> None:
@@ -81,7 +81,7 @@ class Keeper(Listener):
 
     def report(self, stage: str, **figures: float) -> None:
         """Between two points of a sweep, all is saved already."""
-        if stage == "sweep" and (number := runtime.largest(self._heard())[0]):
+        if stage == "sweep" and (number := processes.largest(self._heard())[0]):
             raise Stopped(number)
         super().report(stage, **figures)
 
@@ -97,9 +97,9 @@ class Keeper(Listener):
     def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
         due = time.monotonic() - self._saved >= self._interval
         # Clocks and signals differ between processes, and all must take the same turn.
-        number, anywhere_due = runtime.largest(self._heard(), due)
+        number, anywhere_due = processes.largest(self._heard(), due)
         if number or anywhere_due or int(progress.status):
-            runtime.on_first(lambda: self._checkpoints.save_mesh(stage, problem))
+            processes.on_first(lambda: self._checkpoints.save_mesh(stage, problem))
             self._checkpoints.save(stage, progress, scratch)
             self._saved = time.monotonic()
         if number:
@@ -121,7 +121,7 @@ class FitKeeper(Listener):
         reached = FitProgress(
             steps, {name: figures[name] for name in PARAMETERS if name in figures}
         )
-        runtime.on_first(lambda: save_fit(self._folder, reached))
-        (number,) = runtime.largest(self._heard())
+        processes.on_first(lambda: save_fit(self._folder, reached))
+        (number,) = processes.largest(self._heard())
         if number:
             raise Stopped(number)

@@ -4,21 +4,21 @@ from contextlib import suppress
 from pathlib import Path
 
 from keldysh_jax._util import checkpoint_folder as files
-from keldysh_jax.api.sweep import Shelf
-from keldysh_jax.cli import runtime
+from keldysh_jax.api.sweep import PointStore
+from keldysh_jax.cli.cluster import processes
 from keldysh_jax.errors import InputError
 from keldysh_jax.result.solved import Solved, layers_of
 from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
 from keldysh_jax.storage.result_file import read_result, write_result
 
 
-class FolderShelf(Shelf):
+class PointFiles(PointStore):
     """If no vertex is wanted, only the latest point keeps its own, for the next to start from."""
 
     def __init__(self, checkpoints: Path, keeps_vertex: bool) -> None:
         self._folder, self._keeps_vertex = checkpoints, keeps_vertex
         self._latest: tuple[int, Solved] | None = None
-        self._present = runtime.on_all(lambda: set(files.entries(self._path(0).parent)))
+        self._present = processes.on_all(lambda: set(files.entries(self._path(0).parent)))
 
     def _path(self, point: int) -> Path:
         return self._folder / "points" / str(point)
@@ -32,7 +32,7 @@ class FolderShelf(Shelf):
     def recall(self, point: int) -> Solved | None:
         if self._path(point) not in self._present:
             return None
-        solved = runtime.on_all(lambda: self._read(point))
+        solved = processes.on_all(lambda: self._read(point))
         if is_whole(solved.gamma):
             self._latest = point, solved
         return solved
@@ -47,5 +47,5 @@ class FolderShelf(Shelf):
                 stage.rmdir()
 
     def keep(self, point: int, solved: Solved) -> None:
-        runtime.on_first(lambda: self._write(point, solved))
+        processes.on_first(lambda: self._write(point, solved))
         self._latest = point, solved

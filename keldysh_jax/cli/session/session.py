@@ -10,14 +10,15 @@ from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.memory import gigabytes
 from keldysh_jax._util.tracing import replaced
 from keldysh_jax.api.solution import Run, Solution
-from keldysh_jax.cli import pictures, runtime
+from keldysh_jax.cli.cluster import processes
 from keldysh_jax.cli.config.loading import Config
-from keldysh_jax.cli.report import results_table
+from keldysh_jax.cli.session import pictures
 from keldysh_jax.cli.session.dealing import dealt_sweep
 from keldysh_jax.cli.session.folder import CHECKPOINTS, FIT_PLOT, OVERVIEW, OutputFolder
 from keldysh_jax.cli.session.job import Demand, Job
-from keldysh_jax.cli.session.monitors import FitKeeper, Keeper, Printer, Stopped
-from keldysh_jax.cli.session.point_store import FolderShelf
+from keldysh_jax.cli.session.monitors import Checkpointer, FitKeeper, Printer, Stopped
+from keldysh_jax.cli.session.point_store import PointFiles
+from keldysh_jax.cli.session.report import results_table
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.result.solved import layers_of
@@ -51,7 +52,7 @@ def preview(command: str, config: Config) -> None:
     here = count <= jax.local_device_count() and not config["distributed"]
     members = tuple(jax.devices()[:count] if here else range(count))
     demand = demand._replace(setup=replace(demand.setup, devices=Devices(members)))
-    runtime.say(f"# {_described(demand)}")
+    processes.say(f"# {_described(demand)}")
     if here:
         require_memory(*demand)
 
@@ -71,26 +72,26 @@ class Session:
         release_1 = Release1Run(
             self._config, [x for x in self._job.models if isinstance(x, Anderson)]
         )
-        runtime.on_first(lambda: checkpoints.open(release_1.layout))
-        keeper = Keeper(checkpoints, self._config["checkpoint_interval"])
-        with keeper.listening():
+        processes.on_first(lambda: checkpoints.open(release_1.layout))
+        monitor = Checkpointer(checkpoints, self._config["checkpoint_interval"])
+        with monitor.listening():
             if not self._job.swept:
-                return self._job.solve(keeper)
-            shelf = partial(FolderShelf, checkpoints.folder, self._job.method.keeps_vertex)
+                return self._job.solve(monitor)
+            store = partial(PointFiles, checkpoints.folder, self._job.method.keeps_vertex)
             if self._job.deals_points:
-                return dealt_sweep(self._job, keeper, shelf)
-            return self._job.sweep(keeper, shelf())
+                return dealt_sweep(self._job, monitor, store)
+            return self._job.sweep(monitor, store())
 
     def _fit(self) -> Any:
         """Go on from the parameters that an earlier attempt has reached."""
         folder, models = self._folder.path / CHECKPOINTS, self._job.models
-        earlier = runtime.on_all(lambda: restore_fit(folder))
-        keeper = FitKeeper(folder, earlier.steps)
+        earlier = processes.on_all(lambda: restore_fit(folder))
+        monitor = FitKeeper(folder, earlier.steps)
         if earlier.steps:
             models[0] = replaced(models[0], **earlier.parameters)
-            keeper.note("fit", "resumed from its checkpoint")
-        with keeper.listening():
-            fit = self._job.fit(keeper)
+            monitor.note("fit", "resumed from its checkpoint")
+        with monitor.listening():
+            fit = self._job.fit(monitor)
         return replace(fit, steps=earlier.steps + fit.steps)
 
     def _write(self, result: Solution | Run, status: str, **entries: Any) -> None:
@@ -102,13 +103,15 @@ class Session:
         folder.record(status, layers=figures, **entries)
         if status == "done" and self._config["save_vertex"] != "all":
             folder.remove_checkpoints()  # they hold the vertices that were to be left out
-        runtime.say(f"\n{results_table(figures)}\n\n{layers[-1].checks}\n\nSaved in {folder.path}")
+        processes.say(
+            f"\n{results_table(figures)}\n\n{layers[-1].checks}\n\nSaved in {folder.path}"
+        )
 
     def _write_fit(self, fit: Any) -> None:
         assert self._job.spectrum is not None
         names = ("parameters", "uncertainties", "covariance", "chi_squared", "steps")
         pictures.write_fit(fit.curve, self._job.spectrum, self._folder.path / FIT_PLOT)
-        runtime.say(f"\n{fit!r}")
+        processes.say(f"\n{fit!r}")
         figures = {name: getattr(fit, name) for name in names}
         self._write(self._job.observed(fit.solution), "done", fit=figures)
 
@@ -122,30 +125,30 @@ class Session:
     def run(self) -> int:
         """Return the exit status, or raise the error that decides it."""
         folder = self._folder
-        runtime.on_first(folder.begin)
-        runtime.say(f"{self._job.command}: {_described(self._demand)}")
+        processes.on_first(folder.begin)
+        processes.say(f"{self._job.command}: {_described(self._demand)}")
         sweep = None
         try:
             if self._job.command == "fit":
                 fit = self._fit()
-                runtime.on_first(lambda: self._write_fit(fit))
+                processes.on_first(lambda: self._write_fit(fit))
             else:
                 result = self._solve()
                 if isinstance(result, Run) and result.grid and (message := result.grid.verdict()):
                     sweep = result
                     raise ConvergenceError(message, result.layers)
-                runtime.on_first(lambda: self._write(result, "done"))
+                processes.on_first(lambda: self._write(result, "done"))
         except ConvergenceError as error:
             failure = error
-            runtime.on_first(lambda: self._write_failure(failure, sweep))
+            processes.on_first(lambda: self._write_failure(failure, sweep))
             raise
         except Stopped as stop:
             message = f"{stop} after a checkpoint: the same command resumes"
-            runtime.on_first(lambda: folder.abandon("interrupted", message))
-            runtime.say(message, error=True)
+            processes.on_first(lambda: folder.abandon("interrupted", message))
+            processes.say(message, error=True)
             return 128 + stop.number
         except (InputError, KeyboardInterrupt) as error:
-            if runtime.is_first():
+            if processes.is_first():
                 folder.abandon("interrupted", str(error) or "stopped by Ctrl-C")
             raise
         return 0
