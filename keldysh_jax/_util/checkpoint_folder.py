@@ -4,6 +4,7 @@
     STAGE/7.mesh.h5      the mesh and the symmetries of the arrays
     STAGE/7.scratch/     the mixing history, while the stage can go on
     STAGE/7/             the stage's progress
+    STAGE/7              in place of these three, a record in JSON, such as a fit's parameters
 
 They are written in this order, and each gets its name only when it is whole, so the highest plain
 number is always complete. Format 1 had no mesh files, and the grid's sizes in `format.json`.
@@ -19,7 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from keldysh_jax import __version__
-from keldysh_jax._util.atomic import PARTIAL, write_text
+from keldysh_jax._util.atomic import PARTIAL, write_failure, write_text
 from keldysh_jax.errors import InputError
 
 FORMAT = 2
@@ -51,6 +52,13 @@ class Checkpoint(NamedTuple):
     @property
     def paths(self) -> tuple[Path, ...]:
         return self.progress, self.scratch, self.mesh
+
+
+class Record(NamedTuple):
+    """What a stage needs to go on after a step, where that is small enough for JSON."""
+
+    step: int
+    content: dict[str, Any]
 
 
 def unreadable(path: Path, error: OSError) -> InputError:
@@ -111,12 +119,15 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def require_format(folder: Path, manifest: dict[str, Any]) -> None:
-    if manifest["format"] != FORMAT:
+def open_folder(folder: Path) -> None:
+    """Make the folder ready, or refuse it. One process calls this, before any is written to."""
+    stored = read_manifest(folder)["format"] if all_newest(folder) else FORMAT
+    if stored != FORMAT:
         raise InputError(
-            f"the checkpoints in {folder} have format {manifest['format']}, and this "
+            f"the checkpoints in {folder} have format {stored}, and this "
             f"keldysh-jax reads up to {FORMAT}: resume with the version that wrote them"
         )
+    write_manifest(folder)
 
 
 def write_manifest(folder: Path) -> None:
@@ -132,6 +143,29 @@ def tidy(stage: Path, kept: Collection[Path] = ()) -> None:
                 shutil.rmtree(path)
             else:
                 path.unlink()
+
+
+def write_record(stage: Path, record: Record) -> None:
+    """One process calls this. The older record goes once the new one is whole."""
+    path = Checkpoint(stage, record.step).progress
+    write_text(path, json.dumps(record.content, default=lambda array: array.tolist()) + "\n")
+    try:
+        tidy(stage, [path])
+    except OSError as error:
+        raise write_failure(stage, error) from None
+
+
+def read_record(stage: Path) -> Record | None:
+    """The stage's last record, if it has one."""
+    checkpoint = newest(stage)
+    if checkpoint is None:
+        return None
+    try:
+        return Record(checkpoint.number, {**json.loads(checkpoint.progress.read_bytes())})
+    except OSError as error:
+        raise unreadable(checkpoint.progress, error) from None
+    except (ValueError, TypeError) as error:
+        raise damaged(checkpoint.progress, error) from None
 
 
 def remove_all(folder: Path) -> None:

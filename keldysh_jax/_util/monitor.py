@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import PyTree
 
-from keldysh_jax.solvers.diagrammatic.methods.problem import Problem
+from keldysh_jax._util.checkpoint_folder import Record
 
 
 class Resumed(NamedTuple):
@@ -18,7 +18,8 @@ class Resumed(NamedTuple):
 class Monitor:
     """Does nothing. A run is a sequence of named stages, which a subclass can show and store.
 
-    To resume, the same code runs again, and each stage gets back what it last kept.
+    To resume, the same code runs again, and each stage gets back what it last kept. That is
+    a small record, or arrays that belong to a `problem` which only the solver's family understands.
     """
 
     stride = 1.0
@@ -31,13 +32,20 @@ class Monitor:
     def compiling(self, what: str) -> None:
         """A function is about to be compiled, or fetched from the disk."""
 
+    def load_record(self, stage: str) -> Record | None:
+        """The last record that an earlier run saved, or None."""
+        return None
+
+    def save_record(self, stage: str, step: int, content: dict[str, Any]) -> None:
+        """Note what a stage needs to go on after this step. A command may stop here."""
+
     def restore(
-        self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
+        self, stage: str, problem: Any, progress: PyTree, scratch: PyTree = None
     ) -> Resumed | None:
         """What an earlier run kept, in the shapes of a blank `progress` and `scratch`, or None."""
         return None
 
-    def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
+    def keep(self, stage: str, problem: Any, progress: PyTree, scratch: PyTree = None) -> None:
         """Note a stage's progress. `scratch` is needed only while that stage can go on."""
 
 
@@ -53,10 +61,16 @@ class Prefixed(Monitor):
     def compiling(self, what: str) -> None:
         self._monitor.compiling(what)
 
+    def load_record(self, stage: str) -> Record | None:
+        return self._monitor.load_record(self._prefix + stage)
+
+    def save_record(self, stage: str, step: int, content: dict[str, Any]) -> None:
+        self._monitor.save_record(self._prefix + stage, step, content)
+
     def restore(
-        self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
+        self, stage: str, problem: Any, progress: PyTree, scratch: PyTree = None
     ) -> Resumed | None:
         return self._monitor.restore(self._prefix + stage, problem, progress, scratch)
 
-    def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
+    def keep(self, stage: str, problem: Any, progress: PyTree, scratch: PyTree = None) -> None:
         self._monitor.keep(self._prefix + stage, problem, progress, scratch)

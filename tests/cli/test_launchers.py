@@ -66,16 +66,18 @@ def test_a_fit_stops_after_a_step_and_goes_on_from_it(commands, detuned, tmp_pat
     starts = []
 
     def fit(model, *data, progress, **options):
-        starts.append(model.U)
-        for step in range(3):
-            progress.report("fit", step=step, χ2=1.0, U=model.U + step / 8)
-        return kj.Fit(detuned, {"U": 1.2}, {"U": 0.1}, np.array([[0.01]]), 40.0, 2)
+        done, start = progress.load_record("fit") or (0, {"U": model.U})
+        starts.append(start["U"])
+        for step in range(done + 1, 4):
+            progress.report("fit", step=step, χ2=1.0)
+            progress.save_record("fit", step, {"U": np.float64(1 + step / 8)})
+        return kj.Fit(detuned, {"U": 1.2}, {"U": 0.1}, np.array([[0.01]]), 40.0, 3)
 
     monkeypatch.setattr("keldysh_jax.api.fit.fit.fit", fit)
     for picture in "write_overview", "write_fit":
         monkeypatch.setattr(f"keldysh_jax.cli.session.pictures.{picture}", lambda *arguments: None)
     words = "fit", ROOT / "configs/fit.yaml", f"output={tmp_path}", "fit.parameters=U"
-    with interrupting("fit", 0, signal.SIGUSR1):
+    with interrupting("fit", 1, signal.SIGUSR1):
         assert commands.main(*words) == 138
     assert "after a checkpoint" in commands.summary(tmp_path)["message"]
     assert commands.main(*words) == 0

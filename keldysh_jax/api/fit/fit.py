@@ -132,12 +132,18 @@ def fit(
         return scatter(point) if errors is None else max(scatter(point), 1.0)
 
     with watching(progress) as monitor:
+        steps = 0
+        if earlier := monitor.load_record("fit"):  # a step depends only on the model's parameters
+            steps, task = earlier.step, replace(task, start=replaced(model, **earlier.content))
 
         def report(step: int, point: FitPoint) -> None:
-            monitor.report("fit", step=step, χ2=point.chi_squared, **point.parameters)
+            monitor.report("fit", step=steps + step, χ2=point.chi_squared, **point.parameters)
+            if step:  # a run that stopped at its start would never get any further
+                reached = {name: point.parameters[name] for name in task.physical}
+                monitor.save_record("fit", steps + step, reached)
 
         # Derivatives keep to one rung. At the best model a plain solve climbs, compares and warns.
-        rung, steps = asked.rung, 0
+        rung = asked.rung
         while True:
             if task.physical:
                 task = replace(task, solve=partial(solve, rung=rung))

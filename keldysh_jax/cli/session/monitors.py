@@ -6,15 +6,14 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from jaxtyping import PyTree
 
+from keldysh_jax._util.checkpoint_folder import Record, read_record, write_record
 from keldysh_jax._util.monitor import Monitor, Resumed
 from keldysh_jax.cli.cluster import processes
-from keldysh_jax.options.model import PARAMETERS
 from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoints import Checkpoints
-from keldysh_jax.solvers.diagrammatic.methods.problem import Problem
-from keldysh_jax.storage.fit_checkpoints import FitProgress, save_fit
 
 _SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGUSR1")]
 
@@ -43,12 +42,17 @@ class Printer(Monitor):
         self.note("compiling", what)
 
 
-class Listener(Printer):
-    """Also notes a signal, for a subclass to act on."""
+class Checkpointer(Printer):
+    """Also saves checkpoints, and puts a signal off until the next one is saved.
 
-    def __init__(self) -> None:
+    A record is saved at once. Arrays are saved at an interval, at the end of each stage, and on a
+    signal.
+    """
+
+    def __init__(self, folder: Path, arrays: Checkpoints, interval: float) -> None:
         super().__init__()
-        self._signal = 0
+        self._folder, self._arrays, self._interval = folder, arrays, interval
+        self._saved, self._signal = time.monotonic(), 0
 
     def _notice(self, number: int, frame: object) -> None:
         if self._signal == number == signal.SIGINT:
@@ -70,58 +74,42 @@ class Listener(Printer):
             for number, handler in previous.items():
                 signal.signal(number, handler or signal.SIG_DFL)
 
-
-class Checkpointer(Listener):
-    """Saves a checkpoint at an interval, at the end of each stage, and on a signal."""
-
-    def __init__(self, checkpoints: Checkpoints, interval: float) -> None:
-        super().__init__()
-        self._checkpoints, self._interval = checkpoints, interval
-        self._saved = time.monotonic()
+    def _stop_on_signal(self) -> None:
+        (number,) = processes.largest(self._heard())
+        if number:
+            raise Stopped(number)
 
     def report(self, stage: str, **figures: float) -> None:
-        """Between two points of a sweep, all is saved already."""
-        if stage == "sweep" and (number := processes.largest(self._heard())[0]):
-            raise Stopped(number)
+        if stage == "sweep":  # between two points, all is saved already
+            self._stop_on_signal()
         super().report(stage, **figures)
 
+    def load_record(self, stage: str) -> Record | None:
+        record = processes.on_all(lambda: read_record(self._folder / stage))
+        if record:
+            self.note(stage, "resumed from its checkpoint")
+        return record
+
+    def save_record(self, stage: str, step: int, content: dict[str, Any]) -> None:
+        processes.on_first(lambda: write_record(self._folder / stage, Record(step, content)))
+        self._stop_on_signal()
+
     def restore(
-        self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None
+        self, stage: str, problem: Any, progress: PyTree, scratch: PyTree = None
     ) -> Resumed | None:
-        resumed = self._checkpoints.restore(stage, problem, progress, scratch)
+        resumed = self._arrays.restore(stage, problem, progress, scratch)
         if resumed:
             how = ", interpolated from another grid" if resumed.interpolated else ""
             self.note(stage, f"resumed from its checkpoint{how}")
         return resumed
 
-    def keep(self, stage: str, problem: Problem, progress: PyTree, scratch: PyTree = None) -> None:
+    def keep(self, stage: str, problem: Any, progress: PyTree, scratch: PyTree = None) -> None:
         due = time.monotonic() - self._saved >= self._interval
         # Clocks and signals differ between processes, and all must take the same turn.
         number, anywhere_due = processes.largest(self._heard(), due)
         if number or anywhere_due or int(progress.status):
-            processes.on_first(lambda: self._checkpoints.save_mesh(stage, problem))
-            self._checkpoints.save(stage, progress, scratch)
+            processes.on_first(lambda: self._arrays.save_mesh(stage, problem))
+            self._arrays.save(stage, progress, scratch)
             self._saved = time.monotonic()
-        if number:
-            raise Stopped(number)
-
-
-class FitKeeper(Listener):
-    """Saves the model's parameters after each step of a fit."""
-
-    def __init__(self, folder: Path, earlier_steps: int) -> None:
-        super().__init__()
-        self._folder, self._earlier_steps = folder, earlier_steps
-
-    def report(self, stage: str, **figures: float) -> None:
-        steps = self._earlier_steps + int(figures["step"])
-        super().report(stage, **figures | {"step": steps})
-        if steps == self._earlier_steps:  # a run that stopped here would never get any further
-            return
-        reached = FitProgress(
-            steps, {name: figures[name] for name in PARAMETERS if name in figures}
-        )
-        processes.on_first(lambda: save_fit(self._folder, reached))
-        (number,) = processes.largest(self._heard())
         if number:
             raise Stopped(number)

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 
+from keldysh_jax._util.checkpoint_folder import open_folder
 from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.memory import gigabytes
-from keldysh_jax._util.tracing import replaced
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.cli.cluster import processes
 from keldysh_jax.cli.config.loading import Config
@@ -16,7 +16,7 @@ from keldysh_jax.cli.session import pictures
 from keldysh_jax.cli.session.dealing import dealt_sweep
 from keldysh_jax.cli.session.folder import CHECKPOINTS, FIT_PLOT, OVERVIEW, OutputFolder
 from keldysh_jax.cli.session.job import Demand, Job
-from keldysh_jax.cli.session.monitors import Checkpointer, FitKeeper, Printer, Stopped
+from keldysh_jax.cli.session.monitors import Checkpointer, Printer, Stopped
 from keldysh_jax.cli.session.point_store import PointFiles
 from keldysh_jax.cli.session.report import results_table
 from keldysh_jax.errors import ConvergenceError, InputError
@@ -26,7 +26,6 @@ from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoints import Checkpoints
 from keldysh_jax.solvers.diagrammatic.checkpoints.release1_nodes import Release1Run
 from keldysh_jax.solvers.diagrammatic.diagrams.memory import estimate, require_memory
 from keldysh_jax.storage.figures import summary_layers
-from keldysh_jax.storage.fit_checkpoints import restore_fit
 from keldysh_jax.storage.result_file import write_result
 from keldysh_jax.storage.summary import RESULT
 
@@ -65,34 +64,33 @@ class Session:
         self._demand = _largest(self._job)
         require_memory(*self._demand)
 
-    def _solve(self) -> Solution | Run:
-        if self._job.command == "pt2" and not self._job.swept:
-            return self._job.solve(Printer())
-        checkpoints = Checkpoints(self._folder.path / CHECKPOINTS)
+    def _checkpointer(self) -> Checkpointer:
+        folder = self._folder.path / CHECKPOINTS
+        arrays = Checkpoints(folder)
         release_1 = Release1Run(
             self._config, [x for x in self._job.models if isinstance(x, Anderson)]
         )
-        processes.on_first(lambda: checkpoints.open(release_1.layout))
-        monitor = Checkpointer(checkpoints, self._config["checkpoint_interval"])
+        processes.on_first(lambda: arrays.upgrade(release_1.layout))
+        processes.on_first(lambda: open_folder(folder))
+        return Checkpointer(folder, arrays, self._config["checkpoint_interval"])
+
+    def _solve(self) -> Solution | Run:
+        if self._job.command == "pt2" and not self._job.swept:
+            return self._job.solve(Printer())
+        monitor = self._checkpointer()
         with monitor.listening():
             if not self._job.swept:
                 return self._job.solve(monitor)
-            store = partial(PointFiles, checkpoints.folder, self._job.method.keeps_vertex)
+            folder = self._folder.path / CHECKPOINTS
+            store = partial(PointFiles, folder, self._job.method.keeps_vertex)
             if self._job.deals_points:
                 return dealt_sweep(self._job, monitor, store)
             return self._job.sweep(monitor, store())
 
     def _fit(self) -> Any:
-        """Go on from the parameters that an earlier attempt has reached."""
-        folder, models = self._folder.path / CHECKPOINTS, self._job.models
-        earlier = processes.on_all(lambda: restore_fit(folder))
-        monitor = FitKeeper(folder, earlier.steps)
-        if earlier.steps:
-            models[0] = replaced(models[0], **earlier.parameters)
-            monitor.note("fit", "resumed from its checkpoint")
+        monitor = self._checkpointer()
         with monitor.listening():
-            fit = self._job.fit(monitor)
-        return replace(fit, steps=earlier.steps + fit.steps)
+            return self._job.fit(monitor)
 
     def _write(self, result: Solution | Run, status: str, **entries: Any) -> None:
         """The summary comes last, so "done" means that all else is there."""

@@ -111,21 +111,18 @@ class Checkpoints:
         self.folder = folder.absolute()
         self._newest: dict[str, Checkpoint | None] = {}
 
-    def open(self, format_1_layout: Callable[[str, Sizes], Layout]) -> None:
-        """Make the folder ready, or refuse it. One process calls this, before all else.
+    def upgrade(self, format_1_layout: Callable[[str, Sizes], Layout]) -> None:
+        """Bring checkpoints of format 1 up to date. One process calls this, before all else.
 
         Args:
             format_1_layout: gives what format 1 left out, from a stage's name and the node counts.
         """
         found = files.all_newest(self.folder)
-        manifest: dict[str, Any] = files.read_manifest(self.folder) if found else {"format": FORMAT}
-        if manifest["format"] == 1:
+        if found and (manifest := files.read_manifest(self.folder))["format"] == 1:
             for checkpoint in found:
                 layout = format_1_layout(checkpoint.stage.name, Sizes(*manifest["grid"]))
                 _write_layout(checkpoint.mesh, layout)
-        else:
-            files.require_format(self.folder, manifest)
-        files.write_manifest(self.folder)
+            files.write_manifest(self.folder)
 
     def _last(self, stage: str) -> Checkpoint | None:
         """Each process looks only once, since another may be writing when it looks again."""
