@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ formalism: matsubara
 accuracy: draft
 grid: {n_omega: 11, n_nu: 7, n_sigma: 11, order: cubic}
 """
-ONE_POINT = TINY + "model: {U: 1.0, T: 0.1}\nflow: {loops: 1, save_at: [2]}"
+ONE_POINT = TINY + "model: {U: 1.0, T: 0.1}\nflow: {loops: 1, save_at: [2], tolerance: 1e-7}"
 SWEEP = f"""{TINY}
 model: {{U: {{from: 1, to: 1.2, points: 2}}, T: [0.1, 0.2]}}
 observables: [double_occupancy, wilson_ratio]
@@ -37,6 +38,7 @@ model:
   bias: 1.5
   leads: [{coupling: [1, 0]}, {coupling: [0, 1]}]
 accuracy: draft
+grid: {n_omega: 15, n_sigma: 31}
 """
 FIT = """
 model: {U: 0.006, delta: 0.006, T: 0.0004}
@@ -55,7 +57,7 @@ FINISHED = {  # the command and its config
 }
 STOPPED = {  # and the line of its output at which it gets the signal
     "stopped_parquet": ("parquet", ONE_POINT, r"parquet +iteration 3"),
-    "stopped_flow": ("flow", ONE_POINT, r"flow-\d +step 2"),
+    "stopped_flow": ("flow", ONE_POINT, r"flow-1 +step 5"),
     "stopped_sweep": ("parquet", SWEEP, r"3-parquet +iteration 1"),
     "stopped_fit": ("fit", FIT, r"fit +step 1"),
 }
@@ -70,8 +72,10 @@ def run(command, config, output):
 def readings(layer):
     """Those of release 1, and a value of the vertex where that was saved whole."""
     found = release1.readings(layer)
-    with contextlib.suppress(kj.InputError):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "this layer was saved without")
         vertex = layer.vertex(0.0, 0.3, -0.9, "t", part="reducible")
+    if np.isfinite(vertex).all():
         found["vertex"] = [np.real(vertex).tolist(), np.imag(vertex).tolist()]
     return found
 
@@ -98,12 +102,15 @@ def make():
         with contextlib.redirect_stdout(release1.Interrupter(line)):
             assert run(command, config, name) == 128 + signal.SIGTERM
         keep(name)
+    # A fit that release 2 resumed left half filling, so its numbers are not ones to keep.
+    resumed = {name: x[:2] for name, x in STOPPED.items() if name != "stopped_fit"}
+    for name, (command, config) in resumed.items():
         assert run(command, config, name) == 0
     for name, (command, config) in FINISHED.items():
         assert run(command, config, name) == 0
         keep(name)
     expected = {}
-    for name in FINISHED | STOPPED:
+    for name in FINISHED | resumed:
         result = kj.load(name)
         expected[name] = [readings(layer) for layer in getattr(result, "layers", [result])]
     (HERE / "readings.json").write_text(json.dumps(expected) + "\n")

@@ -1,6 +1,8 @@
 """A user's program for release 2. Each part returns numbers, and the script prints them all."""
 
+import contextlib
 import json
+import sys
 import tempfile
 
 import jax
@@ -104,8 +106,12 @@ PARTS = sweep, noise, double_dot, hunds_coupling, accuracy_as_a_number, baths, f
 
 def numbers(part):
     """Those of one part, with each as [real, imaginary]."""
-    return {name: [np.real(x).tolist(), np.imag(x).tolist()] for name, x in part().items()}
+    arrays = {name: np.asarray(x) for name, x in part().items()}
+    return {name: [x.real.tolist(), x.imag.tolist()] for name, x in arrays.items()}
 
 
 if __name__ == "__main__":
-    print(json.dumps({part.__name__: numbers(part) for part in PARTS}))
+    assert kj.__version__ == "0.2.0"
+    with contextlib.redirect_stdout(sys.stderr):
+        printed = {part.__name__: numbers(part) for part in PARTS}
+    print(json.dumps(printed))
