@@ -1,9 +1,9 @@
-"""Compare with exact results and other codes, and write the tables of docs/validation.md.
+"""Compare with exact results and other codes, and write a report with every figure.
 
-    python -m experiments.validate [STUDY ...] [--output FOLDER] [--page docs/validation.md]
+    python -m experiments.validate [STUDY ...] [--output FOLDER] [--page FILE]
 
-Each study's figures are kept in the output folder, so studies can be run one at a time. A page
-keeps the tables of those that have none there.
+The report is validation.md in the output folder, with its plots beside it; docs/validation.md
+quotes the main figures. The folder keeps each study's figures, so studies can be run one at a time.
 """
 
 import argparse
@@ -107,7 +107,7 @@ def main() -> int:
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--output", type=Path, default=Path("results/validate"))
     parser.add_argument(
-        "--page", type=Path, help="a page whose tables to rewrite from the kept figures"
+        "--page", type=Path, help="an existing report to update from the kept figures"
     )
     args = parser.parse_args()
     if unknown := set(args.studies) - set(STUDIES):

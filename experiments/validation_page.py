@@ -1,4 +1,4 @@
-"""The studies' figures as the Markdown tables of docs/validation.md."""
+"""The studies' figures as Markdown tables, for the report of `experiments.validate`."""
 
 import re
 

@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 import keldysh_jax as kj
+from experiments.validate import STUDIES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,6 +49,13 @@ def test_the_papers_table_names_code_that_exists():
     assert len(names) > 30
     for name in names:
         pkgutil.resolve_name(f"keldysh_jax.{name}")
+
+
+def test_the_validation_page_names_every_study_and_no_other():
+    page = (ROOT / "docs/validation.md").read_text(encoding="utf-8")
+    assert set(STUDIES) <= set(re.findall(r"`(\w+)`", page))
+    last_cells = re.findall(r"\| (`[\w`, ]+`) \|$", page, re.M)
+    assert last_cells and set(re.findall(r"\w+", " ".join(last_cells))) <= set(STUDIES)
 
 
 def test_links_lead_somewhere():

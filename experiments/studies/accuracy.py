@@ -100,8 +100,8 @@ def strong_coupling() -> Study:
         )
         figures: dict[str, Any] = {"said": ", ".join(said)}
         if last is not None:
-            sweeps, estimate = (float(last.figures[name]) for name in ("iterations", "error"))
-            figures = {"Z": float(last.Z), "sweeps": sweeps, "estimate": estimate} | figures
+            count, estimate = (float(last.figures[name]) for name in ("iterations", "error"))
+            figures = {"Z": float(last.Z), "iterations": count, "estimate": estimate} | figures
         yield Record(f"U = {u}π", figures)
         if last is None:
             return

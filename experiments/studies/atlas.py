@@ -162,7 +162,7 @@ def atlas_drawn() -> Study:
 def atlas_hard() -> Study:
     """Keldysh parquet with `accuracy=5e-3` on models that strain the grid.
 
-    The two that are refused have a [narrow bound state](accuracy.md#when-the-method-itself-fails).
+    The two that are refused have a narrow bound state.
     """
     pairs = []
     for name, model in atlas_models.hard().items():

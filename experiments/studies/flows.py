@@ -53,7 +53,7 @@ def interaction_flow() -> Study:
 def matsubara_regulators() -> Study:
     """Ten loops to U = π/2 and T = 0.1 against parquet, in Matsubara at `draft`: Σ(iν), n and χ.
 
-    The temperature flow has `loops="inf"`, as [it must](flows.md#which-regulator) on this axis.
+    The temperature flow has `loops="inf"`, as it must on this axis; docs/flows.md says why.
     """
     options: dict[str, Any] = {"formalism": "matsubara", "accuracy": "draft", "tolerance": 2e-4}
     model = benchmark_model(T=0.1)
