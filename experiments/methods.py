@@ -22,7 +22,7 @@ from experiments.studies import exact
 from experiments.studies.atlas import outcome
 from experiments.studies.equilibrium import extrapolated_weight
 from experiments.validation_page import markdown_table
-from keldysh_jax.observables import relations
+from keldysh_jax.observables.samples import samples_of
 from keldysh_jax.solvers.diagrammatic.accuracy import validity
 from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS
 
@@ -80,7 +80,7 @@ def _chi_m(solution: kj.Solution, method: Method) -> float:
 
 
 def _is_doubted(solution: kj.Solution) -> bool:
-    return bool(validity.broken_relations(solution, relations.samples_of(solution)))
+    return bool(validity.broken_relations(solution, samples_of(solution)))
 
 
 def _last_good(is_good: list[bool]) -> float:

@@ -8,25 +8,17 @@ import pytest
 
 import keldysh_jax as kj
 
-ORDER = [
-    "errors",
-    "precision",
-    "compilation_cache",
-    "programs",
-    "compiled_code",
-    "text",
-    "validation",
-    "options",
-    "grids",
-    "models",
+ORDER = """errors _util options numerics models green result observables solvers storage views api
+    plot cli analysis __main__""".split()  # noqa: SIM905
+DIAGRAMMATIC = [
+    "grid",
+    "packing",
     "diagrams",
-    "solvers",
-    "analysis",
-    "storage",
-    "api",
-    "plot",
-    "cli",
-    "__main__",
+    "vertex",
+    "methods",
+    "checkpoints",
+    "accuracy",
+    "flow",
 ]
 
 
@@ -61,8 +53,29 @@ def test_folders_import_only_from_those_before_them():
 
     for module, imported in GRAPH.items():
         for other in imported - {"keldysh_jax"}:
-            highest = ORDER.index("precision") if module == "keldysh_jax" else rank(module)
+            highest = ORDER.index("_util") if module == "keldysh_jax" else rank(module)
             assert rank(other) <= highest, (module, other)
+
+
+def test_the_diagrammatic_folders_import_only_from_those_before_them():
+    def folder(module):
+        parts = module.removeprefix("keldysh_jax.solvers.diagrammatic.").split(".")
+        return DIAGRAMMATIC.index(parts[0]) if parts[0] in DIAGRAMMATIC else None
+
+    for module, imported in GRAPH.items():
+        if (own := folder(module)) is not None:
+            assert all((folder(other) or 0) <= own for other in imported), module
+
+
+def test_a_solver_is_reached_only_through_the_table():
+    """The exceptions name the public functions, or serve format 1, or plot against node counts."""
+    outside = {
+        module.removeprefix("keldysh_jax.")
+        for module, imported in GRAPH.items()
+        if not module.startswith("keldysh_jax.solvers.")
+        and any(other.count(".") > 2 and ".solvers." in other for other in imported)
+    }
+    assert outside == {"api.public", "storage.result_file", "plot.series"}
 
 
 def test_no_files_import_each_other_in_a_circle():

@@ -9,6 +9,7 @@ import keldysh_jax as kj
 from experiments.studies import exact
 from experiments.studies.atlas import outcome
 from experiments.studies.common import Record, Row, Study, below, benchmark_model, chi, near, power
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import vertex_of
 
 
 def benchmark_point() -> Study:
@@ -92,7 +93,7 @@ def formalisms_fine() -> Study:
 
 def _first_node(solution: kj.Solution) -> float:
     """ω₁, the first bosonic node above 0."""
-    mesh = solution.gamma.mesh
+    mesh = vertex_of(solution).mesh
     return float(mesh.omega[1] * mesh.unit)
 
 

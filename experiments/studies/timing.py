@@ -34,6 +34,7 @@ from keldysh_jax.solvers.diagrammatic.methods import fixed_point
 from keldysh_jax.solvers.diagrammatic.methods.parquet import ParquetEquations
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, moved, prepare
 from keldysh_jax.solvers.diagrammatic.packing.unpacking import Unpacking
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import vertex_of
 
 Figures = dict[str, float]
 
@@ -55,8 +56,10 @@ def _cold_and_warm(call: Callable[[], Any], repeats: int) -> Figures:
 
 def _floors(solution: kj.Solution) -> tuple[float, float]:
     """A sweep's linear solves, and a loop order's two products, alone through the BLAS."""
-    packing, slabs = solution.gamma.packing, solution.gamma.mesh.slabs
-    halves = jax.eval_shape(Unpacking(packing, folded=True).unpack, solution.gamma.blocks).blocks
+    packing, slabs = vertex_of(solution).packing, vertex_of(solution).mesh.slabs
+    halves = jax.eval_shape(
+        Unpacking(packing, folded=True).unpack, vertex_of(solution).blocks
+    ).blocks
     count, size = slabs * sum(x.shape[1] for x in halves), halves[0].shape[-1]
     a, b = np.random.default_rng(0).normal(size=(2, count, size, 2 * size)).view(complex)
     solves, products = [], []
@@ -117,7 +120,7 @@ def right_hand_side(accuracy: str, folder: Path) -> Figures:
     solution = kj.load(folder / f"{accuracy}.h5")
     assert isinstance(solution, kj.Solution)
     problem = _problem(accuracy, kj.DeltaFlow())
-    state = moved(problem, solution.sigma, solution.gamma)[0]
+    state = moved(problem, solution.sigma, vertex_of(solution))[0]
     tolerances = as_arrays(Tolerances(0.0, 0.0, 1e-3, 0.0))
 
     def timed(**options: Any) -> float:

@@ -27,3 +27,7 @@ def table(title: str, rows: Iterable[Sequence[Any]]) -> str:
     widths = [max(len(row[k]) for row in cells if k < len(row)) for k in range(columns)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
     return "\n  ".join([title, *lines])
+
+
+def counted(count: int | str, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -103,3 +103,8 @@ def rounded(x: Any, step: Any) -> Array:
     """
     multiple = jnp.sign(x) * jnp.floor(jnp.abs(x) / step + 0.5137)
     return jax.lax.stop_gradient(multiple * step)
+
+
+def plain(x: Any) -> Any:
+    """x as a NumPy array, unless it is traced."""
+    return library(x).asarray(x)

@@ -11,24 +11,17 @@ from keldysh_jax._util.tracing import is_traced
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.model import Model
 from keldysh_jax.result.solved import Solved
-from keldysh_jax.solvers.diagrammatic.flow.solver import flow
-from keldysh_jax.solvers.diagrammatic.static import hartree, parquet, pt2
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
+from keldysh_jax.solvers.family import family_of
 
 
 def solve_again(solved: Solved, model: Model) -> Solved:
-    """Solve another model in the way in which `solved` was made, on the rung that it reached."""
-    recipe, options = solved.recipe, dict(solved.recipe.options)
-    if not recipe.repeatable:
+    """Solve another model as `solved` was made, at the resolution that it reached."""
+    if not solved.recipe.repeatable:
         raise InputError(
             "this solution cannot be made again from what it holds: "
             "apply jax.grad to the call that made it"
         )
-    if recipe.solver == "flow":
-        return flow(model, solved.regulator, **options).layers[-1]
-    if recipe.solver == "parquet":
-        return parquet(model, initial=solved if is_whole(solved.gamma) else None, **options)
-    return pt2(model, **options) if recipe.solver == "pt2" else hartree(model, **options)
+    return family_of(solved).solve_again(solved, model)
 
 
 def derivative(

@@ -13,12 +13,11 @@ import equinox as eqx
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.tracing import replaced
-from keldysh_jax.green.formalisms import PARTICLE_HOLE
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.model import Model
 from keldysh_jax.result.solved import Solved
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
+from keldysh_jax.result.two_particle import TwoParticle
 
 
 class Image(NamedTuple):
@@ -40,10 +39,8 @@ def images(model: Model) -> Iterator[Image]:
 
 
 @compiled("a mirror image")
-def _of_holes(sigma: SelfEnergy, gamma: Vertex) -> tuple[SelfEnergy, Vertex]:
-    layouts = gamma.packing.blocks
-    blocks = tuple(x.image(PARTICLE_HOLE, y) for x, y in zip(layouts, gamma.blocks, strict=True))
-    return replaced(sigma, values=-sigma.values[:, ::-1].mT), replaced(gamma, blocks=blocks)
+def _of_holes(sigma: SelfEnergy, gamma: TwoParticle) -> tuple[SelfEnergy, TwoParticle]:
+    return replaced(sigma, values=-sigma.values[:, ::-1].mT), gamma.of_holes()
 
 
 def mirrored(solved: Solved, image: Image) -> Solved:

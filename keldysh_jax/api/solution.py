@@ -1,6 +1,6 @@
 """What users get from the solvers: the solved state, with its observables as members.
 
-Nothing is computed here. Each member names a function of `analysis/`, and documents it.
+Nothing is computed here. Each member documents a function of another folder, and calls it.
 """
 
 from collections.abc import Sequence
@@ -15,12 +15,11 @@ from keldysh_jax.api.derivatives import derivative
 from keldysh_jax.green.linear import frequencies
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.observables import checks, correlators, scalars, transport
-from keldysh_jax.result.solved import Solved, SolvedRun, require_real_axis
+from keldysh_jax.result.solved import Solved, SolvedRun, is_resolved, require_real_axis
+from keldysh_jax.result.two_particle import BosonExchange
 from keldysh_jax.result.verdicts import Check, Checks
-from keldysh_jax.solvers.diagrammatic.accuracy import estimate, grid_advice
-from keldysh_jax.solvers.diagrammatic.vertex import contraction, exchange
-from keldysh_jax.solvers.diagrammatic.vertex.exchange import BosonExchange
-from keldysh_jax.views import datasets, printout, triqs
+from keldysh_jax.solvers.family import family_of
+from keldysh_jax.views import datasets, grid_advice, printout, triqs
 
 if TYPE_CHECKING:
     import xarray
@@ -70,7 +69,7 @@ class Solution(Solved):
         Example:
             >>> enough = jax.vmap(lambda U: kj.pt2(kj.Anderson(U=U)).resolved)(jnp.arange(3.0))
         """
-        return estimate.is_resolved(self)
+        return is_resolved(self)
 
     @property
     def Z(self) -> Float[Array, "..."]:
@@ -222,8 +221,8 @@ class Solution(Solved):
         Example:
             >>> largest_K2 = sol.vertex_norms()["a"]["K2"]
         """
-        return exchange.class_norms(
-            self.gamma, correlators.spin_component(spin, orbitals, self.model.orbitals)
+        return self.gamma.class_norms(
+            correlators.spin_component(spin, orbitals, self.model.orbitals)
         )
 
     def boson_exchange(
@@ -242,10 +241,7 @@ class Solution(Solved):
         Example:
             >>> w, lambda_bar, lambda_, M = sol.boson_exchange(0.0, 0.5, -1.0, "density")
         """
-        names = contraction.CHANNELS[self.gamma.packing.spin.name][:3]
-        block = names.index(validation.choice("channel", channel, names))
-        where = [frequencies(x) for x in (omega, nu, nu_prime)]
-        return exchange.boson_exchange(self.gamma, block, where)
+        return self.gamma.boson_exchange(channel, [frequencies(x) for x in (omega, nu, nu_prime)])
 
     def bethe_salpeter_eigenvalues(self) -> dict[str, float]:
         """The leading eigenvalue of IΠ at ω = 0 in each channel. At 1 its χ would diverge.
@@ -253,7 +249,7 @@ class Solution(Solved):
         Example:
             >>> assert sol.bethe_salpeter_eigenvalues()["magnetic"] < 1
         """
-        return contraction.eigenvalues(self)
+        return self.gamma.eigenvalues(self.g)
 
     def current(self, lead: str | None = None) -> Float[Array, ""]:
         """The current from left to right, with e = ħ = 1.
@@ -321,15 +317,15 @@ class Solution(Solved):
         Example:
             >>> assert sol.checks["causality"].passed
         """
-        return checks.checks(self)
+        return family_of(self).checks(self)
 
     def vertex_checks(self) -> Checks:
         """The same for the whole vertex. They cost about one sweep of the parquet equations."""
-        return checks.vertex_checks(self)
+        return family_of(self).vertex_checks(self)
 
     def ward_check(self) -> Check:
         """−∂n_σ/∂ε_d, by differentiating through the solver, against χ_d."""
-        return checks.ward_check(self, derivative)
+        return checks.ward_check(self, family_of(self).standards(self), derivative)
 
     def fitted_grid(self, **keywords: Any) -> Grid:
         """A grid whose scales suit this solution. The keywords are those of `kj.Grid`.

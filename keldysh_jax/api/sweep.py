@@ -24,12 +24,10 @@ from keldysh_jax.models.model import Model
 from keldysh_jax.observables import scalars
 from keldysh_jax.options.commands import OutputOptions, check_sweep_size
 from keldysh_jax.options.kinds import Choice, ListOf, Number
+from keldysh_jax.options.solver_table import SOLVERS, Solver
 from keldysh_jax.result.solved import Solved, layers_of, without_vertex
 from keldysh_jax.result.sweep_grid import SweepGrid
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
 from keldysh_jax.solvers.progress import watching
-
-_OURS = public.hartree, public.pt2, public.parquet, public.flow
 
 
 class PointStore:
@@ -51,26 +49,31 @@ class Method:
     observables: tuple[str, ...]
     keeps_vertex: bool
 
+    @property
+    def row(self) -> Solver | None:
+        """The solver's row in the table; None for a function of the user's."""
+        return next((x for x in SOLVERS.values() if getattr(public, x.name) is self.solver), None)
+
     def images(self, model: Model) -> Iterator[mirrors.Image]:
         """Anything that a user brings may break a symmetry."""
         regulator = self.options.get("regulator")
         is_given = any(self.options.get(name) is not None for name in ("irreducible", "initial"))
         is_symmetric = regulator is None or regulator.keeps_particle_hole
-        if self.solver in _OURS and is_symmetric and not is_given:
+        if self.row is not None and is_symmetric and not is_given:
             yield from mirrors.images(model)
 
     def is_met_by(self, solved: Solved) -> bool:
         """Whether all that is asked for now follows from a solution of an earlier run."""
         lacks_errors = self.options.get("error_estimate") and solved.errors is None
         needs_vertex = self.keeps_vertex or not set(self.observables) <= set(solved.figures)
-        return not lacks_errors and (is_whole(solved.gamma) or not needs_vertex)
+        return not lacks_errors and ("whole" in solved.gamma.has or not needs_vertex)
 
     def call(self, model: Model, monitor: Monitor, nearest: Solved | None = None) -> Any:
-        """The solver's result. Parquet starts from the `nearest` solution."""
+        """The solver's result. One that gains from it starts from the `nearest` solution."""
         options = dict(self.options)
         if "progress" in inspect.signature(self.solver).parameters:
             options["progress"] = monitor
-        if self.solver is public.parquet and nearest is not None:
+        if self.row and self.row.warm_start and nearest is not None:
             options["initial"] = nearest
         return self.solver(model, **options)
 
@@ -84,7 +87,7 @@ def _at_one_point(
 ) -> Solved:
     """The solution with its observables. Of an `earlier` one, as much as can be is used."""
     if earlier is None or not method.is_met_by(earlier):
-        start = earlier if earlier is not None and is_whole(earlier.gamma) else nearest
+        start = earlier if earlier is not None and "whole" in earlier.gamma.has else nearest
         earlier = layers_of(method.call(model, monitor, start))[-1]
     return with_observables(earlier, method.observables)
 
@@ -119,7 +122,7 @@ def run_sweep(
             warn(f"at {grid.label(point)}, {warning.message}", warning.category)
         if solved is not earlier:
             store.keep(point, solved)
-        nearest = solved if is_whole(solved.gamma) else nearest
+        nearest = solved if "whole" in solved.gamma.has else nearest
         layers[point] = kept = solved if method.keeps_vertex else without_vertex(solved)
         for other, image in images.items():
             layers[other] = scalars.refreshed(mirrors.mirrored(kept, image))

@@ -10,7 +10,6 @@ from keldysh_jax.cli.session import pictures
 from keldysh_jax.cli.session.folder import OVERVIEW
 from keldysh_jax.cli.session.report import results_table
 from keldysh_jax.result.solved import layers_of
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
 from keldysh_jax.storage.figures import layer_figures
 
 
@@ -29,11 +28,11 @@ def check(arguments: Namespace) -> int:
     say(results_table([layer_figures(layer) for layer in layers]))
     for k, layer in enumerate(layers):
         say(f"\nLayer {k if arguments.layer is None else arguments.layer}")
-        whole = is_whole(layer.gamma)
+        whole = {"vertex", "whole"} <= layer.gamma.has
         for checks in (layer.checks, layer.vertex_checks()) if whole else (layer.checks,):
             say(str(checks))
             passed &= all(bool(one.passed) for one in checks.values())
-        if not whole:
+        if "whole" not in layer.gamma.has:
             say("The vertex is not checked: this layer was saved without K3.")
     return 0 if passed else 1
 

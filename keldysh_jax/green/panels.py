@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from keldysh_jax._util.tracing import Scalar, rounded, stepped
+from keldysh_jax.green.axis import SigmaAxis
 from keldysh_jax.green.resonances import (
     Resonances,
     Retarded,
@@ -30,7 +31,6 @@ from keldysh_jax.models.model import (
     width,
 )
 from keldysh_jax.numerics.quadrature import Rule, even_rule, geometric_offsets
-from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 
 LINE_PANELS = 120
 """Panels of the line rule on each side of a feature."""
@@ -63,8 +63,8 @@ class Axis(NamedTuple):
     imaginary: bool
 
     @classmethod
-    def of(cls, mesh: Mesh) -> "Axis":
-        return cls(mesh.unit, mesh.spacing, mesh.nu_map.scales[-1], mesh.imaginary)
+    def of(cls, mesh: SigmaAxis) -> "Axis":
+        return cls(mesh.unit, mesh.spacing, mesh.extent, mesh.imaginary)
 
 
 def _around(centre: Scalar, offsets: Float[Array, " n"]) -> Float[Array, " 2*n-1"]:

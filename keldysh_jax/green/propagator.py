@@ -3,15 +3,17 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from keldysh_jax._util.tracing import Scalar
+from keldysh_jax.green.axis import SigmaAxis
 from keldysh_jax.green.formalisms import Formalism
 from keldysh_jax.green.resonances import Retarded
 from keldysh_jax.models.model import Model, bare_propagator
 from keldysh_jax.models.regulators import Regulator
+from keldysh_jax.numerics import lines
 from keldysh_jax.numerics.interpolation import interpolate
-from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
+from keldysh_jax.numerics.quadrature import Rule
 
 Sigma = Complex[Array, "line n_sigma d d"]
 """The self-energy on its nodes, without the U/2 that is part of G₀. `numerics/lines.py` says what
@@ -35,7 +37,9 @@ def retarded_part(g: Propagator) -> Retarded:
     return lambda nu: g(nu)[..., -1, 0]
 
 
-def sigma_at(mesh: Mesh, sigma: Sigma, nu: Float[Array, "*n"]) -> Complex[Array, "line *n d d"]:
+def sigma_at(
+    mesh: SigmaAxis, sigma: Sigma, nu: Float[Array, "*n"]
+) -> Complex[Array, "line *n d d"]:
     """Interpolate the self-energy at frequencies in the user's units."""
     count, size, d, _ = sigma.shape
     if size == 1:  # a static self-energy
@@ -55,7 +59,7 @@ def stretch(formalism: Formalism, model: Model, other: Model) -> Scalar:
 def propagator(
     formalism: Formalism,
     model: Model,
-    mesh: Mesh,
+    mesh: SigmaAxis,
     sigma: Sigma,
     regulator: Regulator | None = None,
     lam: Scalar = 0.0,
@@ -76,3 +80,10 @@ def propagator(
         return jnp.sqrt(r) * regulator.bare_propagator(g0, r * z, lam)
 
     return lambda nu: formalism.dyson(bare, current, nu, sigma_at(mesh, sigma, nu))
+
+
+def density(formalism: Formalism, line: Rule, g: Propagator, n: int) -> Inexact[Array, " line"]:
+    """ρ_ab − δ_ab/2 with ρ_ab = ⟨c†_b c_a⟩, of n orbitals: the principal value of ∫G."""
+    integral = formalism.measure * jnp.einsum("n,snab->sab", line.weights, g(line.points))
+    closed = -jnp.einsum("bd,sdb->s", formalism.bare_vertex[0, :, formalism.retarded], integral)
+    return lines.real_part(closed, n)

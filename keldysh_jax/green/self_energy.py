@@ -1,22 +1,22 @@
-"""The self-energy together with its mesh."""
+"""The self-energy together with its axis."""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
+from keldysh_jax.green.axis import SigmaAxis
 from keldysh_jax.green.formalisms import Formalism
 from keldysh_jax.green.linear import Linear, frequencies
 from keldysh_jax.green.propagator import Sigma, sigma_at
 from keldysh_jax.numerics import lines
-from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 
 
 class SelfEnergy(Linear):
     """Σ − U/2 as stacked Keldysh matrices. It supports +, −, scalar * and /, and `norm`."""
 
     values: Sigma
-    mesh: Mesh
+    mesh: SigmaAxis
     formalism: Formalism = eqx.field(static=True)
     orbitals: int = eqx.field(static=True, default=1)
     _linear = ("values",)
@@ -39,7 +39,7 @@ class SelfEnergy(Linear):
         """
         return _evaluate(self.mesh, self.values, frequencies(nu))
 
-    def on(self, mesh: Mesh, spins: int) -> Sigma:
+    def on(self, mesh: SigmaAxis, spins: int) -> Sigma:
         """The values at the nodes of another mesh."""
         values = sigma_at(self.mesh, self.values, mesh.sigma * mesh.unit)
         values = lines.as_matrices(values, self.orbitals)

@@ -1,9 +1,14 @@
 """Spin symmetries: which blocks are stored, and how every spin component follows from them."""
 
 import abc
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+from jaxtyping import Inexact
+
+from keldysh_jax._util.tracing import library
 from keldysh_jax.green.channels import SAME, SWAP_BOTH, SWAP_IN, SWAP_OUT, Order
 
 UP, DOWN = 0, 1
@@ -132,3 +137,25 @@ class U1(SpinSymmetry):
 
 
 SPIN_SYMMETRIES: dict[str, SpinSymmetry] = {s.name: s for s in (SU2(), U1())}
+
+
+Legs = tuple[int, ...]
+"""One number for each of the legs (1′, 2′, 1, 2)."""
+
+
+def in_orbitals(mixture: Mixture, orbitals: Legs) -> Mixture:
+    """A spin component with its legs in these orbitals, each numbered 2·orbital + spin."""
+    a, b, c, d = orbitals
+    return tuple((x, (2 * a + s, 2 * b + t, 2 * c + u, 2 * d + v)) for x, (s, t, u, v) in mixture)
+
+
+def bare_amplitudes(mixtures: Sequence[Mixture], U: Any) -> Inexact[Any, " mixture"]:
+    """Γ₀(aσ bσ′|cτ dτ′) = U_abcd δ_στ δ_σ′τ′ − U_abdc δ_στ′ δ_σ′τ, without its Keldysh indices."""
+    U = library(U).ravel(U)
+    weights = np.zeros((len(mixtures), *[round(len(U) ** 0.25)] * 4))
+    for k, mixture in enumerate(mixtures):
+        for factor, flavours in mixture:
+            (a, b, c, d), s = np.divmod(flavours, 2)
+            weights[k, a, b, c, d] += factor * (s[0] == s[2]) * (s[1] == s[3])
+            weights[k, a, b, d, c] -= factor * (s[0] == s[3]) * (s[1] == s[2])
+    return weights.reshape(len(mixtures), -1) @ U

@@ -13,24 +13,21 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from keldysh_jax._util import validation
 from keldysh_jax._util.devices import on_device
-from keldysh_jax._util.tracing import library
+from keldysh_jax._util.tracing import library, plain
 from keldysh_jax.errors import InputError, ValidityWarning, warn
 from keldysh_jax.green.channels import LEGS
 from keldysh_jax.green.contour import BASES, to_contour
 from keldysh_jax.green.linear import frequencies
-from keldysh_jax.green.spin import Mixture
+from keldysh_jax.green.spin import Mixture, in_orbitals
 from keldysh_jax.models.interactions import half_filled_field
 from keldysh_jax.models.model import in_equilibrium
 from keldysh_jax.numerics import lines
 from keldysh_jax.numerics.maps import FAR
 from keldysh_jax.observables import one_particle
-from keldysh_jax.observables.nodes import plain
+from keldysh_jax.observables.samples import sample
 from keldysh_jax.options.kinds import Integer, ListOf
 from keldysh_jax.result.solved import Solved, require_real_axis, require_real_equilibrium
-from keldysh_jax.solvers.diagrammatic.packing.flavours import in_orbitals
-from keldysh_jax.solvers.diagrammatic.vertex import contraction
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import PARTS, RESPONSES
+from keldysh_jax.result.two_particle import KINDS, PARTS
 
 Places = dict[str, tuple[int, int]]
 """The row and the column of each component in a Keldysh matrix."""
@@ -152,7 +149,7 @@ def spectral_function(solved: Solved, nu: ArrayLike, spin: str = "up") -> Float[
 
 def density_matrix(solved: Solved) -> Inexact[Array, "2 n n"]:
     """ρ_ab = ⟨c†_b c_a⟩ of ↑ and ↓."""
-    return hermitian(solved, plain(one_particle.density_matrix(solved.g)))
+    return hermitian(solved, plain(sample(solved.g).density_matrix))
 
 
 def distribution(solved: Solved, nu: ArrayLike, spin: str = "up") -> Float[Array, "..."]:
@@ -163,40 +160,39 @@ def distribution(solved: Solved, nu: ArrayLike, spin: str = "up") -> Float[Array
     return 0.5 - keldysh.imag / (4 * retarded.imag)
 
 
-def susceptibility(
-    solved: Solved, kind: str, omega: ArrayLike = 0.0, method: str = "K1", imaginary: bool = False
-) -> Complex[Array, "..."]:
-    """χᴿ(ω) = K₁ᴿ/U², or Π + ΠΓΠ with `method` "vertex" or several orbitals (Sec. II E 5)."""
-    kind = validation.choice("kind", kind, tuple(RESPONSES))
-    method = validation.choice("method", method, ("K1", "vertex"))
-    if imaginary:
-        retarded = partial(susceptibility, solved, kind, method=method)
-        return _on_imaginary_axis(solved, retarded, omega, fermionic=False)
-    if method == "vertex" or solved.model.orbitals > 1:
-        chi = contraction.susceptibility(solved, kind, frequencies(omega))
-        return chi if solved.model.has_orbital_axes else chi[..., 0, 0]
-    if solved.recipe.is_static_scheme:
+def susceptibilities(
+    solved: Solved, omega: ArrayLike = 0.0, method: str = "K1"
+) -> Complex[Any, "kind ..."]:
+    """χᴿ(ω) or χ(iω) of all `KINDS`, whether or not the solver's χ is a physical one."""
+    chi = solved.gamma.susceptibilities(solved.g, solved.recipe, frequencies(omega), method)
+    return plain(chi) if solved.model.has_orbital_axes else plain(chi)[..., 0, 0]
+
+
+def warn_of_static_scheme(solved: Solved) -> None:
+    if solved.recipe.is_static_scheme and solved.model.orbitals == 1:
         warn(
             "K₁/U² of a static scheme is not a physical χ: it is wrong from first order in U, and "
             "χ_m falls with U where it should rise. Take χ from parquet, or from a flow with "
             "approximation full or K2.",
             ValidityWarning,
         )
-    chi = chi_from_k1(solved, kind, omega)
-    return chi[..., None, None] if solved.model.has_orbital_axes else chi
 
 
-def has_susceptibility(solved: Solved) -> bool:
-    """Whether overviews and exports hold χ. Of several orbitals it takes the whole vertex, which
-    may have been dropped, and which costs far more than a solver that keeps K₁ alone."""
-    has_vertex = is_whole(solved.gamma) and solved.gamma.packing.nodes > 1
-    return solved.model.orbitals == 1 or has_vertex
+def susceptibility(
+    solved: Solved, kind: str, omega: ArrayLike = 0.0, method: str = "K1", imaginary: bool = False
+) -> Complex[Array, "..."]:
+    """One kind of χᴿ(ω), or of χ(iω)."""
+    index = KINDS.index(validation.choice("kind", kind, KINDS))
+    method = validation.choice("method", method, ("K1", "vertex"))
+    if method == "K1":
+        warn_of_static_scheme(solved)
 
+    def retarded(omega: ArrayLike) -> Array:
+        return on_device(susceptibilities(solved, omega, method)[index])
 
-def chi_from_k1(solved: Solved, kind: str, omega: ArrayLike = 0.0) -> Complex[Array, "..."]:
-    """K₁ᴿ/U², whether or not that is a physical χ. Hartree has no K₁, and gives its bubble."""
-    without_k1 = solved.recipe.solver == "hartree"
-    return one_particle.susceptibility(solved.g, solved.gamma, kind, frequencies(omega), without_k1)
+    if imaginary:
+        return _on_imaginary_axis(solved, retarded, omega, fermionic=False)
+    return retarded(omega)
 
 
 def vertex(

@@ -1,43 +1,20 @@
-"""Single-particle observables and susceptibilities."""
+"""What follows from Σ and G alone: Z, the double occupancy and the imaginary axis."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax._util.devices import Devices, on_device
-from keldysh_jax._util.tracing import Scalar, is_traced, known, library, replaced
-from keldysh_jax.green.dressed_rules import dressed_edges, dressed_line
-from keldysh_jax.green.propagator import propagator, static_part
+from keldysh_jax._util.devices import on_device
+from keldysh_jax._util.tracing import is_traced, plain
+from keldysh_jax.green.dressed import Green, dressed_line
+from keldysh_jax.green.propagator import static_part
 from keldysh_jax.green.self_energy import SelfEnergy
-from keldysh_jax.models.model import Model, signed_strength, strength, width
+from keldysh_jax.models.model import Model, signed_strength
 from keldysh_jax.numerics import lines
-from keldysh_jax.observables.nodes import plain
-from keldysh_jax.observables.samples import on_omega_axis
-from keldysh_jax.solvers.diagrammatic.diagrams.bubble import BubbleRule
-from keldysh_jax.solvers.diagrammatic.diagrams.loop import density
-from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
-from keldysh_jax.solvers.diagrammatic.packing.unpacking import Unpacking
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex, response
-
-
-class Green(eqx.Module):
-    """The dressed propagator: ν [*n] → G(1|1′) [line, *n, d, d]."""
-
-    model: Model
-    sigma: SelfEnergy
-
-    def __call__(self, nu: Float[Array, "*n"]) -> Complex[Array, "line *n d d"]:
-        return _dressed(self.model, self.sigma, library(nu).asarray(nu, float))
-
-
-@compiled("an observable")
-def _dressed(model: Model, sigma: SelfEnergy, nu: Array) -> Complex[Array, "line *n d d"]:
-    return propagator(sigma.formalism, model, sigma.mesh, sigma.values)(nu)
+from keldysh_jax.observables.samples import sample
 
 
 def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, " n"]:
@@ -58,19 +35,6 @@ def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, " n"]:
     return on_device((1 / (1 - slope)).reshape(sigma.spins, -1).mean(0))
 
 
-@compiled("an observable")
-def density_matrix(g: Green) -> Inexact[Array, "2 n n"]:
-    """ρ_ab = ⟨c†_b c_a⟩ of ↑ and ↓, from ρ = ½ + ∫dν Gᴷ/4πi, or ½ + TΣ_ν G(iν)."""
-    n = g.sigma.orbitals
-    excess = density(g.sigma.formalism, dressed_line(g.model, g.sigma), g, n)
-    return jnp.broadcast_to(lines.as_matrices(excess, n) + jnp.eye(n) / 2, (2, n, n))
-
-
-def occupation(g: Green) -> Float[Array, "2 n"]:
-    """n↑ and n↓ of each orbital."""
-    return on_device(plain(density_matrix(g)).diagonal(0, 1, 2).real)
-
-
 def per_orbital(model: Model, x: Array) -> Array:
     """An array whose last axis is the orbital, without that axis for an `Anderson`."""
     return x if model.has_orbital_axes else on_device(plain(x)[..., 0])
@@ -83,52 +47,7 @@ def double_occupancy(g: Green) -> Float[Array, ""]:
     nu, weights = dressed_line(g.model, g.sigma)
     product = (g.sigma(nu) - static_part(g.sigma.values)) @ g(nu)
     integral = formalism.measure * product[:, :, 0, -1].mean(0) @ weights / formalism.dimension
-    return occupation(g).prod() + integral.real / jnp.where(U == 0, 1.0, U)
-
-
-def _weak_coupling_k1(g: Green, packing: Packing, U: Scalar) -> Blocks:
-    """K₁/U² to first order in U, which is the bubble and the next term of its ladder."""
-    mesh = replaced(g.sigma.mesh, nu=g.sigma.mesh.nu[:, :: g.sigma.mesh.n_nu - 1])
-    edges = dressed_edges(g.model, g.sigma, 30)
-    unpacking = Unpacking(packing)
-    Pi, bare = BubbleRule(mesh, unpacking, Devices(), edges)(g), unpacking.bare_corner(1.0)
-    bubble = bare @ Pi @ bare
-    return unpacking.pack(bubble + U * (bubble @ Pi @ bare))
-
-
-@compiled("an observable")
-def _susceptibility(g: Green, gamma: Vertex, kind: str, omega: Array, source: str) -> Array:
-    U, corners = signed_strength(g.model.U), replace(gamma.packing, nodes=1)
-    if source == "bubble":
-        table = response(corners, _weak_coupling_k1(g, corners, 0.0), kind)
-    elif source == "K1":
-        table = response(gamma.packing, gamma.blocks, kind) / U**2
-    else:
-        weak = jnp.abs(U) < _WEAK * width(g.model)
-        table = jnp.where(
-            weak,
-            response(corners, _weak_coupling_k1(g, corners, U), kind),
-            response(gamma.packing, gamma.blocks, kind) / jnp.where(weak, 1, U) ** 2,
-        )
-    return on_omega_axis(gamma.mesh, table[..., 0], omega)
-
-
-_WEAK = 1e-5
-"""Below this U/Δ, K₁/U² is lost in rounding, and first order is exact to ten digits."""
-
-
-def is_far_from_weak(model: Model) -> bool:
-    """Whether K₁/U² is known to be good."""
-    ratio = known(strength(model.U) / width(model))
-    return ratio is not None and ratio >= _WEAK
-
-
-def susceptibility(
-    g: Green, gamma: Vertex, kind: str, omega: Float[Array, "*n"], bubble: bool
-) -> Complex[Array, "*n"]:
-    """χ = K₁/U² of one orbital, or the bubble alone if there is no K₁ (paper, Sec. II E 5)."""
-    source = "K1" if is_far_from_weak(g.model) else "either"
-    return _susceptibility(g, gamma, kind, omega, "bubble" if bubble else source)
+    return sample(g).density_matrix.real.prod() + integral.real / jnp.where(U == 0, 1.0, U)
 
 
 def spectral_integral(

@@ -1,31 +1,21 @@
-"""How far Σ, G and K₁ are from their exact relations. Each function returns 0 if one holds.
+"""How far Σ and G are from their exact relations. Each function returns 0 if one holds.
 
 Those from which the error is estimated also take traced arguments.
 """
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from keldysh_jax._util.tracing import as_arrays
+from keldysh_jax._util.tracing import library, plain
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import Model, levels_by_spin, step_width, strength
 from keldysh_jax.numerics import lines
-from keldysh_jax.observables.nodes import dynamic_sigma, library, plain
-from keldysh_jax.observables.samples import Samples, sample
-from keldysh_jax.result.solved import Solved
-from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
-from keldysh_jax.solvers.diagrammatic.grid.peaks import NARROW
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
+from keldysh_jax.observables.nodes import dynamic_sigma
+from keldysh_jax.observables.samples import Samples
 
 TINY = 1e-300
-
-
-def samples_of(solved: Solved) -> Samples:
-    """The solution on the fine rule, in NumPy."""
-    return jax.device_get(sample(as_arrays(solved.model), solved.sigma, solved.gamma))
 
 
 def is_interacting(model: Model, sigma: SelfEnergy) -> Any:
@@ -60,13 +50,7 @@ def spectral_sum(samples: Samples, n: int) -> Any:
     return abs(integral - lines.one_like(integral, n)).max()
 
 
-def bound_weight(samples: Samples, n: int) -> Any:
-    """The largest share of an orbital's spectrum that lies in narrow, tall peaks."""
-    spectrum = -lines.diagonal(samples.g, n).imag
-    return ((spectrum * samples.width > 1 / NARROW) * spectrum @ samples.weights).max() / np.pi
-
-
-def _kramers_kronig(
+def kramers_kronig(
     samples: Samples,
     curves: Complex[np.ndarray, "k n"],
     nodes: Float[np.ndarray, " m"],
@@ -86,20 +70,14 @@ def _kramers_kronig(
 def kramers_kronig_sigma(samples: Samples, sigma: SelfEnergy) -> Any:
     """Kramers–Kronig for Σᴿ − Σ(∞), relative to its largest value."""
     nodes = plain(sigma.mesh.sigma)[1:-1] * plain(sigma.mesh.unit)
-    return _kramers_kronig(samples, samples.sigma, nodes, dynamic_sigma(sigma)[:, 1:-1])
+    return kramers_kronig(samples, samples.sigma, nodes, dynamic_sigma(sigma)[:, 1:-1])
 
 
-def kramers_kronig_k1(samples: Samples, gamma: Vertex) -> float:
-    """Kramers–Kronig for K₁ᴿ of each susceptibility, relative to the largest of them."""
-    nodes = np.outer(gamma.mesh.omega, [1, -1]).ravel() * float(gamma.mesh.unit)
-    return _kramers_kronig(samples, samples.k1, nodes, samples.k1_nodes.reshape(-1, len(nodes)))
-
-
-def _variance(samples: Samples) -> Float[np.ndarray, " spins"]:
+def variance(samples: Samples) -> Float[np.ndarray, " spins"]:
     return samples.occupation * (1 - samples.occupation)
 
 
-def _integral(
+def integral_with_tail(
     samples: Samples,
     x: Float[np.ndarray, " n"],
     curve: Float[np.ndarray, " n"],
@@ -127,18 +105,11 @@ def sigma_tail(model: Model, samples: Samples, sigma: SelfEnergy) -> float:
         nu = np.asarray(sigma.mesh.sigma)[-3:-1] * float(sigma.mesh.unit)
         ends = dynamic_sigma(sigma).imag[:, [[-3, 2], [-2, 1]]]
         pairs = zip(samples.sigma.imag, ends, strict=True)
-        weight = np.array([_integral(samples, samples.nu, a, nu, b) for a, b in pairs]) / -np.pi
-    exact = float(strength(model.U)) ** 2 * _variance(samples)[::-1]
+        weight = (
+            np.array([integral_with_tail(samples, samples.nu, a, nu, b) for a, b in pairs]) / -np.pi
+        )
+    exact = float(strength(model.U)) ** 2 * variance(samples)[::-1]
     return relative(weight - exact, exact)
-
-
-def equal_time_sum(model: Model, samples: Samples, mesh: Mesh) -> float:
-    """χ↑↑ at equal times is n(1 − n), since n² = n."""
-    exact = float(strength(model.U)) ** 2 * _variance(samples).mean()
-    omega = samples.nu + float(mesh.spacing) * float(mesh.unit) / 2
-    nodes = np.asarray(mesh.omega)[-2:] * float(mesh.unit)
-    integral = _integral(samples, omega, samples.noise, nodes, samples.noise_nodes[-2:])
-    return relative(integral - exact, exact)
 
 
 def friedel(model: Model, samples: Samples, sigma: SelfEnergy) -> float:

@@ -1,26 +1,22 @@
-"""A solution on the fine rule: all that the checks need of compiled code.
+"""Σ and G on the fine rule: all that the checks need of compiled code.
 
-Every solve takes these samples, so to check or print a fresh solution compiles nothing more.
+Every solve takes these samples, so the occupation and the checks compile nothing more.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax.green.dressed_rules import dressed_line
+from keldysh_jax.green.dressed import Green, dressed_line
 from keldysh_jax.green.linear import largest
-from keldysh_jax.green.propagator import dynamic_part, propagator, static_part
+from keldysh_jax.green.propagator import density, dynamic_part, static_part
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import Model, width
 from keldysh_jax.numerics import lines
-from keldysh_jax.numerics.interpolation import interpolate
-from keldysh_jax.solvers.diagrammatic.diagrams.loop import density
-from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import RESPONSES, Vertex, response
+from keldysh_jax.result.solved import Solved
 
 
 class Samples(NamedTuple):
@@ -30,31 +26,10 @@ class Samples(NamedTuple):
     weights: Float[Any, " n"]
     g: Complex[Any, "line n"]
     sigma: Complex[Any, "line n"]  # without Σ(∞)
-    k1: Complex[Any, "kind n"]  # U²χ, or the diagonal of Γ₀χΓ₀
-    k1_nodes: Complex[Any, "kind slab side"]
-    noise: Float[Any, " n"]  # its integral is U²⟨δn_σ²⟩, averaged over spin, for one orbital
-    noise_nodes: Float[Any, "slab side"]
-    occupation: Float[Any, " spins*orbitals"]
+    density_matrix: Inexact[Any, "2 orbitals orbitals"]  # ρ_ab = ⟨c†_b c_a⟩ of ↑ and ↓
+    occupation: Float[Any, " mode"]  # its diagonal, for one spin if the two are alike
     width: Float[Any, ""]
-    acausality: Float[Any, ""]  # NaN if Σ or K₁ is not finite
-
-
-def on_omega_axis(
-    mesh: Mesh, table: Complex[Array, "slab side"], omega: Float[Array, "*n"]
-) -> Complex[Array, "*n"]:
-    """Interpolate a function of ω that vanishes at ∞."""
-    values = interpolate(jnp.pad(table, ((0, 1), (0, 0))), mesh.omega_weights(omega / mesh.unit))
-    return jnp.where(omega < 0, values[..., 1], values[..., 0])
-
-
-def _noise(gamma: Vertex) -> Complex[Array, "slab side"]:
-    """U²χ↑↑(iω), or its Keldysh component, times the measure of the integral over ω."""
-    mesh, packing = gamma.mesh, gamma.packing
-    (_, magnetic), (_, charge) = RESPONSES["magnetic"], RESPONSES["density"]
-    corners = packing.table()[:, :, 0, 0]
-    component = np.array([0 if mesh.imaginary else 0b0101])
-    values = packing.read(gamma.blocks, "a", magnetic + charge, corners, component)
-    return packing.formalism.measure * values[: mesh.slabs, :, 0] / 2
+    acausality: Float[Any, ""]  # NaN if Σ is not finite
 
 
 def _acausality(model: Model, sigma: SelfEnergy) -> Float[Array, ""]:
@@ -69,30 +44,26 @@ def _acausality(model: Model, sigma: SelfEnergy) -> Float[Array, ""]:
 
 
 @compiled("the checks")
-def sample(model: Model, sigma: SelfEnergy, gamma: Vertex) -> Samples:
-    """G, Σ and K₁ at the points of the line rule."""
-    mesh, formalism, n = gamma.mesh, sigma.formalism, sigma.orbitals
+def sample(g: Green) -> Samples:
+    """G and Σ at the points of the line rule, and ρ = ½ + ∫dν Gᴷ/4πi, or ½ + TΣ_ν G(iν)."""
+    model, sigma = g.model, g.sigma
+    formalism, n = sigma.formalism, sigma.orbitals
     line = dressed_line(model, sigma)
-    nu, weights = line
-    g = propagator(formalism, model, mesh, sigma.values)(nu)
-    dynamic = sigma(nu) - static_part(sigma.values)
-
-    k1 = [response(gamma.packing, gamma.blocks, kind)[: mesh.slabs] for kind in RESPONSES]
-    tables = jnp.moveaxis(jnp.concatenate([*k1, _noise(gamma)[..., None]], -1), -1, 0)
-    # The fermionic rule serves bosonic frequencies too, once it is shifted by half a step.
-    omega = nu + mesh.spacing * mesh.unit / 2
-    curves = jax.vmap(lambda table: on_omega_axis(mesh, table, omega))(tables)
-    finite = jnp.isfinite(largest((sigma.values, tables)))
+    values, dynamic = g(line.points), sigma(line.points) - static_part(sigma.values)
+    excess = density(formalism, line, lambda _: values, n)
+    finite = jnp.isfinite(largest(sigma.values))
     return Samples(
-        nu=nu,
-        weights=weights,
-        g=g[..., formalism.retarded, 0],
+        nu=line.points,
+        weights=line.weights,
+        g=values[..., formalism.retarded, 0],
         sigma=dynamic[..., 0, formalism.retarded],
-        k1=curves[:-1],
-        k1_nodes=tables[:-1],
-        noise=curves[-1].real,
-        noise_nodes=tables[-1].real,
-        occupation=lines.diagonal(density(formalism, line, lambda _: g, n), n).real + 0.5,
+        density_matrix=jnp.broadcast_to(lines.as_matrices(excess, n) + jnp.eye(n) / 2, (2, n, n)),
+        occupation=lines.diagonal(excess, n).real + 0.5,
         width=width(model),
         acausality=jnp.where(finite, _acausality(model, sigma), jnp.nan),
     )
+
+
+def samples_of(solved: Solved) -> Samples:
+    """The solution on the fine rule, in NumPy."""
+    return jax.device_get(sample(solved.g))

@@ -13,17 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from keldysh_jax._util.devices import on_device
-from keldysh_jax._util.tracing import is_traced, replaced
+from keldysh_jax._util.tracing import plain, replaced
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.model import has_proportional_leads, in_equilibrium, step_width, strength
+from keldysh_jax.models.model import has_proportional_leads, in_equilibrium, step_width
 from keldysh_jax.observables import correlators, one_particle, transport
-from keldysh_jax.observables.nodes import plain
 from keldysh_jax.observables.one_particle import per_orbital
-from keldysh_jax.observables.relations import samples_of
+from keldysh_jax.observables.samples import sample
 from keldysh_jax.result.error_bars import ErrorBars
 from keldysh_jax.result.solved import Solved, require_real_axis, require_real_equilibrium
-from keldysh_jax.solvers.diagrammatic.vertex import noise
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import RESPONSES
 
 Number = Float[Array, "..."]
 """One number; or of an `Impurity`, where the observable is that of an orbital, one for each."""
@@ -34,10 +31,8 @@ def quasiparticle_weight(solved: Solved) -> Number:
 
 
 def occupation(solved: Solved) -> Float[Array, "2 ..."]:
-    if is_traced(solved):
-        return per_orbital(solved.model, one_particle.occupation(solved.g))
-    by_spin = samples_of(solved).occupation.reshape(-1, solved.model.orbitals)
-    return per_orbital(solved.model, on_device(by_spin[[0, -1]]))
+    density_matrix = plain(sample(solved.g).density_matrix)
+    return per_orbital(solved.model, on_device(density_matrix.diagonal(0, 1, 2).real))
 
 
 def n_up(solved: Solved) -> Number:
@@ -49,12 +44,7 @@ def n_down(solved: Solved) -> Number:
 
 
 def _static_total(solved: Solved, kind: str) -> Number:
-    """χ(0), summed over all pairs of orbitals. Where the samples hold it, nothing compiles."""
-    model, recipe = solved.model, solved.recipe
-    has_k1 = model.orbitals == 1 and recipe.solver != "hartree" and not recipe.is_static_scheme
-    if has_k1 and not is_traced(solved) and one_particle.is_far_from_weak(model):
-        k1 = samples_of(solved).k1_nodes[list(RESPONSES).index(kind), 0, 0]
-        return on_device(k1.real / float(strength(model.U)) ** 2)
+    """χ(0), summed over all pairs of orbitals."""
     return on_device(plain(correlators.susceptibility(solved, kind)).real.sum())
 
 
@@ -80,6 +70,8 @@ def wilson_ratio(solved: Solved) -> Number:
 
 
 def double_occupancy(solved: Solved) -> Number:
+    if (measured := solved.gamma.double_occupancy()) is not None:
+        return per_orbital(solved.model, measured)
     if solved.model.orbitals > 1:
         raise InputError(
             "the double occupancy follows from Σ and G only for one orbital, whose interaction "
@@ -97,7 +89,7 @@ def current(solved: Solved) -> Number:
 def current_noise(solved: Solved) -> Number:
     """The noise of that current at zero frequency."""
     require_real_axis(solved, "the noise")
-    return noise.noise(solved.g, solved.gamma)
+    return solved.gamma.noise(solved.g)
 
 
 def _linear_response(solved: Solved, what: str) -> transport.LinearResponse:

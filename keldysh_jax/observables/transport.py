@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax.green.dressed_rules import dressed_line
+from keldysh_jax.green.dressed import Green, dressed_line
 from keldysh_jax.models.model import (
     Model,
     has_proportional_leads,
@@ -20,7 +20,6 @@ from keldysh_jax.models.model import (
     step_width,
 )
 from keldysh_jax.numerics import lines
-from keldysh_jax.observables.one_particle import Green
 
 
 class Currents(NamedTuple):

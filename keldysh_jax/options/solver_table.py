@@ -11,7 +11,7 @@ from typing import Any
 
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.declaration import Options
-from keldysh_jax.options.solvers import FlowOptions, ParquetOptions
+from keldysh_jax.options.solvers import LOOSEST, PRESET_ERRORS, FlowOptions, ParquetOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,7 @@ class Solver:
         options: its own options, beside those that all solvers share.
         level: the keywords that fix its resolution. A solution's recipe records those it reached.
         warm_start: whether it gains from a nearby solution, which it then takes as `initial`.
+        loosest: the largest error at which it aims, whatever the accuracy.
         has_layers: whether it returns a `Run`, whose last layer solves the model.
     """
 
@@ -36,7 +37,12 @@ class Solver:
     options: type[Options] | None = None
     level: tuple[str, ...] = ("rung",)
     warm_start: bool = False
+    loosest: float = LOOSEST
     has_layers: bool = False
+
+    def aim(self, accuracy: str | float) -> float:
+        """The relative error that a preset's name or a number asks of it."""
+        return PRESET_ERRORS[accuracy] if isinstance(accuracy, str) else min(accuracy, self.loosest)
 
     @property
     def function(self) -> Callable[..., Any]:

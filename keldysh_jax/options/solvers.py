@@ -22,6 +22,12 @@ from keldysh_jax.options.kinds import (
 )
 from keldysh_jax.options.model import PARAMETERS
 
+PRESET_ERRORS = {"draft": 5e-3, "standard": 5e-4, "fine": 3e-5}
+"""The relative error of Σᴿ that each name of an accuracy stands for."""
+
+LOOSEST = 1e-2
+"""The diagrammatic solvers aim at no larger error: they refuse a Σ that is so far from causal."""
+
 PARQUET_APPROXIMATIONS = ("full", "K2", "K1")
 ONE_LOOP_APPROXIMATIONS = ("static", "static_bare", "second_order")
 APPROXIMATIONS = (*PARQUET_APPROXIMATIONS, *ONE_LOOP_APPROXIMATIONS, "sbe", "sbe_a", "sbe_b")
@@ -38,7 +44,7 @@ class CommonOptions(Options):
         default="keldysh",
     )
     accuracy: str | float = option(
-        Accuracy("draft", "standard", "fine"),
+        Accuracy(*PRESET_ERRORS),
         "The [relative error](accuracy.md) of Σ to reach. The presets are 5e-3, 5e-4 and 3e-5.",
         default="standard",
     )

@@ -23,7 +23,7 @@ from keldysh_jax.plot.canvas import (
     symbol_of,
 )
 from keldysh_jax.result.solved import layers_of
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import RESPONSES
+from keldysh_jax.result.two_particle import KINDS
 from keldysh_jax.views import axes, printout
 
 _PREFIXES = {"real": r"\mathrm{Re}\,", "imag": r"\mathrm{Im}\,"}
@@ -194,7 +194,7 @@ def susceptibility(
     """
     layers = layers_of(result)
     kinds = ["magnetic", "density"][: 2 if len(layers) == 1 else 1]
-    kinds = kinds if kind is None else [validation.choice("kind", kind, tuple(RESPONSES))]
+    kinds = kinds if kind is None else [validation.choice("kind", kind, KINDS)]
 
     def functions(layer: Solution) -> dict[str, Callable[..., ArrayLike]]:
         return {

@@ -3,14 +3,13 @@
 from matplotlib.figure import Figure
 
 from keldysh_jax.api.solution import Run
-from keldysh_jax.observables import correlators, scalars
+from keldysh_jax.observables import scalars
 from keldysh_jax.plot import maps
 from keldysh_jax.plot.canvas import Result
 from keldysh_jax.plot.curves import self_energy, spectral_function, susceptibility
 from keldysh_jax.plot.series import along
 from keldysh_jax.plot.slices import vertex
 from keldysh_jax.result.solved import layers_of
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import VertexWithoutK2
 from keldysh_jax.views import printout
 
 
@@ -50,11 +49,11 @@ def overview(result: Result, *, figure: Figure | None = None) -> Figure:
         return figure
     spectral_function(result, ax=panels[0])
     self_energy(result, ax=panels[1])
-    if all(map(correlators.has_susceptibility, layers_of(result))):
+    if all("susceptibility" in layer.gamma.has for layer in layers_of(result)):
         susceptibility(result, ax=panels[2])
     else:
         along(result, "Z", ax=panels[2])
-    if isinstance(last.gamma, VertexWithoutK2):
+    if "vertex" not in last.gamma.has:
         along(result, _headlines(result)[0], ax=panels[3])
     else:
         vertex(result, ax=panels[3])

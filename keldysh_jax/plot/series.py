@@ -18,6 +18,7 @@ from keldysh_jax.models.model import signed_strength
 from keldysh_jax.observables import scalars
 from keldysh_jax.plot.canvas import DOTS, Result, energy_unit, given_or_new, legend, parameter_label
 from keldysh_jax.result.solved import layers_of
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import vertex_of
 from keldysh_jax.views import printout
 
 Quantity = str | Callable[[Solution], ArrayLike]
@@ -131,9 +132,10 @@ def along(
 
 def _counts(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray, str]:
     """A node count or the loop order of each layer; unless named, the first that varies."""
+    sizes = [vertex_of(x).mesh.sizes for x in layers]
     counts = {
-        "n_omega": [x.sigma.mesh.sizes.omega for x in layers],
-        "n_nu": [x.sigma.mesh.n_nu for x in layers],
+        "n_omega": [size.omega for size in sizes],
+        "n_nu": [size.nu for size in sizes],
         "loops": [x.recipe.option("loops", np.inf) for x in layers],
     }
     varying = [k for k, values in counts.items() if len(set(values)) > 1]

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 
 from keldysh_jax._util import validation
 from keldysh_jax.errors import InputError
+from keldysh_jax.green.spin import bare_amplitudes
 from keldysh_jax.observables.correlators import spin_component
 from keldysh_jax.plot.canvas import Result, energy_unit
 from keldysh_jax.result.solved import layers_of
-from keldysh_jax.solvers.diagrammatic.packing.flavours import bare_amplitudes
 from keldysh_jax.views import axes
 
 _COMPONENTS = ["".join(k) for k in itertools.product("01", repeat=4)]
@@ -91,9 +91,9 @@ def vertex(
     function = partial(solution.vertex, channel=channel, spin=spin, part=part, orbitals=orbitals)
     x, y, values = axes.distinct(partial(function, omega), points, points)
     if part in ("full", "irreducible"):
-        bare = np.asarray(solution.gamma.packing.formalism.bare_vertex).squeeze()
+        bare = np.asarray(solution.sigma.formalism.bare_vertex).squeeze()
         mixture = spin_component(spin, orbitals, solution.model.orbitals)
-        values = values - bare_amplitudes([mixture], solution.gamma.U)[0] * bare
+        values = values - bare_amplitudes([mixture], solution.model.U)[0] * bare
     unit = energy_unit(solution)
     values = (values.imag if imag else values.real) / unit.value
     slices = [values[(..., *map(int, k))] for k in components]

@@ -1,61 +1,23 @@
 """The solved state of a model, as plain data. Observables and checks are functions of it."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from keldysh_jax._util.tracing import as_arrays, is_traced, replaced
+from keldysh_jax._util.devices import on_device
+from keldysh_jax._util.tracing import as_arrays, is_traced, plain, replaced
 from keldysh_jax.errors import InputError
+from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import Model, in_equilibrium
 from keldysh_jax.models.regulators import Regulator
-from keldysh_jax.observables.one_particle import Green
 from keldysh_jax.result.error_bars import ErrorBars
+from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.sweep_grid import SweepGrid
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import without_k2
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How a state was made."""
-
-    solver: str  # "hartree", "pt2", "parquet" or "flow"
-    options: tuple[tuple[str, Any], ...]  # the solver's keywords that change the result
-    physical: bool = True  # False within a flow whose G₀(Λ) is that of no model
-    repeatable: bool = True  # False if it also needs code or arrays that the state does not hold
-
-    def option(self, name: str, default: Any = None) -> Any:
-        """The value of one of the solver's keywords, or `default` if it has no such keyword."""
-        return dict(self.options).get(name, default)
-
-    @property
-    def accuracy(self) -> str | float:
-        """The preset or the relative error that was asked for."""
-        return self.option("accuracy", "standard")
-
-    @property
-    def rung(self) -> int | None:
-        """The rung of the sequence of grids that was reached; None if a stored result has none."""
-        return self.option("rung")
-
-    def on_rung(self, rung: int) -> "Recipe":
-        """The recipe that goes straight to this rung."""
-        return replace(self, options=tuple((dict(self.options) | {"rung": rung}).items()))
-
-    @property
-    def is_truncated_flow(self) -> bool:
-        """Whether the result depends on the regulator, and so may break the FDT and causality."""
-        return self.solver == "flow" and self.option("loops") != "inf"
-
-    @property
-    def is_static_scheme(self) -> bool:
-        """Whether each channel saw the others as constants."""
-        return self.option("approximation") in ("static", "static_bare")
+from keldysh_jax.result.two_particle import TwoParticle
 
 
 class Solved(eqx.Module):
@@ -63,7 +25,7 @@ class Solved(eqx.Module):
 
     model: Model
     sigma: SelfEnergy
-    gamma: Vertex
+    gamma: TwoParticle
     figures: dict[str, Array]  # what the solver reports, such as its iterations
     regulator: Regulator | None
     errors: ErrorBars | None
@@ -81,9 +43,13 @@ class Solved(eqx.Module):
 
 
 def without_vertex(solved: Solved) -> Solved:
-    """The solution with K₁ in place of its vertex."""
-    gamma = without_k2(solved.gamma)
-    return replaced(solved, gamma=gamma, sigma=replaced(solved.sigma, mesh=gamma.mesh))
+    """The solution with no more of its vertex than χ needs."""
+    return replaced(solved, gamma=solved.gamma.without_vertex())
+
+
+def is_resolved(solved: Solved) -> Bool[Array, ""]:
+    """Whether the estimated error is at most the one that was asked for."""
+    return on_device(plain(solved.figures["error"]) <= solved.recipe.aim)
 
 
 class SolvedRun(eqx.Module):

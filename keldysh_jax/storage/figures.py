@@ -4,9 +4,8 @@ from typing import Any
 
 from keldysh_jax.models.description import describe_model, plain_numbers
 from keldysh_jax.observables import scalars
-from keldysh_jax.observables.checks import checks
-from keldysh_jax.result.solved import Solved, SolvedRun, layers_of
-from keldysh_jax.solvers.diagrammatic.accuracy.estimate import is_resolved
+from keldysh_jax.result.solved import Solved, SolvedRun, is_resolved, layers_of
+from keldysh_jax.solvers.family import family_of
 
 
 def _without_tables(bath: dict[str, Any]) -> dict[str, Any]:
@@ -27,6 +26,7 @@ def layer_figures(solved: Solved) -> dict[str, Any]:
         "model": plain_numbers(solved.model) | model | {"bath": _without_tables(model["bath"])},
         "physical": solved.recipe.physical,
         "rung": solved.recipe.rung,
+        **solved.recipe.level,
         "resolved": is_resolved(solved),
         **_with_occupation(scalars.listed_values(solved)),
     }
@@ -34,7 +34,7 @@ def layer_figures(solved: Solved) -> dict[str, Any]:
         figures["errors"] = _with_occupation(scalars.error_values(solved))
     figures["checks"] = {
         name: {"value": check.value, "threshold": check.threshold, "passed": check.passed}
-        for name, check in checks(solved).items()
+        for name, check in family_of(solved).checks(solved).items()
     }
     reported = {name: x for name, x in solved.figures.items() if name not in scalars.SCALARS}
     return figures | {"solver": reported}

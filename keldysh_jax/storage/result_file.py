@@ -14,16 +14,19 @@ import numpy as np
 
 from keldysh_jax import __version__
 from keldysh_jax._util.atomic import replacing
-from keldysh_jax._util.tracing import is_traced
+from keldysh_jax._util.hdf5 import read_array, read_tree, write_tree
+from keldysh_jax._util.tracing import is_traced, replaced
 from keldysh_jax.errors import InputError
 from keldysh_jax.green.formalisms import FORMALISMS
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.description import describe_model
 from keldysh_jax.observables import scalars
+from keldysh_jax.options.solver_table import solver_named
 from keldysh_jax.result.error_bars import ErrorBars
 from keldysh_jax.result.solved import Solved, SolvedRun, layers_of, without_vertex
 from keldysh_jax.result.sweep_grid import SweepGrid
-from keldysh_jax.solvers.diagrammatic.vertex.stored import read_vertex, write_vertex
+from keldysh_jax.solvers.diagrammatic.accuracy.estimate import error_from_checks
+from keldysh_jax.solvers.family import family_of
 from keldysh_jax.storage import parts
 from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
 
@@ -42,35 +45,42 @@ def _write_layer(group: h5py.Group, solution: Solved, with_k3: bool) -> None:
         "recipe": parts.describe_recipe(solution.recipe),
         "figures": solution.figures,
         "errors": errors and {field.name: getattr(errors, field.name) for field in fields(errors)},
-        "state": {"mesh": parts.describe_mesh(solution.sigma.mesh), "sigma": solution.sigma.values},
+        "state": {"sigma": solution.sigma.values},
     }
-    parts.write_tree(group, described)
+    write_tree(group, described)
     Z, n = scalars.quasiparticle_weight(solution), scalars.occupation(solution)
-    parts.write_tree(group, {"Z": Z, "occupation": n})
-    write_vertex(group.create_group("state/vertex"), solution.gamma, with_k3)
+    write_tree(group, {"Z": Z, "occupation": n})
+    family_of(solution).write_state(group, solution, with_k3)
     write_labelled(group, solution)
+
+
+def _with_estimate(solved: Solved) -> Solved:
+    """Format 1 holds no estimate of the error. All its solvers are diagrammatic."""
+    return replaced(solved, figures=solved.figures | {"error": error_from_checks(solved)})
 
 
 def _read_layer(group: h5py.Group) -> Solved:
     def arrays(name: str) -> dict[str, jax.Array]:
-        return jax.device_put({k: np.asarray(x) for k, x in parts.read_tree(group[name]).items()})
+        return jax.device_put({k: np.asarray(x) for k, x in read_tree(group[name]).items()})
 
-    formalism, mesh = FORMALISMS[group.attrs["formalism"]], parts.read_mesh(group["state/mesh"])
+    formalism = FORMALISMS[group.attrs["formalism"]]
     regulator = parts.read_regulator(group["regulator"]) if "regulator" in group else None
     recipe = parts.read_recipe(group["recipe"])
     if "regulator" in group and regulator is None:  # the user's own, which is code
         recipe = replace(recipe, repeatable=False)
     model = parts.read_model(group["model"])
     without_chi: dict[str, Any] = {"chi_m": None, "chi_d": None}
-    return Solved(
+    mesh, gamma = solver_named(recipe.solver).family.read_state(group, formalism)
+    solved = Solved(
         model,
-        SelfEnergy(parts.read_array(group["state/sigma"]), mesh, formalism, model.orbitals),
-        read_vertex(group["state/vertex"], mesh, formalism),
+        SelfEnergy(read_array(group["state/sigma"]), mesh, formalism, model.orbitals),
+        gamma,
         arrays("figures"),
         regulator,
         ErrorBars(**without_chi | arrays("errors")) if "errors" in group else None,
         recipe,
     )
+    return solved if "error" in solved.figures else _with_estimate(solved)
 
 
 def _read_grid(dataset: h5py.Dataset) -> SweepGrid:

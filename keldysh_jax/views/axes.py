@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from keldysh_jax.green.axis import SigmaAxis
 from keldysh_jax.models.model import Model, reservoirs, strength, width
 from keldysh_jax.observables.nodes import is_discrete
 from keldysh_jax.result.solved import Solved
-from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 
 CURVE_POINTS, SLICE_POINTS = 401, 121
 
@@ -27,7 +27,7 @@ def reach(solution: Solved) -> float:
     return float(features + 6 * width(model) + thermal)
 
 
-def snapped(mesh: Mesh, x: Float[np.ndarray, " n"], offset: float) -> Float[np.ndarray, " n"]:
+def snapped(mesh: SigmaAxis, x: Float[np.ndarray, " n"], offset: float) -> Float[np.ndarray, " n"]:
     """The nearest of (integer + offset)·2πT, if the frequencies are discrete."""
     if not is_discrete(mesh):
         return x

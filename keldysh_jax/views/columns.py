@@ -14,8 +14,7 @@ from keldysh_jax._util.text import one_by_one
 from keldysh_jax.models.description import plain_numbers
 from keldysh_jax.observables import correlators, scalars
 from keldysh_jax.result.solved import Solved, SolvedRun, layers_of
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import VertexWithoutK2
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import RESPONSES
+from keldysh_jax.result.two_particle import KINDS
 from keldysh_jax.views import axes, printout
 
 Columns = dict[str, np.ndarray]
@@ -71,10 +70,10 @@ def _files(solution: Solved) -> dict[str, list[Columns]]:
         "self_energy": _single_particle(solution, "Sigma", correlators.self_energy),
         "propagator": _single_particle(solution, "G", correlators.propagator),
     }
-    if correlators.has_susceptibility(solution):
-        chi: Any = {f"chi_{k}": partial(correlators.susceptibility, solution, k) for k in RESPONSES}
+    if "susceptibility" in solution.gamma.has:
+        chi: Any = {f"chi_{k}": partial(correlators.susceptibility, solution, k) for k in KINDS}
         files["susceptibility"] = _curves(solution, "omega", chi)
-    if not isinstance(solution.gamma, VertexWithoutK2):
+    if "vertex" in solution.gamma.has:
         files["vertex"] = _vertex(solution)
     if solution.formalism == "keldysh":
         files["spectral_function"] = _curves(

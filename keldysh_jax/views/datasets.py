@@ -11,7 +11,7 @@ from keldysh_jax.models.description import plain_numbers
 from keldysh_jax.observables import correlators, nodes, scalars
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.result.sweep_grid import SweepGrid
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import RESPONSES
+from keldysh_jax.result.two_particle import KINDS
 from keldysh_jax.views import printout
 
 if TYPE_CHECKING:
@@ -38,15 +38,15 @@ def _coordinates(
     mesh, real = solution.sigma.mesh, solution.formalism == "keldysh"
     coordinates: dict[str, Any] = {
         "spin": _SPINS,
-        "kind": list(RESPONSES),
+        "kind": list(KINDS),
         "nu": _axis("nu", nu, nodes.sigma_nodes(mesh)),
-        "omega": _axis("omega", omega, nodes.omega_nodes(mesh)),
+        "omega": _axis("omega", omega, solution.gamma.omega_nodes()),
     }
     coordinates |= {name: np.arange(solution.model.orbitals) for name in _orbital_axes(solution)}
     if real:
         coordinates["component"] = ["R", "K"]
     if vertex is not None:
-        inner = _axis("nu", nu, nodes.nu_nodes(mesh))
+        inner = _axis("nu", nu, solution.gamma.nu_nodes())
         coordinates |= {"vertex_nu": inner, "vertex_nu_prime": inner}
         coordinates |= {leg: [0, 1] for leg in _KELDYSH_LEGS if real}
     return coordinates
@@ -69,8 +69,9 @@ def _variables(
     if real:
         spectra = [correlators.spectral_function(solution, nu, spin) for spin in _SPINS]
         variables["spectral_function"] = ["spin", "nu", *pair], np.array(spectra)
-    if correlators.has_susceptibility(solution):
-        chi = [correlators.susceptibility(solution, kind, omega) for kind in RESPONSES]
+    if "susceptibility" in solution.gamma.has:
+        correlators.warn_of_static_scheme(solution)
+        chi = correlators.susceptibilities(solution, omega)
         variables["susceptibility"] = ["kind", "omega", *pair], np.array(chi)
     variables["occupation"] = ["spin", *pair[:1]], np.asarray(scalars.occupation(solution))
     if pair:

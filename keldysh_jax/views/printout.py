@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from keldysh_jax._util.text import cell, one_by_one, table
+from keldysh_jax._util.text import cell, counted, one_by_one, table
 from keldysh_jax.models.description import number_columns, plain_numbers
 from keldysh_jax.observables import scalars
-from keldysh_jax.result.solved import Solved, has_values
-from keldysh_jax.solvers.diagrammatic.grid.rungs import promise
+from keldysh_jax.result.solved import Solved, has_values, is_resolved
+from keldysh_jax.solvers.family import family_of
 
 
 def abscissa(layers: Sequence[Solved]) -> tuple[str, list[float]]:
@@ -20,25 +20,9 @@ def abscissa(layers: Sequence[Solved]) -> tuple[str, list[float]]:
     return varying[0] if varying else ("layer", list(map(float, range(len(layers)))))
 
 
-def _counted(count: int | str, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
-
-
 def method(solution: Solved) -> str:
     """Such as "flow, 3 loops, keldysh, standard"."""
-    options = dict(solution.recipe.options)
-    words = [solution.recipe.solver]
-    if options.get("approximation", "full") != "full":
-        words.append(options["approximation"])
-    if "loops" in options:
-        words.append(_counted(options["loops"], "loop"))
-    accuracy = solution.recipe.accuracy
-    words += [solution.formalism, accuracy if isinstance(accuracy, str) else f"to {accuracy:g}"]
-    if solution.recipe.rung not in (None, promise(accuracy).rung):
-        words.append(f"rung {solution.recipe.rung}")
-    if options.get("grid") is not None:
-        words.append("own grid")
-    return ", ".join(words)
+    return ", ".join([solution.recipe.solver, *family_of(solution).describe(solution.recipe)])
 
 
 def parameters(solution: Solved) -> str:
@@ -59,11 +43,8 @@ def _cells(solution: Solved) -> dict[str, str]:
 
 def _estimate(solution: Solved) -> str:
     """The estimated relative error, with a mark if it is more than was asked for."""
-    if "error" not in solution.figures:
-        return "-"
-    error = float(solution.figures["error"])
-    return f"{error:.1e}" + (
-        "" if error <= promise(solution.recipe.accuracy).error else " (MISSED)"
+    return f"{float(solution.figures['error']):.1e}" + (
+        "" if is_resolved(solution) else " (MISSED)"
     )
 
 
@@ -73,8 +54,8 @@ def solution_table(solution: Solved) -> str:
     if not has_values(solution):
         return f"{title}, traced or batched"
     rows = [("model", parameters(solution)), *_cells(solution).items()]
-    if "error" in solution.figures:
-        rows.insert(1, ("error", f"{_estimate(solution)} of Σ, on rung {solution.recipe.rung}"))
+    level = "".join(f", {name} {value}" for name, value in solution.recipe.level.items())
+    rows.insert(1, ("error", f"{_estimate(solution)} of Σ{level.replace(', ', ', on ', 1)}"))
     if "lambda" in solution.figures:
         note = "" if solution.recipe.physical else ", where the flow is at no physical model"
         rows.insert(1, ("lambda", cell(solution.figures["lambda"]) + note))
@@ -83,7 +64,7 @@ def solution_table(solution: Solved) -> str:
 
 def run_table(layers: Sequence[Solved]) -> str:
     """A row for each layer, and a column for each listed observable."""
-    title = f"Run of {_counted(len(layers), 'layer')}"
+    title = f"Run of {counted(len(layers), 'layer')}"
     if not layers:
         return title
     if not all(map(has_values, layers)):

@@ -11,8 +11,8 @@ import keldysh_jax as kj
 from keldysh_jax.api import derivatives
 from keldysh_jax.cli.config.loading import load_config
 from keldysh_jax.cli.session.report import results_table
+from keldysh_jax.result.solved import is_resolved
 from keldysh_jax.solvers.diagrammatic.accuracy import attempts
-from keldysh_jax.solvers.diagrammatic.accuracy.estimate import is_resolved
 from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS, RUNGS, promise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

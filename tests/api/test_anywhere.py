@@ -6,7 +6,8 @@ from scipy.integrate import quad
 
 import keldysh_jax as kj
 from experiments.studies import atlas_models, golden_rule
-from keldysh_jax.observables import relations
+from keldysh_jax.observables.samples import samples_of
+from keldysh_jax.solvers.diagrammatic.accuracy.estimate import bound_weight
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -56,7 +57,7 @@ def test_bound_states_are_counted():
         solution = kj.hartree(kj.Anderson(U=0.0, eps_d=eps, bath=kj.Semicircle(2)))
         exact = in_the_band(eps) + (eps < -1) * (1 - eps**-2)
         assert solution.occupation[0] == pytest.approx(exact, abs=1e-5)
-        in_the_pole = relations.bound_weight(relations.samples_of(solution), 1)
+        in_the_pole = bound_weight(samples_of(solution), 1)
         assert in_the_pole == pytest.approx(max(1 - eps**-2, 0), abs=0.01)
 
 

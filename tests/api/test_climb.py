@@ -10,7 +10,7 @@ import pytest
 import keldysh_jax as kj
 from keldysh_jax._util.tracing import replaced
 from keldysh_jax.errors import DivergenceError
-from keldysh_jax.observables.relations import samples_of
+from keldysh_jax.observables.samples import samples_of
 from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.solvers.diagrammatic.accuracy.climb import climb
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
@@ -35,11 +35,13 @@ def spoiled(solution, real=0.0, keldysh=0.0, damping=0.0, acausality=0.0, solver
     values[..., 0, 1], values[..., 1, 0] = retarded, retarded.conj()
     values[..., 0, 0] *= 1 + keldysh
     values[..., 0, 0] += 2j * np.tanh(nu / (2 * solution.model.T)) * extra.imag
+    own = (("approximation", "full"), *[("loops", 3)] * (solver == "flow"))
+    options = solution.recipe.options + own
     return replaced(
         solution,
         sigma=replaced(solution.sigma, values=jnp.asarray(values)),
         figures={"acausality": np.float64(acausality)},
-        recipe=dataclasses.replace(solution.recipe, solver=solver),
+        recipe=dataclasses.replace(solution.recipe, solver=solver, options=options),
     )
 
 

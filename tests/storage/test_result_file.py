@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
+from keldysh_jax._util.hdf5 import write_tree
 from keldysh_jax._util.tracing import replaced
 from keldysh_jax.green.spin import U1
 from keldysh_jax.models.baths.bath import Broadened, WideBand
@@ -56,7 +57,7 @@ def test_format_1_still_loads(run):
 
 
 def test_format_1_gets_its_error_from_the_checks(run):
-    assert run.final.recipe.rung is None and "error" not in run.final.figures
+    assert run.final.recipe.rung is None and run.final.figures["error"] > 5e-3
     assert not run.final.resolved  # 11 × 7 nodes are far from `draft`
     assert "rung" not in repr(run.final)
 
@@ -110,7 +111,7 @@ def test_keldysh_comes_back_and_is_readable_with_h5py_alone(detuned, tmp_path):
 def test_baths_and_leads_come_back(bath, group):
     leads = kj.Lead(2.0, 0.3), kj.Lead(1.0, -0.1, 0.2)
     model = kj.Anderson(1.0, 0.5, 0.1, -0.2, 0.3, 0.4, bath(), leads)
-    parts.write_tree(group, describe_model(model))
+    write_tree(group, describe_model(model))
     assert_equal(parts.read_model(group), model)
 
 
@@ -119,7 +120,7 @@ def test_baths_and_leads_come_back(bath, group):
     [kj.DeltaFlow(5, "T/delta"), kj.FrequencyFlow(3, "quadratic"), kj.InteractionFlow(0.2)],
 )
 def test_regulators_come_back(regulator, group):
-    parts.write_tree(group, parts.describe_regulator(regulator))
+    write_tree(group, parts.describe_regulator(regulator))
     assert eqx.tree_equal(parts.read_regulator(group), regulator)
 
 
@@ -146,9 +147,9 @@ def test_code_is_never_passed_off_as_something_else(run, tmp_path):
     assert loaded.regulator is None and not loaded.recipe.repeatable and loaded.Z == final.Z
     with pytest.raises(kj.InputError, match="MyBath is code"):
         kj.save(replaced(final, model=replaced(final.model, bath=MyBath())), path)
-    mesh = replaced(final.sigma.mesh, nu_map=replace(final.sigma.mesh.nu_map, shape=np.tanh))
+    mesh = replaced(final.gamma.mesh, nu_map=replace(final.gamma.mesh.nu_map, shape=np.tanh))
     with pytest.raises(kj.InputError, match="map is code"):
-        kj.save(replaced(final, sigma=replaced(final.sigma, mesh=mesh)), path)
+        kj.save(replaced(final, gamma=replaced(final.gamma, mesh=mesh)), path)
     assert list(tmp_path.iterdir()) == [path] and kj.load(path).Z == final.Z
 
 

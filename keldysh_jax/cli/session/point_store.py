@@ -8,7 +8,6 @@ from keldysh_jax.api.sweep import PointStore
 from keldysh_jax.cli.cluster import processes
 from keldysh_jax.errors import InputError
 from keldysh_jax.result.solved import Solved, layers_of
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import is_whole
 from keldysh_jax.storage.result_file import read_result, write_result
 
 
@@ -33,7 +32,7 @@ class PointFiles(PointStore):
         if self._path(point) not in self._present:
             return None
         solved = processes.on_all(lambda: self._read(point))
-        if is_whole(solved.gamma):
+        if "whole" in solved.gamma.has:
             self._latest = point, solved
         return solved
 

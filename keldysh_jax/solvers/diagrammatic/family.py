@@ -2,8 +2,25 @@
 
 from typing import Any
 
+import h5py
+
+from keldysh_jax._util.hdf5 import read_tree, write_tree
+from keldysh_jax._util.text import counted
+from keldysh_jax.green.axis import build_axis, describe_axis
+from keldysh_jax.green.formalisms import Formalism
 from keldysh_jax.models.model import Model
+from keldysh_jax.options.solver_table import solver_named
+from keldysh_jax.options.solvers import CommonOptions
+from keldysh_jax.result.recipe import Recipe
+from keldysh_jax.result.solved import Solved, layers_of
+from keldysh_jax.solvers.diagrammatic.accuracy.checks import checks as checks
+from keldysh_jax.solvers.diagrammatic.accuracy.checks import standards as standards
+from keldysh_jax.solvers.diagrammatic.accuracy.checks import vertex_checks as vertex_checks
+from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 from keldysh_jax.solvers.diagrammatic.grid.rungs import promise
+from keldysh_jax.solvers.diagrammatic.vertex.labelled import write_classes
+from keldysh_jax.solvers.diagrammatic.vertex.stored import read_vertex, write_vertex
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex, vertex_of
 
 _FIT_TOLERANCE = 1e-5
 """Of the parquet iteration. Stopping sooner would show as noise in χ²."""
@@ -15,3 +32,39 @@ def fixed_level(solver: str, model: Model, accuracy: str | float) -> dict[str, A
     if solver == "parquet":
         return {"rung": asked.rung, "tolerance": min(_FIT_TOLERANCE, asked.tolerance)}
     return {"rung": asked.rung}
+
+
+def solve_again(solved: Solved, model: Model) -> Solved:
+    row, options = solver_named(solved.recipe.solver), dict(solved.recipe.options)
+    if row.warm_start and "whole" in solved.gamma.has:
+        options["initial"] = solved
+    if solved.regulator is not None:
+        options["regulator"] = solved.regulator
+    return layers_of(row.function(model, **options))[-1]
+
+
+def describe(recipe: Recipe) -> list[str]:
+    """Such as K2, 3 loops, keldysh, standard, rung 4."""
+    options, words = dict(recipe.options), []
+    if options.get("approximation", "full") != "full":
+        words.append(options["approximation"])
+    if "loops" in options:
+        words.append(counted(options["loops"], "loop"))
+    words += [recipe.option("formalism", CommonOptions.formalism), recipe.accuracy_in_words]
+    if recipe.rung not in (None, promise(recipe.accuracy).rung):
+        words.append(f"rung {recipe.rung}")
+    if options.get("grid") is not None:
+        words.append("own grid")
+    return words
+
+
+def write_state(layer: h5py.Group, solution: Solved, with_k3: bool) -> None:
+    vertex = vertex_of(solution)
+    write_tree(layer.create_group("state/mesh"), describe_axis(vertex.mesh))
+    write_vertex(layer.create_group("state/vertex"), vertex, with_k3)
+    write_classes(layer.create_group("vertex"), vertex, solution.model.has_orbital_axes)
+
+
+def read_state(layer: h5py.Group, formalism: Formalism) -> tuple[Mesh, Vertex]:
+    mesh = build_axis(Mesh, read_tree(layer["state/mesh"]))
+    return mesh, read_vertex(layer["state/vertex"], mesh, formalism)

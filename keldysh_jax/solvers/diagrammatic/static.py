@@ -12,7 +12,8 @@ from keldysh_jax.models.description import plain_numbers
 from keldysh_jax.models.model import Model, width
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.options.solvers import CommonOptions, ParquetOptions
-from keldysh_jax.result.solved import Recipe, Solved
+from keldysh_jax.result.recipe import Recipe
+from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.accuracy.climb import climb, coarse_start
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import Plan, make_plan
 from keldysh_jax.solvers.diagrammatic.accuracy.stages import (
@@ -30,6 +31,7 @@ from keldysh_jax.solvers.diagrammatic.methods.perturbation import first_order, s
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, moved, prepare
 from keldysh_jax.solvers.diagrammatic.methods.schemes import APPROXIMATIONS
 from keldysh_jax.solvers.diagrammatic.vertex.given import GivenVertex
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import vertex_of
 from keldysh_jax.solvers.progress import watching
 
 
@@ -204,7 +206,7 @@ def parquet(
     def solve(monitor: Monitor, plan: Plan, last: Solved | None, prefix: str) -> Iterator[Reached]:
         problem = with_irreducible(_problem(model, plan), irreducible)
         nearest = start if last is None else last
-        guess = None if nearest is None else moved(problem, nearest.sigma, nearest.gamma)[0]
+        guess = None if nearest is None else moved(problem, nearest.sigma, vertex_of(nearest))[0]
         tolerance = float(options.tolerance or plan.promise.tolerance)
         limits = as_arrays(Limits(tolerance, float(options.max_iterations)))
         search, converged = converge(equations, problem, guess, limits, monitor, f"{prefix}parquet")

@@ -15,7 +15,7 @@ from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.accuracy import comparison, estimate, validity
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import Plan
 from keldysh_jax.solvers.diagrammatic.accuracy.stages import Reached
-from keldysh_jax.solvers.diagrammatic.accuracy.validity import Doubt
+from keldysh_jax.solvers.diagrammatic.accuracy.validity import Violation
 from keldysh_jax.solvers.diagrammatic.methods.layers import defect
 
 Solver = Callable[[Plan, Solved | None, str], Iterable[Reached]]
@@ -24,12 +24,12 @@ Solver = Callable[[Plan, Solved | None, str], Iterable[Reached]]
 
 @dataclass(frozen=True)
 class Judged:
-    """A layer with the signs of its error. Under tracing it has no doubts."""
+    """A layer with the indicators of its error. Under tracing it has no violations."""
 
     solved: Solved
     unconverged: Any
-    signs: dict[str, Any]
-    doubts: list[Doubt]
+    indicators: dict[str, Any]
+    violations: list[Violation]
     isolated_level: float | None = None
     defect: str | None = None  # why it may not be returned
     coarse: Solved | None = None  # the same layer on a coarser grid
@@ -37,20 +37,20 @@ class Judged:
     @property
     def error(self) -> float:
         """The estimated error; infinite for a layer that is not finite."""
-        error = float(estimate.largest_sign(self.signs))
+        error = float(estimate.largest_indicator(self.indicators))
         return math.inf if math.isnan(error) else error
 
     @property
-    def worst_sign(self) -> str:
-        return max(self.signs, key=self.signs.__getitem__)
+    def worst_indicator(self) -> str:
+        return max(self.indicators, key=self.indicators.__getitem__)
 
     def compared(self, coarse: Solved) -> "Judged":
         difference = comparison.relative_difference(self.solved, coarse)
-        return replace(self, signs=self.signs | {"difference": difference}, coarse=coarse)
+        return replace(self, indicators=self.indicators | {"difference": difference}, coarse=coarse)
 
     def finished(self) -> Solved:
         """The solution with its estimate, and with error bars if it has been compared."""
-        figures = self.solved.figures | {"error": estimate.largest_sign(self.signs)}
+        figures = self.solved.figures | {"error": estimate.largest_indicator(self.indicators)}
         solved = replaced(self.solved, figures=figures)
         if self.coarse is None:
             return solved
@@ -60,17 +60,17 @@ class Judged:
 def _judged(reached: Reached, rung: int) -> Judged:
     solved, samples, unconverged = reached
     solved = replaced(solved, recipe=solved.recipe.on_rung(rung))
-    signs = estimate.grid_signs(solved, samples)
+    indicators = estimate.grid_indicators(solved, samples)
     if is_traced(reached):
         # A failed solve is NaN throughout, and so is its error.
-        signs["tolerance"] = estimate.UNCONVERGED * unconverged + 0 * solved.sigma.norm()
-        return Judged(solved, unconverged, jax.lax.stop_gradient(signs), [])
-    signs["tolerance"] = estimate.UNCONVERGED * np.asarray(unconverged)
+        indicators["tolerance"] = estimate.UNCONVERGED * unconverged + 0 * solved.sigma.norm()
+        return Judged(solved, unconverged, jax.lax.stop_gradient(indicators), [])
+    indicators["tolerance"] = estimate.UNCONVERGED * np.asarray(unconverged)
     samples = jax.device_get(samples)
     return Judged(
         solved,
         unconverged,
-        signs,
+        indicators,
         validity.broken_relations(solved, samples),
         validity.isolated_level(solved, samples),
         defect(solved.figures, solved.recipe.physical),

@@ -19,7 +19,7 @@ from keldysh_jax.errors import (
 )
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.accuracy.attempts import Attempt, Solver, attempt
-from keldysh_jax.solvers.diagrammatic.accuracy.estimate import MEANINGS
+from keldysh_jax.solvers.diagrammatic.accuracy.estimate import MEANINGS, is_iterated
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import Plan
 from keldysh_jax.solvers.diagrammatic.accuracy.validity import what_works
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup
@@ -121,9 +121,11 @@ def _is_beyond_the_grid(attempts: list[Attempt]) -> bool:
     """Whether an exact relation is broken by far more than the grid's error; or by about as much
     as that error, where this is gross and the rung is a costly one."""
     last = attempts[-1]
-    doubt = max((doubt.size for layer in last.layers for doubt in layer.doubts), default=0)
+    violation = max(
+        (violation.size for layer in last.layers for violation in layer.violations), default=0
+    )
     is_costly = last.plan.rung >= PRESETS["standard"].rung
-    return doubt > last.error * (0.5 if is_costly and last.error >= GROSS else _BEYOND_THE_GRID)
+    return violation > last.error * (0.5 if is_costly and last.error >= GROSS else _BEYOND_THE_GRID)
 
 
 def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle | None:
@@ -133,12 +135,12 @@ def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle 
         return Obstacle("The grid is fixed: give more nodes, or leave the counts and the rung out.")
     if last.is_hopeless:
         return Obstacle(f"On rung {plan.rung}, {last.failure}.")
-    if last.error < math.inf and last.worst.worst_sign == "bound_state":
+    if last.error < math.inf and last.worst.worst_indicator == "bound_state":
         return Obstacle(BOUND_STATE)
     if last.error < math.inf and (last.is_compared or last.failure or not plan.compares_rungs):
         if _is_beyond_the_grid(attempts):
             return Obstacle("No finer grid was tried, as the approximation is further off.")
-        if last.worst.worst_sign == "tolerance" and not last.failure:
+        if last.worst.worst_indicator == "tolerance" and not last.failure:
             return Obstacle("Lower the tolerance, or leave it out.")
     if _has_stalled(attempts):
         first = attempts[0].plan.rung
@@ -178,8 +180,8 @@ def _stall_verdict(result: Attempt, obstacle: Obstacle | None) -> str | None:
     if not (obstacle and obstacle.stalled and result.layers):
         return None
     worst = result.worst
-    iterated = worst.solved.recipe.solver in ("parquet", "flow")
-    analytic = worst.worst_sign in ("kramers_kronig_sigma", "causality", "fdt_sigma")
+    iterated = is_iterated(worst.solved.recipe)
+    analytic = worst.worst_indicator in ("kramers_kronig_sigma", "causality", "fdt_sigma")
     if not (iterated and analytic and worst.error > _BEYOND_ROUNDING):
         return None
     return (
@@ -204,10 +206,10 @@ def _report(result: Attempt, obstacle: Obstacle | None) -> None:
     """Warn of all that is wrong with a result, or refuse it if that is gross."""
     plan, worst = result.plan, result.worst
     if worst.error > plan.promise.error:
-        sign = worst.worst_sign
+        indicator = worst.worst_indicator
         message = (
             f"the relative error is about {worst.error:.1e}, where the aim is "
-            f"{plan.promise.error:g}: {MEANINGS[sign]} ({sign})"
+            f"{plan.promise.error:g}: {MEANINGS[indicator]} ({indicator})"
         )
         advice = obstacle.advice if obstacle else "Give the accuracy as a number."
         if worst.error >= GROSS and not plan.own_grid:
@@ -217,19 +219,19 @@ def _report(result: Attempt, obstacle: Obstacle | None) -> None:
             advice += " If the scales are at fault, try grid=solution.fitted_grid()."
         warn(f"{message}. {advice}", ResolutionWarning)
         if verdict := _stall_verdict(result, obstacle):
-            warn(f"{MEANINGS[sign]}, by about {worst.error:.1%}. {verdict}", ValidityWarning)
+            warn(f"{MEANINGS[indicator]}, by about {worst.error:.1%}. {verdict}", ValidityWarning)
     _report_validity(result)
 
 
 def _report_validity(result: Attempt) -> None:
     """Each warning speaks of the last layer to which it applies."""
-    doubted = [layer for layer in result.layers if layer.doubts]
+    violated = [layer for layer in result.layers if layer.violations]
     # On a grid that is as far off as the relation, the grid may be the cause.
-    doubted = [x for x in doubted if max(doubt.size for doubt in x.doubts) > x.error]
-    if doubted:
-        solved, doubts = doubted[-1].solved, doubted[-1].doubts
+    violated = [x for x in violated if max(violation.size for violation in x.violations) > x.error]
+    if violated:
+        solved, violations = violated[-1].solved, violated[-1].violations
         where = f" at Λ = {float(solved.figures['lambda']):g}" if solved.regulator else ""
-        broken = "; ".join(doubt.what for doubt in doubts)
+        broken = "; ".join(violation.what for violation in violations)
         warn(f"the approximation fails{where}: {broken}. {what_works(solved)}", ValidityWarning)
     levels = [x.isolated_level for x in result.layers if x.isolated_level is not None]
     if levels:

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from keldysh_jax._util.compiled_code import compiled
+from keldysh_jax._util.tracing import plain
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import width
 from keldysh_jax.observables import correlators, scalars
-from keldysh_jax.observables.nodes import plain
 from keldysh_jax.result.error_bars import ErrorBars
 from keldysh_jax.result.solved import Solved
+from keldysh_jax.result.two_particle import KINDS
 from keldysh_jax.solvers.diagrammatic.accuracy.estimate import UNCONVERGED, sigma_scale
 
 _SHARE = 0.5
@@ -59,7 +60,7 @@ def error_bars(fine: Solved, coarse: Solved, unconverged: ArrayLike) -> ErrorBar
     def chi(kind: str) -> Array | None:
         if fine.model.orbitals > 1:
             return None
-        a, b = (correlators.chi_from_k1(x, kind).real for x in (fine, coarse))
+        a, b = (correlators.susceptibilities(x)[KINDS.index(kind)].real for x in (fine, coarse))
         return scalar(a, b, a * (0.1 * central + 0.3 * undone))
 
     Z, coarse_Z = (scalars.quasiparticle_weight(x) for x in (fine, coarse))

@@ -1,6 +1,6 @@
 """The error of Σᴿ, relative to max|Σᴿ − Σ(∞)|, from the checks that only the grid can violate.
 
-Each check's violation, times a weight, is a *sign* of the error, and the largest sign is the
+Each check's violation, times a weight, is an *error indicator*, and the largest indicator is the
 estimate. The weights are ratios of true errors to violations; docs/accuracy.md has the figures.
 """
 
@@ -9,20 +9,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.devices import on_device
-from keldysh_jax._util.tracing import as_arrays, is_traced
+from keldysh_jax._util.tracing import as_arrays, is_traced, library, plain
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import Model, has_edges, in_equilibrium, strength
+from keldysh_jax.numerics import lines
 from keldysh_jax.observables import relations
-from keldysh_jax.observables.nodes import dynamic_sigma, library, plain
-from keldysh_jax.observables.samples import Samples
+from keldysh_jax.observables.nodes import dynamic_sigma
+from keldysh_jax.observables.samples import Samples, samples_of
+from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.solved import Solved
-from keldysh_jax.solvers.diagrammatic.grid.rungs import promise
+from keldysh_jax.solvers.diagrammatic.grid.peaks import NARROW
 from keldysh_jax.solvers.diagrammatic.vertex.smoothness import cells_by_axis
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex, vertex_of
 
 MEANINGS = {
     "kramers_kronig_sigma": "ReΣᴿ does not follow from ImΣᴿ",
@@ -34,11 +36,16 @@ MEANINGS = {
     "difference": "Σ differs from that on a coarser grid",
     "tolerance": "the solver stopped too soon",
 }
-"""What each sign says. The first five are named after their entries in `Solution.checks`."""
+"""What each indicator says. The first five are named after their entries in `Solution.checks`."""
 
 _KRAMERS_KRONIG = 2.0
 _FDT = 0.5  # Σᴷ is twice as large as ImΣᴿ
 UNCONVERGED = 0.1  # of the last change of the iteration, or of the tolerance of a flow's step
+
+
+def is_iterated(recipe: Recipe) -> bool:
+    """Whether G and the vertex were found self-consistently, as in parquet and the flows."""
+    return recipe.option("approximation") is not None
 
 
 def _applicable(solved: Solved) -> tuple[str, ...]:
@@ -50,7 +57,7 @@ def _applicable(solved: Solved) -> tuple[str, ...]:
         "sum_rule": real and recipe.physical,
         "causality": recipe.physical and untruncated,
         "fdt_sigma": real and in_equilibrium(solved.model) and not recipe.is_truncated_flow,
-        "bound_state": real and has_edges(solved.model) and recipe.solver in ("parquet", "flow"),
+        "bound_state": real and has_edges(solved.model) and is_iterated(recipe),
     }
     return tuple(name for name in applies if applies[name])
 
@@ -61,7 +68,9 @@ def sigma_scale(sigma: SelfEnergy, U: Any) -> Any:
     return library(size).where(size > 0, size + 1e-6 * U, U) + 1e-300
 
 
-def _interpolation_sign(model: Model, sigma: SelfEnergy, gamma: Vertex, samples: Samples) -> Any:
+def _interpolation_indicator(
+    model: Model, sigma: SelfEnergy, gamma: Vertex, samples: Samples
+) -> Any:
     """What the errors between the nodes do to Σ. Those of the vertex reach it through the loop,
 
         δΣ = ∫dω/2π δγ G,    with |Gᴿ| ≲ 1/Δ and |G(iν)| ≲ 1/(Δ + πT),
@@ -84,7 +93,13 @@ def _interpolation_sign(model: Model, sigma: SelfEnergy, gamma: Vertex, samples:
     return xp.maximum(of_sigma, weight * xp.stack(errors).max()) / sigma_scale(sigma, model.U)
 
 
-def _signs(
+def bound_weight(samples: Samples, n: int) -> Any:
+    """The largest share of an orbital's spectrum that lies in narrow, tall peaks."""
+    spectrum = -lines.diagonal(samples.g, n).imag
+    return ((spectrum * samples.width > 1 / NARROW) * spectrum @ samples.weights).max() / np.pi
+
+
+def _indicators(
     names: tuple[str, ...],
     model: Model,
     sigma: SelfEnergy,
@@ -94,50 +109,45 @@ def _signs(
 ) -> dict[str, Any]:
     """In NumPy, unless the arguments are traced."""
     xp = library(samples.nu)
-    signs = {"resolution": _interpolation_sign(model, sigma, gamma, samples)}
+    indicators = {"resolution": _interpolation_indicator(model, sigma, gamma, samples)}
     if "kramers_kronig_sigma" in names:
         violation = relations.kramers_kronig_sigma(samples, sigma)
-        signs["kramers_kronig_sigma"] = _KRAMERS_KRONIG * violation
+        indicators["kramers_kronig_sigma"] = _KRAMERS_KRONIG * violation
     if "fdt_sigma" in names:
-        signs["fdt_sigma"] = _FDT * relations.fdt_sigma(model, sigma)
+        indicators["fdt_sigma"] = _FDT * relations.fdt_sigma(model, sigma)
     if "bound_state" in names:
-        signs["bound_state"] = relations.bound_weight(samples, sigma.orbitals)
+        indicators["bound_state"] = bound_weight(samples, sigma.orbitals)
     # Where Σ does not depend on frequency by more than rounding, these measure only noise.
     interacting = relations.is_interacting(model, sigma)
-    signs = {name: xp.where(interacting, sign, 0.0) for name, sign in signs.items()}
+    indicators = {
+        name: xp.where(interacting, indicator, 0.0) for name, indicator in indicators.items()
+    }
     if "causality" in names:
-        signs["causality"] = acausality
+        indicators["causality"] = acausality
     if "sum_rule" in names:
-        signs["sum_rule"] = relations.spectral_sum(samples, sigma.orbitals)
-    return signs
+        indicators["sum_rule"] = relations.spectral_sum(samples, sigma.orbitals)
+    return indicators
 
 
-_traced_signs = compiled("the checks")(_signs)
+_traced_indicators = compiled("the checks")(_indicators)
 
 
-def grid_signs(solved: Solved, samples: Samples) -> dict[str, Any]:
-    """The signs that one solution gives, by name. Outside of tracing this compiles nothing."""
+def grid_indicators(solved: Solved, samples: Samples) -> dict[str, Any]:
+    """The indicators that one solution gives, by name. Outside of tracing this compiles nothing."""
     acausality = solved.figures.get("acausality", 0.0)
-    arguments = as_arrays(solved.model), solved.sigma, solved.gamma, samples, acausality
+    arguments = as_arrays(solved.model), solved.sigma, vertex_of(solved), samples, acausality
     if is_traced(arguments):
-        return _traced_signs(_applicable(solved), *jax.lax.stop_gradient(arguments))
-    return _signs(_applicable(solved), *jax.device_get(arguments))
+        return _traced_indicators(_applicable(solved), *jax.lax.stop_gradient(arguments))
+    return _indicators(_applicable(solved), *jax.device_get(arguments))
 
 
-def largest_sign(signs: dict[str, Any]) -> Float[Array, ""]:
-    """The estimate; NaN if any sign is."""
-    xp = jnp if is_traced(signs) else np
-    values = xp.stack([xp.asarray(sign, float) for sign in signs.values()])
+def largest_indicator(indicators: dict[str, Any]) -> Float[Array, ""]:
+    """The estimate; NaN if any indicator is."""
+    xp = jnp if is_traced(indicators) else np
+    values = xp.stack([xp.asarray(indicator, float) for indicator in indicators.values()])
     return on_device(values.max() + 0 * values.sum())  # not every max hands a NaN on
 
 
-def is_resolved(solved: Solved) -> Bool[Array, ""]:
-    """Whether the estimated error is at most the one that was asked for."""
-    return on_device(plain(relative_error(solved)) <= promise(solved.recipe.accuracy).error)
-
-
-def relative_error(solved: Solved) -> Float[Array, ""]:
-    """The solver's estimate, or for a stored result that has none, that of the checks."""
-    if "error" in solved.figures:
-        return solved.figures["error"]
-    return largest_sign(grid_signs(solved, relations.samples_of(solved)))
+def error_from_checks(solved: Solved) -> Float[Array, ""]:
+    """The estimate for a stored result of format 1, which has none of its own."""
+    return largest_indicator(grid_indicators(solved, samples_of(solved)))

@@ -153,7 +153,7 @@ def _resolution(rung: int, options: CommonOptions, fermionic: bool) -> Resolutio
 
 
 def _could_be_in_equilibrium(model: Model) -> bool:
-    """A traced bias passes, so that `jax.grad` works on a whole model; `poisoned` checks it."""
+    """A traced bias passes, so that `jax.grad` takes a whole model. `nan_on_failure` checks it."""
     values = [model.bias]
     for lead in model.leads or ():
         values += [lead.mu] + ([] if lead.T is None else [lead.T - model.T])

@@ -13,10 +13,11 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.models.model import Model
 from keldysh_jax.models.regulators import Regulator
 from keldysh_jax.observables.samples import Samples
-from keldysh_jax.result.solved import Recipe, Solved
+from keldysh_jax.result.recipe import Recipe
+from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.methods import fixed_point
 from keldysh_jax.solvers.diagrammatic.methods.fixed_point import Limits, Search
-from keldysh_jax.solvers.diagrammatic.methods.layers import Layer, poisoned, sampled
+from keldysh_jax.solvers.diagrammatic.methods.layers import Layer, nan_on_failure, sampled
 from keldysh_jax.solvers.diagrammatic.methods.parquet import ParquetEquations
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State
 from keldysh_jax.solvers.diagrammatic.vertex.given import GivenVertex, irreducible_rest
@@ -93,7 +94,7 @@ def as_reached(
     layer, unconverged = local((layer, unconverged))
     layer, samples = sampled(layer)
     if is_traced(layer):
-        layer = poisoned(layer, jnp.asarray(converged), recipe.physical)
+        layer = nan_on_failure(layer, jnp.asarray(converged), recipe.physical)
     model = layer.model if model is None else model
     solved = Solved(model, layer.sigma, layer.gamma, layer.figures, regulator, None, recipe)
     return Reached(solved, samples, unconverged)

@@ -1,7 +1,8 @@
-"""Signs in a solution that the approximation itself has failed, which no grid can mend."""
+"""What shows in a solution that the approximation itself has failed, which no grid can mend."""
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from keldysh_jax.models.model import UNDAMPED, in_equilibrium, is_wide
@@ -11,6 +12,9 @@ from keldysh_jax.observables.nodes import dynamic_sigma
 from keldysh_jax.observables.samples import Samples
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.methods.layers import MOST_ACAUSAL
+from keldysh_jax.solvers.diagrammatic.vertex.responses import sample_k1
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import vertex_of
+from keldysh_jax.solvers.diagrammatic.vertex.vertex_relations import equal_time_sum
 
 _BROKEN = 0.05
 """The violation of an exact relation of Σ beyond which a result is not to be trusted."""
@@ -19,7 +23,7 @@ _BROKEN_CHI = 0.25
 """The same for χ, in which a truncation shows at a lower order in U."""
 
 
-class Doubt(NamedTuple):
+class Violation(NamedTuple):
     """An exact relation that is broken."""
 
     size: float
@@ -59,7 +63,7 @@ def _excess_scattering(solved: Solved) -> float:
     return excess / (1 + excess)
 
 
-def broken_relations(solved: Solved, samples: Samples) -> list[Doubt]:
+def broken_relations(solved: Solved, samples: Samples) -> list[Violation]:
     """The exact relations that the approximation does not keep, and here breaks by a lot."""
     model, sigma, recipe = solved.model, solved.sigma, solved.recipe
     if not (recipe.physical and relations.is_interacting(model, sigma)):
@@ -70,7 +74,7 @@ def broken_relations(solved: Solved, samples: Samples) -> list[Doubt]:
 
     def note(size: float, limit: float, what: str) -> None:
         if size > limit:
-            found.append(Doubt(float(size), what.format(f"{size:.0%}")))
+            found.append(Violation(float(size), what.format(f"{size:.0%}")))
 
     note(float(solved.figures["acausality"]), MOST_ACAUSAL, "ImΣ has the wrong sign by {}")
     if thermal and recipe.is_truncated_flow:
@@ -84,7 +88,9 @@ def broken_relations(solved: Solved, samples: Samples) -> list[Doubt]:
     # The χ of a static scheme is refused its meaning wherever it is read.
     if model.orbitals == 1 and not recipe.is_static_scheme:
         what = "χ violates the sum rule χ↑↑(t = 0) = n(1 − n) by {}"
-        note(relations.equal_time_sum(model, samples, sigma.mesh), _BROKEN_CHI, what)
+        gamma = vertex_of(solved)
+        k1 = jax.device_get(sample_k1(gamma, samples.nu))
+        note(equal_time_sum(model, samples, k1, gamma.mesh), _BROKEN_CHI, what)
     return found
 
 

@@ -14,8 +14,10 @@ from keldysh_jax._util import checkpoint_folder as files
 from keldysh_jax._util.atomic import replacing, write_failure
 from keldysh_jax._util.checkpoint_folder import FORMAT, Checkpoint
 from keldysh_jax._util.devices import local
+from keldysh_jax._util.hdf5 import read_tree, write_tree
 from keldysh_jax._util.monitor import Resumed
 from keldysh_jax.errors import InputError
+from keldysh_jax.green.axis import build_axis, describe_axis
 from keldysh_jax.green.formalisms import FORMALISMS
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoint_arrays import (
@@ -26,8 +28,8 @@ from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoint_arrays import (
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh, Sizes
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State, moved
 from keldysh_jax.solvers.diagrammatic.packing.packing import Packing
+from keldysh_jax.solvers.diagrammatic.vertex.stored import describe_packing, read_packing
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
-from keldysh_jax.storage import parts
 
 
 class Layout(NamedTuple):
@@ -65,19 +67,19 @@ def _nodes(mesh: Mesh) -> list[np.ndarray]:
 def _write_layout(path: Path, layout: Layout) -> None:
     described = {
         "format": FORMAT,
-        "mesh": parts.describe_mesh(layout.mesh),
+        "mesh": describe_axis(layout.mesh),
         "formalism": layout.packing.formalism.name,
-        **parts.describe_packing(layout.packing),
+        **describe_packing(layout.packing),
     }
     with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
-        parts.write_tree(file, described)
+        write_tree(file, described)
 
 
 def _read_layout(path: Path) -> Layout:
     try:
         with h5py.File(path, locking=False) as file:
-            mesh, stored = parts.read_mesh(file["mesh"]), dict(file.attrs)
-        return Layout(mesh, parts.read_packing(stored, FORMALISMS[stored["formalism"]], mesh))
+            mesh, stored = build_axis(Mesh, read_tree(file["mesh"])), dict(file.attrs)
+        return Layout(mesh, read_packing(stored, FORMALISMS[stored["formalism"]], mesh))
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise diagnosis(path, error) from None
 

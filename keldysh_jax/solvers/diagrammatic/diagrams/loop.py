@@ -16,17 +16,16 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from keldysh_jax._util.devices import Devices
 from keldysh_jax.green.formalisms import Formalism
 from keldysh_jax.green.propagator import Propagator, Sigma
-from keldysh_jax.green.spin import Mixture, direct, scaled
+from keldysh_jax.green.spin import Mixture, direct, in_orbitals, scaled
 from keldysh_jax.models.interactions import mean_field
 from keldysh_jax.models.model import Tensor
-from keldysh_jax.numerics import lines
 from keldysh_jax.numerics.interpolation import Weights, interpolate
 from keldysh_jax.numerics.quadrature import Rule, rule
 from keldysh_jax.numerics.stencil import Stencil
 from keldysh_jax.solvers.diagrammatic.diagrams.bubble import BubbleRule, real_product
 from keldysh_jax.solvers.diagrammatic.diagrams.real_part import RealPart
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
-from keldysh_jax.solvers.diagrammatic.packing.flavours import Flavours, in_orbitals
+from keldysh_jax.solvers.diagrammatic.packing.flavours import Flavours
 from keldysh_jax.solvers.diagrammatic.packing.lookup import INFINITY
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
 
@@ -69,13 +68,6 @@ def loop_roles(flavours: Flavours) -> list[Role]:
         mixtures = (in_orbitals(x, (a, b, c, d)) for x in (opposite, same))
         roles.append(Role((s * n + a) * n + c, (r * n + d) * n + b, *mixtures))
     return roles
-
-
-def density(formalism: Formalism, line: Rule, g: Propagator, n: int) -> Inexact[Array, " line"]:
-    """ρ_ab − δ_ab/2 with ρ_ab = ⟨c†_b c_a⟩, of n orbitals: the principal value of ∫G."""
-    integral = formalism.measure * jnp.einsum("n,snab->sab", line.weights, g(line.points))
-    closed = -jnp.einsum("bd,sdb->s", formalism.bare_vertex[0, :, formalism.retarded], integral)
-    return lines.real_part(closed, n)
 
 
 def static_sigma(formalism: Formalism, U: Tensor, excess: Inexact[Array, " line"], n: int) -> Sigma:

@@ -30,7 +30,7 @@ from keldysh_jax.solvers.diagrammatic.methods.parquet import ParquetEquations
 from keldysh_jax.solvers.diagrammatic.methods.perturbation import second_order
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State, moved
 from keldysh_jax.solvers.diagrammatic.vertex.given import GivenState, GivenVertex, sampled_state
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex, vertex_of
 
 Initial = Solved | GivenState
 Irreducible = GivenVertex | Callable
@@ -49,9 +49,9 @@ def _given_start(problem: Problem, first: Any, initial: Initial) -> tuple[Proble
     if isinstance(initial, GivenState):
         blank = local(as_layer(problem, second_order(problem), {}))
         packing = problem.space.setup.packing
-        sigma, gamma = sampled_state(initial, blank.model.U, blank.sigma.mesh, packing)
+        sigma, gamma = sampled_state(initial, blank.model.U, blank.gamma.mesh, packing)
     else:
-        sigma, gamma = initial.sigma, initial.gamma
+        sigma, gamma = initial.sigma, vertex_of(initial)
     state, rest = moved(problem, *local(in_flow_units(local(problem), first, sigma, gamma)))
     return (problem if rest is None else replaced(problem, rest=rest)), state
 

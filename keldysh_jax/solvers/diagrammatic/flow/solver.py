@@ -15,7 +15,8 @@ from keldysh_jax.models.regulators import DeltaFlow, Regulator, TemperatureFlow
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.options.regulators import check_span
 from keldysh_jax.options.solvers import CommonOptions, FlowOptions
-from keldysh_jax.result.solved import Recipe, Solved, SolvedRun
+from keldysh_jax.result.recipe import Recipe
+from keldysh_jax.result.solved import Solved, SolvedRun
 from keldysh_jax.solvers.diagrammatic.accuracy.climb import climb
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import Plan, make_plan
 from keldysh_jax.solvers.diagrammatic.accuracy.stages import Reached, as_reached, checked_initial

@@ -7,13 +7,13 @@ frequencies are integers and fermionic ones half-integers, and the nodes are suc
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from keldysh_jax.green.axis import SigmaAxis, even_steps, whole_axis
 from keldysh_jax.numerics.interpolation import Weights, equidistant, irregular
-from keldysh_jax.numerics.maps import FAR, Map, invert
+from keldysh_jax.numerics.maps import Map, invert
 from keldysh_jax.numerics.stencil import Stencil
 
 
@@ -26,22 +26,20 @@ class Sizes(NamedTuple):
     order: int
 
 
-class Mesh(eqx.Module):
-    """Three axes: the bosonic ω, the fermionic ν at each ω, and the self-energy's.
+class Mesh(SigmaAxis):
+    """The self-energy's axis, and the two of the vertex: the bosonic ω, and ν at each ω.
 
     A *slab* is all of a vertex at one |ω|. No stencil crosses ω = 0, where vertices have a kink.
     """
 
-    unit: Float[Array, ""]
-    spacing: Float[Array, ""]
     omega_map: Map
     nu_map: Map
-    sigma_map: Map
     omega: Float[Array, " slabs"]
     nu: Float[Array, "slabs n_nu"]
-    sigma: Float[Array, " n_sigma"]
-    order: int = eqx.field(static=True)
-    imaginary: bool = eqx.field(static=True)
+
+    @property
+    def extent(self) -> Float[Array, ""]:
+        return self.nu_map.scales[-1]
 
     @property
     def slabs(self) -> int:
@@ -54,12 +52,6 @@ class Mesh(eqx.Module):
     @property
     def sizes(self) -> Sizes:
         return Sizes(2 * self.slabs + 1, self.n_nu, len(self.sigma), self.order)
-
-    def _half_axis(self, x: Array, nodes: Array, skip_zero: ArrayLike) -> Weights:
-        """Stencils on nodes from 0 to 1."""
-        if not self.imaginary:
-            return equidistant(x * (len(nodes) - 1), len(nodes), self.order)
-        return irregular(x, nodes[None], 0, self.order, jnp.asarray(skip_zero, jnp.int32))
 
     def omega_weights(self, omega: Float[Array, "*n"]) -> Weights:
         """Stencils over the slabs, and one more node at ∞.
@@ -76,19 +68,6 @@ class Mesh(eqx.Module):
         if not self.imaginary:
             return equidistant((x + 1) / 2 * (self.n_nu - 1), self.n_nu, order)
         return irregular(x, self.nu_map.pair(self.omega[:, None], self.nu), slab, order)
-
-    def sigma_weights(self, nu: Float[Array, "*n"]) -> Weights:
-        """Stencils on the self-energy's axis. On the imaginary axis they stop at ν = 0."""
-        size, x = len(self.sigma), self.sigma_map(nu)
-        if not self.imaginary:
-            return equidistant((x + 1) / 2 * (size - 1), size, self.order)
-        middle = size // 2
-        nodes = self.sigma_map(self.sigma[middle:])
-        first, weights = self._half_axis(jnp.abs(x), nodes, self.spacing > 0)
-        return (
-            jnp.where(x < 0, middle - first - self.order + 1, middle + first),
-            jnp.where(x < 0, weights[::-1], weights),
-        )
 
     def stencil(
         self, side: ArrayLike, omega: Float[Array, "*n"], *nus: Float[Array, "*n"]
@@ -126,32 +105,23 @@ def _on_matsubara_frequencies(
     return jax.lax.cummax(gaps, gaps.ndim - 1) + steps + lowest
 
 
-def _whole_axis(positive: Float[Array, "*batch n"], middle: bool = True) -> Array:
-    far = jnp.full((*positive.shape[:-1], 1), FAR)
-    zero = [0 * far] if middle else []
-    return jnp.concatenate([-far, -positive[..., ::-1], *zero, positive, far], -1)
-
-
 def build_mesh(
     sizes: Sizes, maps: Sequence[Map], unit: Array, spacing: Array, imaginary: bool
 ) -> Mesh:
     """Place the nodes of the maps for (ω, ν, Σ). n_nu = 2 leaves only the nodes at ±∞."""
     omega_map, nu_map, sigma_map = maps
 
-    def targets(size: int) -> Array:
-        return jnp.arange(1, size // 2) / (size // 2)
-
     def placed(nodes: Array, lowest: ArrayLike, pin: bool) -> Array:
         if not imaginary or nodes.size == 0:
             return nodes
         return jnp.where(spacing > 0, _on_matsubara_frequencies(nodes, lowest, pin), nodes)
 
-    omega = jnp.append(0.0, placed(invert(omega_map, targets(sizes.omega)), 1.0, True))
+    omega = jnp.append(0.0, placed(invert(omega_map, even_steps(sizes.omega)), 1.0, True))
     column = omega[:, None]
-    nu = invert(lambda v: nu_map.pair(column, v), targets(sizes.nu) + 0 * column)
+    nu = invert(lambda v: nu_map.pair(column, v), even_steps(sizes.nu) + 0 * column)
     # At even ω the node ν = 0 is unphysical. It keeps the axis symmetric and its length fixed.
-    nu = _whole_axis(placed(nu, (1 + column % 2) / 2, False), middle=sizes.nu > 2)
-    sigma = _whole_axis(placed(invert(sigma_map, targets(sizes.sigma)), 0.5, True))
+    nu = whole_axis(placed(nu, (1 + column % 2) / 2, False), middle=sizes.nu > 2)
+    sigma = whole_axis(placed(invert(sigma_map, even_steps(sizes.sigma)), 0.5, True))
     return Mesh(
-        unit, spacing, omega_map, nu_map, sigma_map, omega, nu, sigma, sizes.order, imaginary
+        unit, spacing, sigma_map, sigma, sizes.order, imaginary, omega_map, nu_map, omega, nu
     )

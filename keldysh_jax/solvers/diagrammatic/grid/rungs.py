@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from keldysh_jax.options.solvers import LOOSEST, PRESET_ERRORS
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Sizes
 from keldysh_jax.solvers.diagrammatic.grid.resolution import Resolution
 
@@ -32,10 +33,6 @@ def without_fermionic_axis(sizes: Sizes) -> Sizes:
     return Sizes(3 * sizes.omega, 2, 2 * sizes.sigma - 1, 6)
 
 
-LOOSEST = 1e-2
-"""No larger error is aimed at: a violation of causality of this size is already refused."""
-
-
 @dataclass(frozen=True)
 class Promise:
     """An error of Σᴿ, relative to max|Σᴿ − Σ(∞)|, and what is expected to reach it."""
@@ -47,9 +44,9 @@ class Promise:
 
 
 PRESETS = {
-    "draft": Promise(error=5e-3, rung=1, tolerance=1e-2, flow_tolerance=2e-3),
-    "standard": Promise(error=5e-4, rung=3, tolerance=4e-4, flow_tolerance=2e-4),
-    "fine": Promise(error=3e-5, rung=5, tolerance=2e-5, flow_tolerance=1e-5),
+    "draft": Promise(PRESET_ERRORS["draft"], rung=1, tolerance=1e-2, flow_tolerance=2e-3),
+    "standard": Promise(PRESET_ERRORS["standard"], rung=3, tolerance=4e-4, flow_tolerance=2e-4),
+    "fine": Promise(PRESET_ERRORS["fine"], rung=5, tolerance=2e-5, flow_tolerance=1e-5),
 }
 
 

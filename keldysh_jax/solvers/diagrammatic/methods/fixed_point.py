@@ -37,7 +37,7 @@ from keldysh_jax.solvers.diagrammatic.methods.mixing import (
 from keldysh_jax.solvers.diagrammatic.methods.parquet import ParquetEquations
 from keldysh_jax.solvers.diagrammatic.methods.perturbation import rough_hartree, static_state
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import RESPONSES, response
+from keldysh_jax.solvers.diagrammatic.vertex.packed import RESPONSES, response
 
 RUNNING, CONVERGED, EXHAUSTED, STUCK = range(4)  # checkpoints hold these numbers
 

@@ -5,16 +5,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax._util.tracing import Scalar, is_traced, replaced
+from keldysh_jax._util.devices import on_device
+from keldysh_jax._util.tracing import Scalar, is_traced, library, replaced
+from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.propagator import stretch
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import Model, reservoirs, width
 from keldysh_jax.numerics import lines
 from keldysh_jax.observables.samples import Samples, sample
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State
+from keldysh_jax.solvers.diagrammatic.vertex.responses import sample_k1
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
 
 MOST_ACAUSAL = 1e-2
@@ -32,7 +36,7 @@ class Layer(NamedTuple):
 
 def _rescaled(sigma: SelfEnergy, gamma: Vertex, f: Scalar, r: Scalar) -> tuple[SelfEnergy, Vertex]:
     """f√r Σ and f²Γ, at frequencies that are r times as large (Sec. III C 2)."""
-    mesh = replaced(sigma.mesh, unit=sigma.mesh.unit * r)
+    mesh = replaced(gamma.mesh, unit=gamma.mesh.unit * r)
     return replaced(f * jnp.sqrt(r) * sigma, mesh=mesh), replaced(f**2 * gamma, mesh=mesh)
 
 
@@ -91,13 +95,19 @@ def _is_valid(model: Model, imaginary: bool) -> Bool[Array, ""]:
 
 
 def sampled(layer: Layer) -> tuple[Layer, Samples]:
-    """The layer with its "acausality" among the figures, and the samples for the checks."""
-    parts = layer.model, layer.sigma, layer.gamma
-    samples = sample(*(jax.lax.stop_gradient(parts) if is_traced(parts) else parts))
-    return layer._replace(figures=layer.figures | {"acausality": samples.acausality}), samples
+    """The layer with its "acausality" among the figures, and the samples for the checks.
+
+    That figure is NaN if Σ or K₁ is not finite.
+    """
+    parts = Green(layer.model, layer.sigma), layer.gamma
+    g, gamma = jax.lax.stop_gradient(parts) if is_traced(parts) else parts
+    samples = sample(g)
+    is_finite = sample_k1(gamma, samples.nu).is_finite
+    acausality = on_device(library(is_finite).where(is_finite, samples.acausality, np.nan))
+    return layer._replace(figures=layer.figures | {"acausality": acausality}), samples
 
 
-def poisoned(layer: Layer, converged: Bool[Array, ""], physical: bool = True) -> Layer:
+def nan_on_failure(layer: Layer, converged: Bool[Array, ""], physical: bool = True) -> Layer:
     """Under tracing no error can be raised, so a bad layer becomes NaN, as do its derivatives."""
     good = converged & (layer.figures["acausality"] <= _most_acausal(physical))
     good &= _is_valid(layer.model, layer.sigma.mesh.imaginary)

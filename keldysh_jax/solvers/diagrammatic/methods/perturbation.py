@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax.green.mean_field import Excess, folded, self_consistent, unfolded
 from keldysh_jax.green.panels import Axis, line_rule_following
-from keldysh_jax.green.propagator import Sigma, retarded_part
+from keldysh_jax.green.propagator import Sigma, density, retarded_part
 from keldysh_jax.green.resonances import along_modes, may_be_narrow
 from keldysh_jax.models.model import Tensor
-from keldysh_jax.solvers.diagrammatic.diagrams.loop import density, static_sigma
+from keldysh_jax.solvers.diagrammatic.diagrams.loop import static_sigma
 from keldysh_jax.solvers.diagrammatic.diagrams.schwinger_dyson import second_order_term
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State
 

@@ -8,22 +8,14 @@ P is the polarisation, with w = Γ₀ + Γ₀Pw.
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
 from keldysh_jax.numerics.linalg import inverse
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Workspace
 from keldysh_jax.solvers.diagrammatic.methods.approximations import Approximation
 from keldysh_jax.solvers.diagrammatic.packing.matrices import Bubble, Matrices
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks
-from keldysh_jax.solvers.diagrammatic.packing.unpacking import Unpacking
-
-
-def boson_projector(unpacking: Unpacking) -> Matrices:
-    """The projector on the range of Γ₀, which has rank 2 of 4 in Keldysh space. w lives in it."""
-    with jax.ensure_compile_time_eval():
-        return unpacking.bare_corner(1.0).map(lambda x: jnp.asarray(x @ np.linalg.pinv(x, 1e-9)))
+from keldysh_jax.solvers.diagrammatic.packing.unpacking import boson_projector
 
 
 class Exchange(NamedTuple):

@@ -3,44 +3,20 @@
 A leg's *flavour* is 2·orbital + spin, so with one orbital it is the spin.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Inexact
 
-from keldysh_jax._util.tracing import library
 from keldysh_jax.green.channels import MATRIX_LEGS, Order
-from keldysh_jax.green.spin import Block, Mixture, SpinSymmetry, Term
+from keldysh_jax.green.spin import Block, Legs, Mixture, SpinSymmetry, Term, in_orbitals
 from keldysh_jax.models.orbitals import Orbitals, Pair
-
-Legs = tuple[int, ...]
-"""One number for each of the legs (1′, 2′, 1, 2)."""
-
-
-def in_orbitals(mixture: Mixture, orbitals: Legs) -> Mixture:
-    """A spin component with its legs in these orbitals."""
-    a, b, c, d = orbitals
-    return tuple((x, (2 * a + s, 2 * b + t, 2 * c + u, 2 * d + v)) for x, (s, t, u, v) in mixture)
 
 
 def matrix_entry(channel: str, row: Pair, column: Pair) -> Legs:
     """The orbitals of the legs, from a row and a column of a channel's matrix."""
     return tuple((*row, *column)[k] for k in np.argsort(MATRIX_LEGS[channel]))
-
-
-def bare_amplitudes(mixtures: Sequence[Mixture], U: Any) -> Inexact[Any, " mixture"]:
-    """Γ₀(aσ bσ′|cτ dτ′) = U_abcd δ_στ δ_σ′τ′ − U_abdc δ_στ′ δ_σ′τ, without its Keldysh indices."""
-    U = library(U).ravel(U)
-    weights = np.zeros((len(mixtures), *[round(len(U) ** 0.25)] * 4))
-    for k, mixture in enumerate(mixtures):
-        for factor, flavours in mixture:
-            (a, b, c, d), s = np.divmod(flavours, 2)
-            weights[k, a, b, c, d] += factor * (s[0] == s[2]) * (s[1] == s[3])
-            weights[k, a, b, d, c] -= factor * (s[0] == s[3]) * (s[1] == s[2])
-    return weights.reshape(len(mixtures), -1) @ U
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,15 @@ solves of the two halves take a third of the time.
 from dataclasses import dataclass
 from functools import cache, cached_property
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Int
 
 from keldysh_jax.green.channels import MATRIX_LEGS, conversion
 from keldysh_jax.green.formalisms import Symmetry
+from keldysh_jax.green.spin import bare_amplitudes
 from keldysh_jax.models.model import Tensor
-from keldysh_jax.solvers.diagrammatic.packing.flavours import bare_amplitudes
 from keldysh_jax.solvers.diagrammatic.packing.lookup import Lookup, columns
 from keldysh_jax.solvers.diagrammatic.packing.matrices import Bubble, Matrices
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
@@ -184,3 +185,9 @@ class Unpacking:
     def pack_edges(self, rows: Matrices, columns: Matrices) -> Blocks:
         """The stored points with a node at ∞, which come first in a block, without the others."""
         return tuple(map(_BlockMatrix.pack_edges, self._blocks, rows.blocks, columns.blocks))
+
+
+def boson_projector(unpacking: Unpacking) -> Matrices:
+    """The projector on the range of Γ₀, which has rank 2 of 4 in Keldysh space. w lives in it."""
+    with jax.ensure_compile_time_eval():
+        return unpacking.bare_corner(1.0).map(lambda x: jnp.asarray(x @ np.linalg.pinv(x, 1e-9)))

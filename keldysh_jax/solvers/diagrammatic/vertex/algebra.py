@@ -7,21 +7,13 @@ import jax.numpy as jnp
 
 from keldysh_jax._util.tracing import as_arrays
 from keldysh_jax.errors import InputError
-from keldysh_jax.green.panels import Features
 from keldysh_jax.green.propagator import Propagator
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import Model
-from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup, Workspace
-from keldysh_jax.solvers.diagrammatic.grid.resolution import Resolution
+from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Workspace
 from keldysh_jax.solvers.diagrammatic.packing.packing import Packing
+from keldysh_jax.solvers.diagrammatic.vertex.packed import workspace
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
-
-
-@eqx.filter_jit
-def workspace(model: Model, vertex: Vertex, packing: Packing) -> Workspace:
-    """Tables on a vertex's mesh that resolve all that the model's propagator may hold."""
-    setup = Setup(packing, Resolution(vertex.mesh.sizes, 20), Features(True, True), folded=False)
-    return Workspace(model, vertex.mesh, setup, setup.pilot(model))
 
 
 def _unreduced(vertex: Vertex) -> Packing:

@@ -1,38 +1,39 @@
 """What takes one more bubble: χ from the full vertex, and the Bethe–Salpeter eigenvalues."""
 
-import weakref
-from collections.abc import Callable
+import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.memory import gigabytes
-from keldysh_jax._util.tracing import is_traced
 from keldysh_jax.errors import InputError
+from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.panels import Features
 from keldysh_jax.green.spin import Block
 from keldysh_jax.models.interactions import DensityDensity
-from keldysh_jax.models.model import strength
-from keldysh_jax.observables.one_particle import Green
-from keldysh_jax.observables.samples import on_omega_axis
-from keldysh_jax.result.solved import Solved
+from keldysh_jax.result.two_particle import KINDS
 from keldysh_jax.solvers.diagrammatic.diagrams.memory import capacity, estimate
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup, Workspace
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh, build_mesh
 from keldysh_jax.solvers.diagrammatic.grid.resolution import Resolution
 from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS, RUNGS
+from keldysh_jax.solvers.diagrammatic.packing.flavours import Flavours
 from keldysh_jax.solvers.diagrammatic.packing.matrices import Matrices
 from keldysh_jax.solvers.diagrammatic.packing.packing import Packing
 from keldysh_jax.solvers.diagrammatic.packing.unpacking import Unpacking
-from keldysh_jax.solvers.diagrammatic.vertex.algebra import workspace
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import require_whole
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import RESPONSES, Vertex, response
+from keldysh_jax.solvers.diagrammatic.vertex.packed import (
+    PackedVertex,
+    response,
+    workspace,
+)
+from keldysh_jax.solvers.diagrammatic.vertex.responses import on_omega_axis
 
 CHANNELS = {
     "SU(2)": ("magnetic", "density", "pairing"),
@@ -41,10 +42,12 @@ CHANNELS = {
 """The physical name of each block of a spin symmetry."""
 
 
-class _Ladders(NamedTuple):
+class Contraction(NamedTuple):
+    """It costs about as much as one iteration of the parquet equations."""
+
     mesh: Mesh
-    contracted: dict[str, Complex[Array, "slab side n*n"]]  # χ = Π + ΠΓΠ
-    k1: dict[str, Complex[Array, "slab side entry"]]  # U²χ
+    chi: Complex[Array, "kind slab side pair"]  # χ = Π + ΠΓΠ
+    k1: list[Complex[Array, "slab side _"]]  # U²χ of each kind
     kernels: list[Complex[Array, "rows columns"]]  # IΠ of each block at ω = 0
 
 
@@ -54,7 +57,7 @@ def _resolution_for_k1(packing: Packing) -> Resolution:
     return getattr(RUNGS[preset.rung], packing.formalism.name)
 
 
-def _with_fermionic_axis(gamma: Vertex) -> Vertex:
+def _with_fermionic_axis(gamma: PackedVertex) -> PackedVertex:
     mesh = gamma.mesh
     if mesh.n_nu > 2:
         return gamma
@@ -62,10 +65,12 @@ def _with_fermionic_axis(gamma: Vertex) -> Vertex:
     maps = mesh.omega_map, mesh.nu_map, mesh.sigma_map
     mesh = build_mesh(sizes, maps, mesh.unit, mesh.spacing, mesh.imaginary)
     packing = replace(gamma.packing, nodes=sizes.nu - 1)
-    return Vertex(gamma.U, *gamma.on(mesh, packing, Devices()), mesh, packing)
+    return PackedVertex(gamma.U, *gamma.on(mesh, packing, Devices()), mesh, packing)
 
 
-def _contracted(space: Workspace, Gamma: Matrices, g: Green) -> dict[str, Array]:
+def _contracted(
+    space: Workspace, Gamma: Matrices, g: Green
+) -> Complex[Array, "kind slab side pair"]:
     """χ_ab = Π + ΠΓΠ, between a pair of legs on orbital a and a pair on orbital b.
 
     A unit interaction on each orbital closes the two ends, so χ is read as K₁ would be.
@@ -94,11 +99,11 @@ def _contracted(space: Workspace, Gamma: Matrices, g: Green) -> dict[str, Array]
     closing = Unpacking(local).bare_corner(DensityDensity(np.eye(n)).tensor(n))
     chi = Unpacking(local).pack(closing @ Matrices(tuple(totals), closing.layout) @ closing)
     entries = [((a, a), (b, b)) for a in range(n) for b in range(n)]
-    return {kind: response(local, chi, kind, entries) for kind in RESPONSES}
+    return jnp.stack([response(local, chi, kind, entries) for kind in KINDS])
 
 
 @compiled("the contracted vertex")
-def _ladders(g: Green, gamma: Vertex) -> _Ladders:
+def _contraction(g: Green, gamma: PackedVertex) -> Contraction:
     """With I = R + the crossed γ and Γ = I + γ: χ = Π + ΠΓΠ, and IΠ."""
     gamma = _with_fermionic_axis(gamma)
     space, packing, slabs = (
@@ -109,17 +114,16 @@ def _ladders(g: Green, gamma: Vertex) -> _Ladders:
     blocks = tuple(x[:slabs] for x in gamma.blocks)
     rest = None if gamma.rest is None else tuple(x[:slabs] for x in gamma.rest)
     irreducible = space.unpack(space.bare(gamma.U), rest, space.crossing(blocks))
-    return _Ladders(
+    return Contraction(
         gamma.mesh,
         _contracted(space, irreducible + space.unpack(blocks), g),
-        {kind: response(packing, blocks, kind) for kind in RESPONSES},
+        [response(packing, blocks, kind) for kind in KINDS],
         [x[0, 0] for x in (irreducible @ space.bubble(g)).blocks],
     )
 
 
-def _require_room(gamma: Vertex) -> None:
+def _require_room(gamma: PackedVertex) -> None:
     """Of several orbitals, K₁ may fit where the whole vertex does not."""
-    require_whole(gamma, "the χ of several orbitals")
     if gamma.packing.nodes == 1:
         resolution = _resolution_for_k1(gamma.packing)
         packing = replace(gamma.packing, nodes=resolution.sizes.nu - 1)
@@ -128,45 +132,32 @@ def _require_room(gamma: Vertex) -> None:
             raise InputError(f"the χ of these orbitals needs {gigabytes(needed)}: use fewer")
 
 
-_latest: tuple[Callable[[], Solved | None], Any] = (lambda: None, None)
-"""The last solution that was asked about, with its ladders. One kind of χ seldom comes alone."""
+def contraction(g: Green, gamma: PackedVertex) -> Contraction:
+    """The full vertex, closed with two bubbles (paper, Sec. II E 5)."""
+    if gamma.packing.orbitals.count > 1:
+        _require_room(gamma)
+    return _contraction(g, gamma)
 
 
-def _of(solution: Solved) -> _Ladders:
-    global _latest
-    if _latest[0]() is solution:
-        return _latest[1]
-    if solution.model.orbitals > 1:
-        _require_room(solution.gamma)
-    found = _ladders(solution.g, solution.gamma)
-    if not is_traced(found):
-        _latest = weakref.ref(solution), found
-    return found
+@eqx.filter_jit
+def chi_at(found: Contraction, omega: Float[Array, "*m"]) -> Complex[Array, "kind *m n n"]:
+    """χ = Π + ΠΓΠ between the nodes."""
+    n = math.isqrt(found.chi.shape[-1])
+    by_pair = jax.vmap(lambda table: on_omega_axis(found.mesh, table, omega), -1, -1)
+    return jax.vmap(by_pair)(found.chi).reshape(len(KINDS), *jnp.shape(omega), n, n)
 
 
-_interpolated = eqx.filter_jit(jax.vmap(on_omega_axis, (None, -1, None), -1))
-
-
-def susceptibility(
-    solution: Solved, kind: str, omega: Float[Array, "*m"]
-) -> Complex[Array, "*m n n"]:
-    """χ = Π + ΠΓΠ, the full vertex closed with two bubbles (paper, Sec. II E 5)."""
-    found, n = _of(solution), solution.model.orbitals
-    return _interpolated(found.mesh, found.contracted[kind], omega).reshape(*omega.shape, n, n)
-
-
-def k1_mismatch(solution: Solved) -> tuple[np.ndarray, np.ndarray]:
+def k1_mismatch(found: Contraction, U: float) -> tuple[np.ndarray, np.ndarray]:
     """K₁ − U²χ with the contracted χ, and K₁, for all kinds of one orbital on the ω nodes."""
-    found = _of(solution)
-    k1, chi = (np.array([x[kind] for kind in RESPONSES]) for x in (found.k1, found.contracted))
-    return k1 - float(strength(solution.model.U)) ** 2 * chi, k1
+    k1 = np.array(found.k1)
+    return k1 - U**2 * np.asarray(found.chi), k1
 
 
-def eigenvalues(solution: Solved) -> dict[str, float]:
+def eigenvalues(found: Contraction, flavours: Flavours) -> dict[str, float]:
     """The largest real part among the eigenvalues of IΠ at ω = 0, for each block of the spin."""
-    flavours = solution.gamma.packing.flavours
-    names, found = CHANNELS[flavours.spin.name], {}  # type: ignore[var-annotated]
-    for k, kernel in enumerate(map(np.asarray, _of(solution).kernels)):
+    by_channel: dict[str, list[float]] = {}
+    for k, kernel in enumerate(map(np.asarray, found.kernels)):
         largest = np.linalg.eigvals(kernel).real.max() if np.isfinite(kernel).all() else np.nan
-        found.setdefault(names[flavours.spin_block(k)], []).append(largest)
-    return {name: float(np.max(values)) for name, values in found.items()}
+        channel = CHANNELS[flavours.spin.name][flavours.spin_block(k)]
+        by_channel.setdefault(channel, []).append(largest)
+    return {channel: float(np.max(values)) for channel, values in by_channel.items()}

@@ -1,7 +1,5 @@
 """The vertex taken apart: its asymptotic classes, and single-boson exchange."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -14,26 +12,12 @@ from keldysh_jax.green.spin import Mixture
 from keldysh_jax.models.model import signed_strength
 from keldysh_jax.numerics.linalg import inverse
 from keldysh_jax.numerics.maps import FAR
-from keldysh_jax.solvers.diagrammatic.methods.sbe import SBE, boson_projector
-from keldysh_jax.solvers.diagrammatic.packing.unpacking import Unpacking
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import require_k2
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Frequencies, Vertex
+from keldysh_jax.result.two_particle import BosonExchange, Frequencies
+from keldysh_jax.solvers.diagrammatic.packing.unpacking import Unpacking, boson_projector
+from keldysh_jax.solvers.diagrammatic.vertex.packed import PackedVertex
 
 
-class BosonExchange(NamedTuple):
-    """γ = λ̄wλ − Γ₀ + M in one channel.
-
-    Each part is a matrix in two last axes, whose index is (spin, Keldysh, Keldysh) of a pair of
-    legs. Where the matrix is 1 × 1, as in Matsubara, those axes are left out.
-    """
-
-    w: Complex[Array, "..."]  # the screened interaction w(ω) = Γ₀ + K₁
-    lambda_bar: Complex[Array, "..."]  # the Hedin vertex λ̄(ω, ν) on its left
-    lambda_: Complex[Array, "..."]  # the Hedin vertex λ(ω, ν′) on its right
-    M: Complex[Array, "..."]  # the rest M(ω, ν, ν′), which exchanges several bosons
-
-
-def _as_matrices(gamma: Vertex, index: int, where: Frequencies) -> Complex[Array, "*n k k"]:
+def _as_matrices(gamma: PackedVertex, index: int, where: Frequencies) -> Complex[Array, "*n k k"]:
     """One block of γ, with the rows and columns of the Bethe–Salpeter equation."""
     block, d = gamma.packing.flavours.blocks[index], gamma.packing.formalism.dimension
     spins = len(block.lines)
@@ -44,11 +28,13 @@ def _as_matrices(gamma: Vertex, index: int, where: Frequencies) -> Complex[Array
 
 
 @eqx.filter_jit
-def boson_exchange(gamma: Vertex, index: int, where: Frequencies) -> BosonExchange:
+def boson_exchange(gamma: PackedVertex, index: int, where: Frequencies) -> BosonExchange:
     """λ̄ = 1 + K₂w⁻¹, λ = 1 + w⁻¹K₂′ and M = K₃ − K₂w⁻¹K₂′, with 1 and w⁻¹ in the range of Γ₀."""
-    require_k2(gamma)
     if gamma.packing.orbitals.count > 1:
-        raise InputError(f"boson exchange is for one orbital, since {SBE.one_orbital_because}")
+        raise InputError(
+            "boson exchange is for one orbital, since it inverts Γ₀ in each channel, which for "
+            "several can be singular"
+        )
     omega, nu, nu_prime = jnp.broadcast_arrays(*where)
     far = jnp.full_like(omega, FAR)
     corners = [omega, jnp.stack([far, nu, far, nu]), jnp.stack([far, far, nu_prime, nu_prime])]
@@ -72,9 +58,8 @@ def boson_exchange(gamma: Vertex, index: int, where: Frequencies) -> BosonExchan
 
 
 @eqx.filter_jit
-def class_norms(gamma: Vertex, mixture: Mixture) -> dict[str, dict[str, Float[Array, ""]]]:
+def class_norms(gamma: PackedVertex, mixture: Mixture) -> dict[str, dict[str, Float[Array, ""]]]:
     """The largest absolute value of each class of each channel, on the nodes."""
-    require_k2(gamma)
     norms = {}
     for channel in LEGS:
         whole = gamma.packing.read(gamma.blocks, channel, mixture, gamma.packing.table())

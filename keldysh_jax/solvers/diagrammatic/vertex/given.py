@@ -17,9 +17,11 @@ from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.green.spin import Mixture
 from keldysh_jax.models.model import Tensor
 from keldysh_jax.numerics.maps import FAR
+from keldysh_jax.result.two_particle import Frequencies
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Frequencies, Vertex, tabulate
+from keldysh_jax.solvers.diagrammatic.vertex.packed import tabulate
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
 
 _LARGE = 1e7, 3.7e6
 """Where a function is asked for ν = ∞ and ν′ = ∞, in the mesh's units. Both are integers."""

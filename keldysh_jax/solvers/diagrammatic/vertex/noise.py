@@ -19,7 +19,7 @@ from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.tracing import Scalar
-from keldysh_jax.green.dressed_rules import dressed_line
+from keldysh_jax.green.dressed import Green, dressed_line
 from keldysh_jax.models.model import (
     Model,
     has_proportional_leads,
@@ -30,9 +30,8 @@ from keldysh_jax.models.model import (
 )
 from keldysh_jax.numerics import lines
 from keldysh_jax.numerics.quadrature import Rule, bounded_rule, geometric_offsets
-from keldysh_jax.observables.one_particle import Green
 from keldysh_jax.solvers.diagrammatic.diagrams.loop import loop_roles
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
+from keldysh_jax.solvers.diagrammatic.vertex.packed import PackedVertex
 
 _THERMAL_REACH = 16.0  # in T; beyond it a Fermi step is within 10⁻⁷ of its limit
 _COLLISIONS = 4
@@ -89,7 +88,7 @@ def _window(g: Green) -> Rule:
     return bounded_rule([*edges, jnp.clip(mesh.sigma[1:-1:3] * mesh.unit, low, high)])
 
 
-def _vertex_correction(g: Green, gamma: Vertex) -> Complex[Array, ""]:
+def _vertex_correction(g: Green, gamma: PackedVertex) -> Complex[Array, ""]:
     """Σ_σ ∫dν tr[G Δ̇ G Σ̇], for which Γ is taken at no transfer in the t channel."""
     (nu, weights), n = _window(g), g.model.orbitals
     G, (first, _) = _joint(g(nu), n), _counted(g.model, nu)
@@ -110,7 +109,7 @@ def _vertex_correction(g: Green, gamma: Vertex) -> Complex[Array, ""]:
 
 
 @compiled("the noise", runs_once=False)
-def noise(g: Green, gamma: Vertex) -> Float[Array, ""]:
+def noise(g: Green, gamma: PackedVertex) -> Float[Array, ""]:
     """S = 2∫dt ⟨δI(t) δI(0)⟩, by the equation above."""
     (nu, weights), (low, high) = dressed_line(g.model, g.sigma), _active_range(g.model)
     weights = jnp.where((nu > low) & (nu < high), weights, 0)

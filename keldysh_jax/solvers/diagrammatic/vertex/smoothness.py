@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
+from keldysh_jax._util.tracing import library, plain
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import strength
 from keldysh_jax.numerics.maps import FAR, Map
-from keldysh_jax.observables.nodes import at_points, dynamic_sigma, library, plain
+from keldysh_jax.observables.nodes import dynamic_sigma
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
+from keldysh_jax.solvers.diagrammatic.vertex.packed import PackedVertex, at_points
 
 _ROUNDING = 1e-9
 """A function smaller than this share of U is noise, which no grid resolves."""
@@ -72,7 +73,7 @@ def _cells(
     return Cells(error, xp.diff(nodes) * plain(mesh.unit), size)
 
 
-def cells_by_axis(sigma: SelfEnergy, gamma: Vertex) -> dict[str, Cells]:
+def cells_by_axis(sigma: SelfEnergy, gamma: PackedVertex) -> dict[str, Cells]:
     """The cells of Σ(ν), K₁(ω) and K₂(ν), under the name of each axis's node count."""
     mesh, dynamic = gamma.mesh, dynamic_sigma(sigma)[:, :, None]
     xp, floor = library(dynamic), _ROUNDING * strength(gamma.U) + 1e-300
@@ -97,7 +98,7 @@ def cells_by_axis(sigma: SelfEnergy, gamma: Vertex) -> dict[str, Cells]:
     return cells
 
 
-def interpolation_errors(sigma: SelfEnergy, gamma: Vertex) -> dict[str, float]:
+def interpolation_errors(sigma: SelfEnergy, gamma: PackedVertex) -> dict[str, float]:
     """The largest relative error on each axis."""
     cells = cells_by_axis(sigma, gamma)
     return {axis: float(one.error.max() / one.size) for axis, one in cells.items()}

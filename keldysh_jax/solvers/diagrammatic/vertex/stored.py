@@ -1,15 +1,40 @@
 """The vertex as the solvers hold it, with the tables that unpack it."""
 
+import json
+from collections.abc import Mapping
+from typing import Any
+
 import h5py
 import jax
 import numpy as np
 
+from keldysh_jax._util.hdf5 import write_tree
 from keldysh_jax.green.formalisms import Formalism
+from keldysh_jax.green.spin import SPIN_SYMMETRIES
+from keldysh_jax.models.orbitals import Orbitals
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
-from keldysh_jax.solvers.diagrammatic.vertex.partial_vertex import VertexWithoutK2, VertexWithoutK3
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
-from keldysh_jax.storage.parts import describe_packing, read_packing, write_tree
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex, VertexWithoutK2, VertexWithoutK3
+
+
+def describe_packing(packing: Packing) -> dict[str, str]:
+    """Its attributes, beside the formalism and the nodes. One orbital goes without saying."""
+    described = {"spin_symmetry": packing.spin.name, "symmetries": " ".join(packing.symmetries)}
+    several = packing.orbitals.count > 1
+    return described | ({"orbitals": json.dumps(vars(packing.orbitals))} if several else {})
+
+
+def read_packing(attributes: Mapping[str, Any], formalism: Formalism, mesh: Mesh) -> Packing:
+    def frozen(x: Any) -> Any:
+        return tuple(map(frozen, x)) if isinstance(x, list) else x
+
+    stored = json.loads(attributes.get("orbitals", "{}"))
+    orbitals = Orbitals(**{name: frozen(value) for name, value in stored.items()})
+    spin, symmetries = (
+        SPIN_SYMMETRIES[attributes["spin_symmetry"]],
+        attributes["symmetries"].split(),
+    )
+    return Packing(formalism, spin, tuple(symmetries), mesh.n_nu - 1, orbitals)
 
 
 def _name(packing: Packing, flavours: tuple[int, ...]) -> str:

@@ -1,156 +1,156 @@
-"""The four-point vertex together with its mesh."""
+"""The vertex that users get as `Solution.gamma`: whole, or with a part dropped to save space."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from dataclasses import replace
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from keldysh_jax._util import validation
 from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.tracing import replaced
-from keldysh_jax.green.channels import LEGS, combine, conversion
-from keldysh_jax.green.linear import Linear
-from keldysh_jax.green.spin import DOWN, UP, Mixture, direct, exchange, scaled
-from keldysh_jax.models.model import Tensor
-from keldysh_jax.models.orbitals import Pair
-from keldysh_jax.numerics.maps import FAR
+from keldysh_jax.errors import InputError
+from keldysh_jax.green.dressed import Green
+from keldysh_jax.green.formalisms import PARTICLE_HOLE
+from keldysh_jax.green.spin import Mixture
+from keldysh_jax.observables.nodes import finite_nodes, sigma_nodes
+from keldysh_jax.result.recipe import Recipe
+from keldysh_jax.result.solved import Solved
+from keldysh_jax.result.two_particle import BosonExchange, Frequencies, Mixtures
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
-from keldysh_jax.solvers.diagrammatic.packing.flavours import (
-    bare_amplitudes,
-    in_orbitals,
-    matrix_entry,
-)
+from keldysh_jax.solvers.diagrammatic.packing.lookup import INFINITY
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
+from keldysh_jax.solvers.diagrammatic.vertex import contraction, exchange, responses
+from keldysh_jax.solvers.diagrammatic.vertex.noise import noise
+from keldysh_jax.solvers.diagrammatic.vertex.packed import PackedVertex
 
-Frequencies = list[Float[Array, "*n"]]
-"""(ω, ν, ν′) of one channel, in the user's units."""
-
-Mixtures = Mixture | list[Mixture]
-"""One component of spins and orbitals, or a list of them."""
-
-Evaluator = Callable[[str, list[Mixture], Frequencies], Complex[Array, "*n k"]]
-"""(channel, components, frequencies) → the flat Keldysh components of one after another."""
-
-PARTS = ("full", "reducible", "irreducible", "K1", "K2", "K2'", "K3")
-
-_CLASSES = {
-    "reducible": {(1, 1): 1},
-    "K1": {(0, 0): 1},
-    "K2": {(1, 0): 1, (0, 0): -1},
-    "K2'": {(0, 1): 1, (0, 0): -1},
-    "K3": {(1, 1): 1, (1, 0): -1, (0, 1): -1, (0, 0): 1},
-}
-"""Each asymptotic class as a sum of γ's with (ν, ν′) kept (1) or sent to ∞ (0)."""
-
-_SAME_SPIN = scaled(0.5, direct(UP, UP) + direct(DOWN, DOWN))
-_OTHER_SPIN = scaled(0.5, exchange(UP, DOWN) + exchange(DOWN, UP))
-RESPONSES: dict[str, tuple[str, Mixture]] = {
-    "magnetic": ("a", scaled(-1, _SAME_SPIN) + _OTHER_SPIN),
-    "density": ("a", scaled(-1, _SAME_SPIN + _OTHER_SPIN)),
-    "pairing": ("p", direct(UP, DOWN)),
-    "transverse": ("a", scaled(-1, direct(UP, DOWN))),
-}
-"""The channel and spin component whose K₁ is U²χ."""
+_NO_K3 = "this layer was saved without K3 (save_vertex: last)"
+_ONLY_K1 = "this layer has kept only K1 of its vertex (save_vertex: none): solve its model again"
 
 
-def response(
-    packing: Packing, gamma: Blocks, kind: str, entries: Sequence[tuple[Pair, Pair]] | None = None
-) -> Complex[Array, "slab side entry"]:
-    """Γ₀χΓ₀ on the ω nodes, which for one orbital is U²χ: the retarded part of K₁.
-
-    `entries` are rows and columns of that matrix in pairs of orbitals; its diagonal unless given.
-    """
-    (channel, mixture), formalism = RESPONSES[kind], packing.formalism
-    diagonal = [(pair, pair) for sector in packing.orbitals.sectors(channel) for pair in sector]
-    mixtures = [in_orbitals(mixture, matrix_entry(channel, *x)) for x in entries or diagonal]
-    component = np.ravel_multi_index(formalism.response[channel], formalism.bare_vertex.shape)
-    values = packing.read_all(gamma, channel, mixtures, packing.corners(), np.array([component]))
-    return formalism.dimension * values[..., 0]
-
-
-def _listed(mixture: Mixtures) -> list[Mixture]:
-    return mixture if isinstance(mixture, list) else [mixture]
-
-
-def tabulate(evaluate: Evaluator, mesh: Mesh, packing: Packing, devices: Devices) -> Blocks:
-    """Pack a vertex that is given as a function."""
-    slab = devices.deal(jnp.arange(mesh.slabs))
-    live = devices.deal(jnp.ones((mesh.slabs, 1, 1)), "constant")
-    omega, nu = mesh.omega[slab, None] * mesh.unit, mesh.nu[slab] * mesh.unit
-    blocks: dict[int, Array] = {}
-    for group in packing.groups():
-        members = [packing.flavours.blocks[k] for k in group]
-        side, i, j = packing.blocks[group[0]].points
-        where = [(1 - 2 * side) * omega, nu[:, i], nu[:, j]]
-        values = evaluate(
-            members[0].channel, [x for block in members for x in block.entries], where
-        )
-        blocks |= dict(zip(group, packing.parted(live * values, group), strict=True))
-    return devices.split(tuple(blocks[k] for k in sorted(blocks)))
-
-
-class Vertex(Linear):
+class Vertex(PackedVertex):
     """Γ = Γ₀ + γ_a + γ_p + γ_t + rest. It supports +, −, scalar * and /, and `norm`.
 
     `rest` is the frequency-dependent part of a given irreducible vertex, and otherwise None.
     """
 
-    U: Tensor
-    blocks: Blocks
-    rest: Blocks | None
-    mesh: Mesh
-    packing: Packing = eqx.field(static=True)
-    _linear = ("U", "blocks", "rest")
+    def susceptibilities(
+        self, g: Green, recipe: Recipe, omega: Float[Array, "*m"], method: str
+    ) -> Complex[Array, "kind *m n n"]:
+        """K₁/U², or Π + ΠΓΠ with `method` "vertex" or several orbitals (Sec. II E 5)."""
+        if method == "K1" and self.packing.orbitals.count == 1:
+            return responses.from_k1(g, self, omega, has_k1=recipe.solver != "hartree")
+        if self.packing.orbitals.count > 1 and "whole" not in self.has:
+            raise self.refusal("the χ of several orbitals")
+        return contraction.chi_at(contraction.contraction(g, self), omega)
 
-    def bare(self) -> "Vertex":
-        """Γ₀ alone, on the same mesh."""
-        return replaced(0 * self, U=self.U)
+    def refusal(self, what: str) -> InputError:
+        return InputError(
+            f"{what} needs the whole vertex, which this layer has not kept (save_vertex)"
+        )
 
-    def _interpolated(
-        self, blocks: Blocks, channel: str, mixture: Mixtures, where: Frequencies
-    ) -> Array:
-        table = self.packing.read_all(blocks, channel, _listed(mixture), self.packing.table())
-        table = table.reshape(*table.shape[:-2], -1).swapaxes(0, 1)
-        omega, nu, nu_prime = (x / self.mesh.unit for x in jnp.broadcast_arrays(*where))
-        return self.mesh.stencil(omega < 0, omega, nu, nu_prime)(table)
+    def noise(self, g: Green) -> Float[Array, ""]:
+        return noise(g, self)
 
-    def reducible(
-        self, channel: str, mixture: Mixtures, where: Frequencies
-    ) -> Complex[Array, "*n k"]:
-        """γ of a channel, in that channel's frequencies."""
-        return self._interpolated(self.blocks, channel, mixture, where)
+    def class_norms(self, mixture: Mixture) -> dict[str, dict[str, Float[Array, ""]]]:
+        _require_k2(self)
+        return exchange.class_norms(self, mixture)
 
-    def remainder(
-        self, channel: str, mixture: Mixtures, where: Frequencies
-    ) -> Complex[Array, "*n k"]:
-        """`rest`, of which every channel holds the whole."""
-        assert self.rest is not None
-        return self._interpolated(self.rest, channel, mixture, where)
+    def boson_exchange(self, channel: str, where: Frequencies) -> BosonExchange:
+        names = contraction.CHANNELS[self.packing.spin.name][:3]
+        block = names.index(validation.choice("channel", channel, names))
+        _require_k2(self)
+        return exchange.boson_exchange(self, block, where)
 
-    @eqx.filter_jit
-    def evaluate(
+    def eigenvalues(self, g: Green) -> dict[str, float]:
+        if self.packing.orbitals.count > 1 and "whole" not in self.has:
+            raise self.refusal("the Bethe–Salpeter kernel")
+        return contraction.eigenvalues(contraction.contraction(g, self), self.packing.flavours)
+
+    def omega_nodes(self) -> Float[np.ndarray, " n"]:
+        omega = np.asarray(self.mesh.omega) * float(self.mesh.unit)
+        return np.concatenate([-omega[:0:-1], omega])
+
+    def nu_nodes(self) -> Float[np.ndarray, " n"]:
+        """Those at ω = 0, or those of Σ for a vertex that is K₁ alone."""
+        mesh = self.mesh
+        return finite_nodes(mesh, np.asarray(mesh.nu)[0]) if mesh.n_nu > 2 else sigma_nodes(mesh)
+
+    def without_vertex(self) -> "Vertex":
+        """K₁, unless that is all it has. This compiles nothing."""
+        if self.packing.nodes == 1:
+            return self
+        packing, blocks = replace(self.packing, nodes=1), []
+        for values, old, new in zip(self.blocks, self.packing.blocks, packing.blocks, strict=True):
+            corner = old.lookup.at((new.points[0], INFINITY, INFINITY))
+            k1 = np.asarray(values).reshape(len(values), -1)[:, corner.index]
+            blocks.append(k1.real * corner.real + 1j * k1.imag * corner.imag)
+        blocks, nu = jax.device_put((blocks, np.asarray(self.mesh.nu)[:, [0, -1]]))
+        return VertexWithoutK2(self.U, tuple(blocks), None, replaced(self.mesh, nu=nu), packing)
+
+    def of_holes(self) -> "Vertex":
+        """Γ(1′2′|12) → Γ(12|1′2′) at the opposite frequencies."""
+        pairs = zip(self.packing.blocks, self.blocks, strict=True)
+        return replaced(self, blocks=tuple(layout.image(PARTICLE_HOLE, x) for layout, x in pairs))
+
+
+class VertexWithoutK3(Vertex):
+    """K₁, K₂ and K₂′ are whole. The points with two finite ν are NaN, as is what needs them."""
+
+    @property
+    def has(self) -> frozenset[str]:
+        return frozenset({"vertex"} | _chi_from_k1(self))
+
+    def evaluate(  # type: ignore[override]
         self, channel: str, mixture: Mixtures, where: Frequencies, part: str = "full"
     ) -> Complex[Array, "*n k"]:
-        """Γ, I or γ of a channel, or one asymptotic class of that γ."""
-        if part in _CLASSES:
-            omega, nu, nu_prime = jnp.broadcast_arrays(*where)
-            kept, signs = np.array(list(_CLASSES[part])), np.array(list(_CLASSES[part].values()))
-            stacked = [
-                jnp.stack([x if k else 0 * x + FAR for k in column])
-                for x, column in zip((nu, nu_prime), kept.T, strict=True)
-            ]
-            return jnp.tensordot(signs, self.reducible(channel, mixture, [omega, *stacked]), 1)
-        keldysh = self.packing.formalism.bare_vertex.ravel()
-        total = (bare_amplitudes(_listed(mixture), self.U)[:, None] * keldysh).ravel()
-        for source in LEGS:
-            if source != channel or part == "full":
-                total += self.reducible(
-                    source, mixture, combine(conversion(channel, source), where)
-                )
-        return total if self.rest is None else total + self.remainder(channel, mixture, where)
+        # These three classes give the inner points the weight 0, which a NaN would survive.
+        blocks = tuple(map(jnp.nan_to_num, self.blocks))
+        edges = Vertex(self.U, blocks, None, self.mesh, self.packing)
+        if part in ("K1", "K2", "K2'"):
+            return edges.evaluate(channel, mixture, where, part)
+        warnings.warn(f"{_NO_K3}, so its {part} vertex is NaN", stacklevel=3)
+        return jnp.nan * edges.evaluate(channel, mixture, where, "K1")
 
     def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
-        """γ and the rest on another mesh, or with other symmetries."""
-        rest = None if self.rest is None else tabulate(self.remainder, mesh, packing, devices)
-        return tabulate(self.reducible, mesh, packing, devices), rest
+        raise InputError(f"{_NO_K3}, so nothing can start from it: use the last layer")
+
+
+class VertexWithoutK2(Vertex):
+    """K₁ alone, which gives χ. Its mesh has no finite ν."""
+
+    @property
+    def has(self) -> frozenset[str]:
+        return frozenset(_chi_from_k1(self))
+
+    def evaluate(  # type: ignore[override]
+        self, channel: str, mixture: Mixtures, where: Frequencies, part: str = "full"
+    ) -> Complex[Array, "*n k"]:
+        if part != "K1":
+            _require_k2(self)
+        whole = Vertex(self.U, self.blocks, None, self.mesh, self.packing)
+        return whole.evaluate(channel, mixture, where, part)
+
+    def on(self, mesh: Mesh, packing: Packing, devices: Devices) -> tuple[Blocks, Blocks | None]:
+        raise InputError(_ONLY_K1)
+
+
+def _chi_from_k1(vertex: Vertex) -> set[str]:
+    return {"susceptibility"} if vertex.packing.orbitals.count == 1 else set()
+
+
+def _require_k2(vertex: Vertex) -> None:
+    if "vertex" not in vertex.has:
+        raise InputError(_ONLY_K1)
+
+
+def vertex_of(solved: Solved) -> Vertex:
+    """The vertex on its mesh, which only the solutions of the diagrammatic solvers have."""
+    if not isinstance(solved.gamma, Vertex):
+        raise InputError(
+            f"a solution of {solved.recipe.solver} has no vertex on a grid: "
+            "give one of hartree, pt2, parquet or flow"
+        )
+    return solved.gamma

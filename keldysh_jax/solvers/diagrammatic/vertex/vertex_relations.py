@@ -4,11 +4,14 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from keldysh_jax.green.channels import LEGS
-from keldysh_jax.models.model import Model
-from keldysh_jax.observables.nodes import at_points
-from keldysh_jax.observables.relations import TINY, thermal_factor
+from keldysh_jax.models.model import Model, strength
+from keldysh_jax.observables import relations
+from keldysh_jax.observables.relations import TINY, relative, thermal_factor
+from keldysh_jax.observables.samples import Samples
+from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 from keldysh_jax.solvers.diagrammatic.packing.lookup import Points
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
+from keldysh_jax.solvers.diagrammatic.vertex.packed import PackedVertex, at_points
+from keldysh_jax.solvers.diagrammatic.vertex.responses import K1Samples
 
 _BACKWARD = np.indices((2, 2, 2, 2)).reshape(4, -1)
 """For each leg and flat contour index, whether the leg is on the backward branch."""
@@ -31,7 +34,7 @@ def kms_defect(
     return (1 - filled) * contour + (-1) ** _BACKWARD.sum(0) * filled * contour[..., ::-1].conj()
 
 
-def _legs(gamma: Vertex, channel: str, points: Points) -> Float[np.ndarray, "slab n 4"]:
+def _legs(gamma: PackedVertex, channel: str, points: Points) -> Float[np.ndarray, "slab n 4"]:
     """The legs' frequencies. An infinite ν drops out of the relations, so it is set to 0."""
     side, i, j = points
     nu = np.asarray(gamma.mesh.nu) * (np.arange(gamma.mesh.n_nu) > 0)
@@ -39,7 +42,7 @@ def _legs(gamma: Vertex, channel: str, points: Points) -> Float[np.ndarray, "sla
     return np.stack([omega, nu[:, i], nu[:, j]], -1) @ LEGS[channel].T * float(gamma.mesh.unit)
 
 
-def fdt(model: Model, gamma: Vertex, part: str) -> float:
+def fdt(model: Model, gamma: PackedVertex, part: str) -> float:
     """The largest defect of "K1", "K2" (with K₂′) or "reducible", relative to its largest value."""
     defects, sizes = [], []
     for k, block in enumerate(gamma.packing.flavours.blocks):
@@ -56,7 +59,7 @@ def fdt(model: Model, gamma: Vertex, part: str) -> float:
     return float(np.max(defects) / (np.max(sizes) + TINY))
 
 
-def symmetry_violation(gamma: Vertex, name: str) -> float:
+def symmetry_violation(gamma: PackedVertex, name: str) -> float:
     """The largest change of γ under a symmetry, relative to max|γ|."""
     packing, changes, sizes = gamma.packing, [], []
     symmetry = packing.symmetry(name)
@@ -68,3 +71,20 @@ def symmetry_violation(gamma: Vertex, name: str) -> float:
             changes.append(np.abs(image - values).max())
             sizes.append(np.abs(values).max())
     return float(np.max(changes) / (np.max(sizes) + TINY))
+
+
+def kramers_kronig_k1(samples: Samples, k1: K1Samples, gamma: PackedVertex) -> float:
+    """Kramers–Kronig for K₁ᴿ of each susceptibility, relative to the largest of them."""
+    nodes = np.outer(gamma.mesh.omega, [1, -1]).ravel() * float(gamma.mesh.unit)
+    return relations.kramers_kronig(samples, k1.k1, nodes, k1.k1_nodes.reshape(-1, len(nodes)))
+
+
+def equal_time_sum(model: Model, samples: Samples, k1: K1Samples, mesh: Mesh) -> float:
+    """χ↑↑ at equal times is n(1 − n), since n² = n."""
+    exact = float(strength(model.U)) ** 2 * relations.variance(samples).mean()
+    omega = samples.nu + float(mesh.spacing) * float(mesh.unit) / 2
+    nodes = np.asarray(mesh.omega)[-2:] * float(mesh.unit)
+    integral = relations.integral_with_tail(
+        samples, omega, k1.fluctuation, nodes, k1.fluctuation_nodes[-2:]
+    )
+    return relative(integral - exact, exact)

@@ -1,7 +1,10 @@
-"""Fine rules that follow the propagator of a solution, whose narrow peaks depend on its Σ."""
+"""The propagator of a solution, and the fine rules that follow the peaks which Σ gives it."""
 
-from jaxtyping import Array, Float
+import equinox as eqx
+from jaxtyping import Array, Complex, Float
 
+from keldysh_jax._util.compiled_code import compiled
+from keldysh_jax._util.tracing import library
 from keldysh_jax.green.panels import Axis, Features, line_rule, panel_edges, resonances_of
 from keldysh_jax.green.propagator import propagator, retarded_part
 from keldysh_jax.green.resonances import Resonances, along_modes, may_be_narrow, nearest_levels
@@ -10,6 +13,21 @@ from keldysh_jax.models.model import Model
 from keldysh_jax.numerics.quadrature import Rule
 
 _COUNT = 6  # each pole of Σ splits a peak of G
+
+
+class Green(eqx.Module):
+    """The dressed propagator: ν [*n] → G(1|1′) [line, *n, d, d]."""
+
+    model: Model
+    sigma: SelfEnergy
+
+    def __call__(self, nu: Float[Array, "*n"]) -> Complex[Array, "line *n d d"]:
+        return _dressed(self.model, self.sigma, library(nu).asarray(nu, float))
+
+
+@compiled("an observable")
+def _dressed(model: Model, sigma: SelfEnergy, nu: Array) -> Complex[Array, "line *n d d"]:
+    return propagator(sigma.formalism, model, sigma.mesh, sigma.values)(nu)
 
 
 def dressed_resonances(model: Model, sigma: SelfEnergy) -> Resonances | None:

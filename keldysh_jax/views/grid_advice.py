@@ -11,18 +11,18 @@ from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.observables import correlators, scalars
 from keldysh_jax.observables.nodes import is_discrete
 from keldysh_jax.result.solved import Solved
+from keldysh_jax.result.two_particle import KINDS
 from keldysh_jax.views.axes import farthest_level
 
 
 def _half_width(solution: Solved) -> float:
     """The frequency at which |χ| of the softer of spin and charge has fallen to half its peak."""
-    mesh = solution.gamma.mesh
+    mesh = solution.sigma.mesh
     omega = float(width(solution.model)) * np.append(0, np.geomspace(1e-4, 1e3, 400))
     if is_discrete(mesh):
         omega = np.round(omega / float(mesh.unit)) * float(mesh.unit)
     kind = "magnetic" if signed_strength(solution.model.U) >= 0 else "density"
-    is_one = solution.model.orbitals == 1
-    chi = (correlators.chi_from_k1 if is_one else correlators.susceptibility)(solution, kind, omega)
+    chi = correlators.susceptibilities(solution, omega)[KINDS.index(kind)]
     chi = np.abs(np.asarray(chi).reshape(len(omega), -1).sum(1))
     last = np.flatnonzero(chi >= chi.max() / 2)[-1]
     return float(omega[min(last + 1, len(omega) - 1)])
