@@ -1,0 +1,24 @@
+"""A program for release 2 prints what it printed then."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.release2 import program
+
+PRINTED = json.loads(Path(__file__).with_name("program.json").read_text())
+COARSE = pytest.mark.filterwarnings("ignore::keldysh_jax.ResolutionWarning")
+SLOW = [pytest.mark.slow, pytest.mark.compile_bound]
+MARKS = {"sweep": [COARSE, pytest.mark.xdist_group("commands")]}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=MARKS.get(name, SLOW)) for name in PRINTED]
+)
+def test_a_part_prints_its_numbers(name):
+    found = program.numbers(getattr(program, name))
+    assert list(found) == list(PRINTED[name])
+    for key, expected in PRINTED[name].items():
+        np.testing.assert_allclose(found[key], expected, rtol=1e-6, atol=1e-9, err_msg=key)
