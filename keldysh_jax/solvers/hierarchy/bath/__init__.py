@@ -1,0 +1,1 @@
+"""The fit of a bath by a few damped modes."""

@@ -1,0 +1,123 @@
+"""Where a fit is compared with the bath, and what the bath is there.
+
+An orbital's correlations decay, so it feels a spectrum g(ν) only through the Cauchy transform
+
+    C[g](z) = ∫dν/π g(ν)/(z − ν),    with Im C[g](ν + i0) = −g(ν),
+
+at points z above the real axis. We call these points probes. A misfit that oscillates on the real
+axis cancels there, so a fit to the probes needs fewer modes than one to g(ν) itself.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from keldysh_jax._util.compiled_code import compiled
+from keldysh_jax.models.model import Model, band_edges, lead_couplings, reservoirs, width
+from keldysh_jax.numerics import lines, quadrature
+from keldysh_jax.solvers.hierarchy.bath.scales import FAR, Scales, offsets, scales_of
+
+_WEDGES = ((1.0, 1.0, 25), (0.2, 0.1, 71))
+"""Slope, weight and number of probes of the two lines that close in on each Fermi step. The flat
+one keeps the fit near the bath on the real axis too, and so keeps it nearly physical."""
+
+_ARC = (1.5, 21)
+"""Weight and number of the probes that lie about Δ above the orbital's own spectrum."""
+
+_EXTENT = 15  # of the reach; the weights have fallen to 3e-4 there
+_PANELS = 200  # on each side of a Fermi step, in the integral over a band
+
+
+class Probes(NamedTuple):
+    """One orbital's bath at the probes. Frequencies count from the centre, in units of `unit`."""
+
+    z: Complex[Array, " probe"]
+    weight: Float[Array, " probe"]  # the squares add up to 1
+    mu: Float[Array, " lead"]
+    T: Float[Array, " lead"]
+    flat: Float[Array, "spin lead"]  # −ImΔᴿ(∞)
+    rest: Complex[Array, "spin lead probe"] | None  # C[−ImΔᴿ − flat], or None for a wide band
+    finest: Float[Array, ""]
+    reach: Float[Array, ""]
+
+
+class Frame(NamedTuple):
+    """What leads from the units of `Probes` back to those of the model."""
+
+    centre: Float[Array, ""]
+    unit: Float[Array, ""]
+    offset: Float[Array, " spin"]
+
+
+def _placed(scales: Scales, mu: Float[Array, " lead"]) -> tuple[Array, Array]:
+    """The probes and their weights.
+
+    Within Δ of a Fermi step, a probe's weight is in proportion to its distance: a misfit there
+    heats the orbital, and the heat grows with the energy. Beyond the reach, it falls like ν⁻³.
+    """
+    centre, damping, reach, _, finest = scales
+    extent = _EXTENT * jnp.hypot(reach, mu[0] - mu[1])
+    z, weights = [], []
+    for slope, weight, count in _WEDGES:
+        span = jnp.arcsinh(extent / finest)[:, None]
+        x = span * np.linspace(-1, 1, count)
+        distance = finest[:, None] * jnp.cosh(x)
+        z.append(mu[:, None] + finest[:, None] * jnp.sinh(x) + 1j * slope * distance)
+        weights.append(weight * jnp.sqrt(span / count) * distance / (distance + damping))
+    weight, count = _ARC
+    x = 1.3 * np.linspace(-1, 1, count)
+    z.append(centre + reach * np.sinh(x) + 1j * jnp.hypot(damping, reach / 8) * np.cosh(x))
+    weights.append(jnp.full(count, weight * np.sqrt(x[1] - x[0])))
+
+    points, weighted = (jnp.concatenate([x.ravel() for x in parts]) for parts in (z, weights))
+    weighted *= (1 + jnp.abs((points - centre) / reach) ** 2) ** -1.5
+    return points, weighted / jnp.linalg.norm(weighted)
+
+
+def _couplings(model: Model, orbital: int, nu: Float[Array, " m"]) -> Float[Array, "spin lead m"]:
+    """−ImΔᴿ(ν) of one orbital."""
+    n = model.orbitals
+    own = [lines.diagonal(x, n)[orbital::n].real for x in lead_couplings(model, nu)]
+    return jnp.stack(jnp.broadcast_arrays(*own), 1)
+
+
+def _band_rule(model: Model, scales: Scales, mu: Float[Array, " lead"]) -> quadrature.Rule:
+    """Panels that are shorter than the probes are high, and that move with the band's edges."""
+    finest, reach, mu = jax.lax.stop_gradient((scales.finest[:, None], scales.reach, mu))
+    extent = 2 * _EXTENT * jnp.hypot(reach, mu[0] - mu[1])
+    near = quadrature.geometric_offsets(finest, extent, _PANELS)
+    far = extent * np.geomspace(1, 1e4, 30)
+    edges = [(mu[:, None] + near).ravel(), (mu[:, None] - near).ravel(), far, -far]
+    grading = 1 + np.r_[0, np.outer([-1, 1], [1e-4, 1e-3, 4e-3, 1.5e-2]).ravel()]
+    edges += [sign * edge * grading for edge in band_edges(model) for sign in (-1, 1)]
+    return quadrature.rule(edges, 0.0)
+
+
+@compiled("the bath")
+def probed(model: Model, orbital: int, is_wide: bool) -> tuple[Probes, Frame]:
+    """The bath of one orbital, in units that make the fit independent of the model's own."""
+    scales = scales_of(model, orbital)
+    _, mu, T = (jnp.array(x, float) for x in zip(*reservoirs(model), strict=True))
+    z, weight = _placed(scales, mu)
+    flat = _couplings(model, orbital, FAR * width(model) * jnp.array([-1.0, 1.0])).mean(-1)
+    centre, unit, rest = scales.centre, scales.damping, None
+    if not is_wide:
+        nu, length = _band_rule(model, scales, mu)
+        spectrum = (_couplings(model, orbital, nu) - flat[..., None]) * length / (np.pi * unit)
+        distance, height = z.real - nu[:, None], z.imag
+        inverse = 1 / (distance**2 + height**2)
+        rest = spectrum @ (distance * inverse) - 1j * height * (spectrum @ inverse)
+    probes = Probes(
+        z=(z - centre) / unit,
+        weight=weight,
+        mu=(mu - centre) / unit,
+        T=T / unit,
+        flat=flat / unit,
+        rest=rest,
+        finest=scales.finest.min() / unit,
+        reach=scales.reach / unit,
+    )
+    return probes, Frame(centre, unit, offsets(model)[:, orbital])
