@@ -11,13 +11,10 @@ from keldysh_jax import __version__
 from keldysh_jax.cli import runtime
 from keldysh_jax.cli.cluster import processes
 from keldysh_jax.errors import ConvergenceError, InputError
+from keldysh_jax.options.solver_table import SOLVERS
 
-_SOLVERS = {
-    "flow": "integrate the multiloop fRG flow",
-    "parquet": "solve the parquet equations, for one model or a sweep",
-    "pt2": "second-order perturbation theory, for one model or a sweep",
-    "fit": "fit the model to a spectral function",
-}
+_SOLVERS = {name: row.summary for name, row in SOLVERS.items()}
+_SOLVERS["fit"] = "fit the model to a spectral function"
 _READERS = {
     "check": "print the results and all checks of a saved run",
     "plot": "draw the overview of a saved run",
@@ -32,7 +29,7 @@ _STATUSES = (
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
         prog="keldysh-jax",
-        description="Parquet and multiloop fRG for the Anderson impurity model. "
+        description="Solvers for quantum impurity models, on the real and the imaginary axis. "
         "Start with: keldysh-jax example flow > config.yaml; keldysh-jax flow config.yaml",
         epilog=_STATUSES,
     )
@@ -70,10 +67,16 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 
 def _example(command: str) -> str:
-    """A file of `configs/`. A wheel has these within the package."""
+    """A file of `configs/`, which a wheel has within the package, or else the least config."""
     packaged = Path(__file__).parent / "examples"
     folder = packaged if packaged.is_dir() else Path(__file__).parents[2] / "configs"
-    return (folder / f"{command}.yaml").read_text()
+    if (path := folder / f"{command}.yaml").is_file():
+        return path.read_text()
+    return (
+        f"# Run it with:  keldysh-jax {command} config.yaml [key=value ...]\n"
+        "# With --dry-run, that prints all other keys. Energies are in any one unit.\n"
+        "model: {U: 1.5, delta: 1.0, T: 0.1}\n"
+    )
 
 
 def _dispatch(arguments: argparse.Namespace) -> int:

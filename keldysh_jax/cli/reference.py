@@ -2,7 +2,8 @@
 
     python -m keldysh_jax.cli.reference docs/configuration.md
 
-rewrites the table below each `<!-- generated: name -->` line of that page.
+rewrites the table below each `<!-- generated: name -->` line of that page. A table that the page
+lacks, such as that of a new solver, is added at its end.
 """
 
 import re
@@ -15,6 +16,7 @@ from keldysh_jax.cli.config import schema
 from keldysh_jax.models.baths.bands import BANDS
 from keldysh_jax.options.declaration import REQUIRED, Option
 from keldysh_jax.options.regulators import REGULATORS
+from keldysh_jax.options.solver_table import SHARED_KEYS, SOLVERS
 
 _GENERATED = re.compile(r"^<!-- generated: (.+) -->\n(?:\|.*\n)*", re.MULTILINE)
 
@@ -47,6 +49,18 @@ def _keys(section: schema.Section) -> str:
     return _table(("key", "takes", "default", "meaning"), rows)
 
 
+def _solvers() -> str:
+    def listed(name: str, key: Option) -> str:
+        is_usual = key.default == SHARED_KEYS[name].default
+        return f"`{name}`" if is_usual else f"`{name}` ({_default(key)} unless given)"
+
+    rows = [
+        (f"`{name}`", ", ".join(listed(x, key) for x, key in row.keys.items() if x in SHARED_KEYS))
+        for name, row in SOLVERS.items()
+    ]
+    return _table(("solver", "takes from the top level"), rows)
+
+
 def _regulators() -> str:
     rows = []
     for name, built_in in REGULATORS.items():
@@ -72,12 +86,19 @@ def tables() -> dict[str, str]:
     sections |= {"orbitals": schema.IMPURITY, "interaction": schema.INTERACTION}
     sections |= dict(schema.CONFIG.sections())
     keys = {name: _keys(section) for name, section in sections.items()}
-    return keys | {"regulators": _regulators(), "bath shapes": _bath_shapes()}
+    return keys | {
+        "solvers": _solvers(),
+        "regulators": _regulators(),
+        "bath shapes": _bath_shapes(),
+    }
 
 
 def updated(page: str) -> str:
     """The page with current tables."""
-    current = tables()
+    current, present = tables(), _GENERATED.findall(page)
+    page += "".join(
+        f"\n### `{x}`\n\n<!-- generated: {x} -->\n" for x in current if x not in present
+    )
     return _GENERATED.sub(lambda old: f"<!-- generated: {old[1]} -->\n{current[old[1]]}", page)
 
 

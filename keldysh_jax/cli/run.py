@@ -1,4 +1,4 @@
-"""The commands that solve: flow, parquet, pt2 and fit."""
+"""The commands that solve: one for each solver, and `fit`."""
 
 from keldysh_jax.cli.cluster import processes
 from keldysh_jax.cli.config.loading import Config, dump_config

@@ -1,8 +1,9 @@
 """The options that only a config has: its files, and the processes that run it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.declaration import REQUIRED, Options, option
@@ -17,6 +18,14 @@ from keldysh_jax.options.kinds import (
     Number,
     OutputFolder,
 )
+from keldysh_jax.options.regulators import (
+    REGULATORS,
+    RegulatorOptions,
+    check_regulator,
+    check_span,
+    flow_span,
+)
+from keldysh_jax.options.solvers import FlowOptions
 
 MOST_POINTS = 100_000
 
@@ -55,6 +64,37 @@ class OutputOptions(Options):
     checkpoint_interval: float = option(
         Number(minimum=0), "Seconds between [checkpoints](clusters.md#checkpoints)", default=300.0
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowConfig(FlowOptions, RegulatorOptions):
+    """A config names a built-in regulator, and gives its arguments beside the flow's."""
+
+    def check_together(self) -> None:
+        if self.start is None:
+            self.settle("start", REGULATORS[self.regulator].start)
+        RegulatorOptions.check_together(self)
+        FlowOptions.check_together(self)
+
+    def check_models(
+        self, formalism: str, swept: Sequence[str], models: Iterable[Mapping[str, Any]]
+    ) -> None:
+        """Whether the flow can reach each of the models."""
+        if swept and self.save_at:
+            raise InputError(
+                f"a sweep over {swept[0]} keeps the last layer of each flow: remove flow.save_at"
+            )
+        descending = REGULATORS[self.regulator].descends
+        for model in models:
+            check_regulator(self, formalism=formalism, delta=model["delta"], T=model["T"])
+            first, last = flow_span(self, U=model["U"], delta=model["delta"], T=model["T"])
+            check_span(
+                first=first,
+                last=last,
+                save_at=self.save_at,
+                descending=descending,
+                start=self.start,
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

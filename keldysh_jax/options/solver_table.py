@@ -7,11 +7,22 @@ it, so that a command can check its config before JAX is loaded.
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from keldysh_jax.errors import InputError
-from keldysh_jax.options.declaration import Options
-from keldysh_jax.options.solvers import LOOSEST, PRESET_ERRORS, FlowOptions, ParquetOptions
+from keldysh_jax.options.commands import FlowConfig
+from keldysh_jax.options.declaration import Option, Options
+from keldysh_jax.options.solvers import (
+    LOOSEST,
+    PRESET_ERRORS,
+    CommonOptions,
+    FlowOptions,
+    ParquetOptions,
+    VertexOptions,
+)
+
+SHARED_KEYS = CommonOptions.declared() | VertexOptions.declared()
+"""The solvers' keys at the top level of a config. Any other stands in its solver's section."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +34,14 @@ class Solver:
         summary: a line for `--help`.
         folder: its folder in `solvers/`, whose `family.py` does what `solvers/family.py` lists.
         module: the module in that folder which holds its function.
-        options: its own options, beside those that all solvers share.
+        options: its own options. One that has the name of a shared key sets that key's default.
+        shared: the other shared keys that it takes. A command refuses the rest, unless they are
+            at their defaults or `ignored`.
+        config_options: its options as a config has them, where that is not as its function does.
+        check_config: (those options, the formalism, the swept names, the numbers of each model)
+            → None. It refuses what can be seen without JAX.
+        limits: the options that decide only when it gives up. A run resumes with other values.
+        checkpoints: what one solve keeps through its monitor. For arrays, its family has a store.
         level: the keywords that fix its resolution. A solution's recipe records those it reached.
         warm_start: whether it gains from a nearby solution, which it then takes as `initial`.
         loosest: the largest error at which it aims, whatever the accuracy.
@@ -35,6 +53,12 @@ class Solver:
     folder: str
     module: str
     options: type[Options] | None = None
+    shared: tuple[str, ...] = tuple(CommonOptions.declared())
+    ignored: tuple[str, ...] = ()
+    config_options: type[Options] | None = None
+    check_config: Callable[..., None] | None = None
+    limits: tuple[str, ...] = ()
+    checkpoints: Literal["nothing", "records", "arrays"] = "nothing"
     level: tuple[str, ...] = ("rung",)
     warm_start: bool = False
     loosest: float = LOOSEST
@@ -43,6 +67,20 @@ class Solver:
     def aim(self, accuracy: str | float) -> float:
         """The relative error that a preset's name or a number asks of it."""
         return PRESET_ERRORS[accuracy] if isinstance(accuracy, str) else min(accuracy, self.loosest)
+
+    @property
+    def own_keys(self) -> type[Options]:
+        return self.config_options or self.options or Options
+
+    @property
+    def keys(self) -> dict[str, Option]:
+        """All keys of a config that it takes."""
+        return {name: SHARED_KEYS[name] for name in self.shared} | self.own_keys.declared()
+
+    @property
+    def section(self) -> dict[str, Option]:
+        """Those that stand in its own section."""
+        return {name: key for name, key in self.keys.items() if name not in SHARED_KEYS}
 
     @property
     def function(self) -> Callable[..., Any]:
@@ -60,12 +98,14 @@ _ROWS = (
         summary="the Hartree–Fock approximation, for one model or a sweep",
         folder="diagrammatic",
         module="static",
+        shared=("formalism", "accuracy", "rung", "grid"),
     ),
     Solver(
         name="pt2",
         summary="second-order perturbation theory, for one model or a sweep",
         folder="diagrammatic",
         module="static",
+        ignored=("approximation",),
     ),
     Solver(
         name="parquet",
@@ -73,6 +113,8 @@ _ROWS = (
         folder="diagrammatic",
         module="static",
         options=ParquetOptions,
+        limits=("max_iterations",),
+        checkpoints="arrays",
         warm_start=True,
     ),
     Solver(
@@ -81,6 +123,10 @@ _ROWS = (
         folder="diagrammatic",
         module="flow.solver",
         options=FlowOptions,
+        config_options=FlowConfig,
+        check_config=FlowConfig.check_models,
+        limits=("max_steps",),
+        checkpoints="arrays",
         has_layers=True,
     ),
 )

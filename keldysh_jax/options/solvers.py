@@ -137,14 +137,11 @@ class FlowOptions(VertexOptions):
     )
     max_steps: int = option(Integer(), "The most steps, with the rejected ones", default=200)
 
-    @staticmethod
-    def default_loops(approximation: str, katanin: bool) -> int:
-        return 3 if katanin and approximation not in ONE_LOOP_APPROXIMATIONS else 1
-
     def check_together(self) -> None:
         approximation = self.approximation
         if self.loops is None:
-            self.settle("loops", self.default_loops(approximation, self.katanin))
+            is_multiloop = self.katanin and approximation not in ONE_LOOP_APPROXIMATIONS
+            self.settle("loops", 3 if is_multiloop else 1)
         if self.loops != 1 and approximation in ONE_LOOP_APPROXIMATIONS:
             raise InputError(
                 f"approximation {approximation} has one loop: set loops to 1, not {self.loops}"

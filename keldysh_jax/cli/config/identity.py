@@ -1,21 +1,27 @@
 """What tells one run from another, also across versions that know different keys."""
 
 import hashlib
-import tempfile
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from keldysh_jax.cli.config.loading import Config, baths_of, differences, dump_config, load_config
+from keldysh_jax.cli.config.loading import (
+    COMMANDS,
+    Config,
+    baths_of,
+    differences,
+    dump_config,
+    parse_config,
+)
 from keldysh_jax.errors import InputError
+from keldysh_jax.options.solver_table import SOLVERS
 
 _NOT_RECORDED = ("output", "checkpoint_interval", "devices", "distributed")
-_SECTIONS = ("flow", "parquet", "fit")  # each is for the command of its name
 _INPUT_FILES = ("model.bath.file", "fit.data")
 
-LIMITS = ("parquet.max_iterations", "flow.max_steps", "fit.max_steps")
+LIMITS = ("fit.max_steps", *(f"{x.name}.{key}" for x in SOLVERS.values() for key in x.limits))
 """They decide only when a run gives up. With another value, it is the same run."""
 
 EXTRAS = ("save_vertex", "error_estimate", "observables")
@@ -31,7 +37,7 @@ def _digest(path: str) -> str:
 
 def identity(command: str, config: Config) -> Config:
     """The keys that bear on the result. An input file counts by its content, wherever it lies."""
-    left_out = {*_NOT_RECORDED, *_SECTIONS} - {command}
+    left_out = {*_NOT_RECORDED, *COMMANDS} - {command}  # each command has a section of its name
     kept = {key: deepcopy(value) for key, value in config.items() if key not in left_out}
     files = [(bath, "file") for bath in baths_of(kept["model"])] + [(kept.get("fit", {}), "data")]
     for section, key in files:
@@ -49,14 +55,6 @@ def _restricted(tree: Any, like: Any) -> Any:
     return tree
 
 
-def _with_defaults(command: str, config: Config) -> Config:
-    """A partial config, filled in as if the user had written it."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "config.yaml")
-        path.write_text(dump_config(config), encoding="utf-8")
-        return load_config(path, [], command)
-
-
 def changed_keys(stored: Config, command: str, config: Config) -> list[str]:
     """The dotted keys in which a config differs from the identity that an earlier run stored.
 
@@ -67,7 +65,8 @@ def changed_keys(stored: Config, command: str, config: Config) -> list[str]:
     if shared == today:
         return differences(stored, today)
     try:
-        plain = identity(command, _with_defaults(command, _restricted(config, stored)))
+        without_new_keys = dump_config(_restricted(config, stored))
+        plain = identity(command, parse_config(without_new_keys, Path(), [], command))
     except InputError:  # the config makes no sense without its new keys
         return differences(stored, today)
     return differences(stored, shared) + differences(plain, today)

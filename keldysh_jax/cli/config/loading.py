@@ -32,39 +32,57 @@ from keldysh_jax.options.model import (
     LeadOptions,
     check_formalism,
 )
-from keldysh_jax.options.regulators import (
-    REGULATORS,
-    RegulatorOptions,
-    check_regulator,
-    check_span,
-    flow_span,
-)
-from keldysh_jax.options.solvers import FitOptions, FlowOptions, ParquetOptions
+from keldysh_jax.options.solver_table import SHARED_KEYS, SOLVERS, Solver
+from keldysh_jax.options.solvers import FitOptions
 
 Config = dict[str, Any]
 
-COMMANDS = ("flow", "parquet", "pt2", "fit")
+COMMANDS = (*SOLVERS, "fit")
 MAX_BYTES = 100_000
 
 
 def load_config(path: str | Path, overrides: Sequence[str], command: str) -> Config:
-    """The config with canonical keys and every default filled in, checked for `command`.
+    """The config with canonical keys and its defaults filled in, checked for `command`.
 
     Overrides are dotted, as in `model.U=2`. Input files become absolute paths, counted from the
     config's folder or, in an override, from the working directory.
     """
-    command = validation.choice("the command", command, COMMANDS)
     text = read_text(path, kind="config", max_bytes=MAX_BYTES, holds_paths=True)
-    tree = parse(text, source=str(path), folder=Path(path).parent)
+    return parse_config(text, Path(path), overrides, command)
+
+
+def parse_config(text: str, path: Path, overrides: Sequence[str], command: str) -> Config:
+    """As `load_config`, for the text of the file."""
+    command = validation.choice("the command", command, COMMANDS)
+    tree = parse(text, source=str(path), folder=path.parent)
     if tree is None:
         raise InputError(f"{path} is empty: it needs at least 'model: {{U: 1.5}}'")
     if isinstance(tree.value, dict):
         for override in overrides:
             tree = _overridden(tree, *_parse_override(override))
     config = CONFIG("the config", tree)
-    _fill_in(config, command)
+    assert isinstance(tree.value, dict)
+    for name, key in solver_of(command, config).keys.items():
+        if name in SHARED_KEYS and (name not in tree.value or tree.value[name].is_null):
+            config[name] = key.default
+    config["output"] = config["output"] or f"results/{command}"
     _check(config, command)
     return config
+
+
+def solver_of(command: str, config: Config) -> Solver:
+    return SOLVERS[config["fit"]["method"] if command == "fit" else command]
+
+
+def values_for(solver: Solver, config: Config) -> Config:
+    """The config's values of all keys that the solver takes."""
+    values = config | config.get(solver.name, {})
+    return {name: values[name] for name in solver.keys}
+
+
+def saves_checkpoints(command: str, config: Config) -> bool:
+    resumes = command == "fit" or SOLVERS[command].checkpoints != "nothing"
+    return resumes or bool(swept_parameters(config["model"]))
 
 
 def dump_config(config: Config) -> str:
@@ -149,29 +167,16 @@ def _overridden(node: Node | None, keys: list[str], new: Node) -> Node:
     raise new.error(f"{node.key or 'the list item'} has no entry {key!r}: set it as a whole")
 
 
-def _fill_in(config: Config, command: str) -> None:
-    """The defaults that depend on other keys."""
-    flow = config["flow"]
-    if flow["start"] is None:
-        flow["start"] = REGULATORS[flow["regulator"]].start
-    if flow["loops"] is None:
-        flow["loops"] = FlowOptions.default_loops(config["approximation"], flow["katanin"])
-    if config["output"] is None:
-        config["output"] = f"results/{command}"
-
-
 def _check(config: Config, command: str) -> None:
-    swept = next(iter(swept_parameters(config["model"])), None)
+    """Also fill in the solver's defaults that depend on other keys."""
+    solver, swept = solver_of(command, config), list(swept_parameters(config["model"]))
     if swept and command == "fit":
         raise InputError(
-            f"fit cannot sweep over {swept}, because a fit starts from one model: "
-            f"give one value (model.{swept}=...)"
+            f"fit cannot sweep over {swept[0]}, because a fit starts from one model: "
+            f"give one value (model.{swept[0]}=...)"
         )
-    if swept and command == "flow" and config["flow"]["save_at"]:
-        raise InputError(
-            f"a sweep over {swept} keeps the last layer of each flow: remove flow.save_at"
-        )
-    models = sweep_models(config)
+    _refuse_unused_keys(solver, config)
+    models = [model | _single_numbers(model) for model in sweep_models(config)]
     for model in models:
         _check_model(model, config["formalism"])
     for bath in baths_of(config["model"]):
@@ -181,13 +186,26 @@ def _check(config: Config, command: str) -> None:
     OutputOptions.among(config)
     if config["distributed"]:
         DistributedOptions.among(config["distributed"])
-    if command == "flow":
-        for model in models:
-            _check_flow(config, model)
     if command == "fit":
         _check_fit(config)
-    if command == "parquet" or (command == "fit" and config["fit"]["method"] == "parquet"):
-        ParquetOptions.among(config | config["parquet"])
+    options = solver.own_keys.among(values_for(solver, config))
+    if solver.check_config:
+        solver.check_config(options, config["formalism"], swept, models)
+    for name in solver.section:
+        if config[solver.name][name] is None:
+            config[solver.name][name] = getattr(options, name)
+
+
+def _refuse_unused_keys(solver: Solver, config: Config) -> None:
+    for name, key in SHARED_KEYS.items():
+        if name not in (*solver.keys, *solver.ignored) and config[name] != key.default:
+            other = "" if key.default is None else f", or set it to {str(key.default).lower()}"
+            raise InputError(f"{solver.name} cannot use the key {name}: remove it{other}")
+    if "devices" not in solver.keys and (config["distributed"] or {}).get("divide") == "vertex":
+        raise InputError(
+            f"{solver.name} solves each model in one process: set distributed.divide to points, "
+            "which divides a sweep"
+        )
 
 
 def _single_numbers(model: Config) -> dict[str, float | None]:
@@ -198,13 +216,14 @@ def _single_numbers(model: Config) -> dict[str, float | None]:
 def _check_model(model: Config, formalism: str) -> None:
     if has_orbitals(model):  # its arrays are checked when it is built
         _check_kind("interaction", model["interaction"], "kind", INTERACTIONS)
-    AndersonOptions.among(model | _single_numbers(model))
+    AndersonOptions.among(model)
     leads = [LeadOptions.among(lead) for lead in model["leads"] or []]
     equilibrium = model["bias"] == 0 and all(
         lead.mu == 0 and lead.T in (None, model["T"]) for lead in leads
     )
-    delta = _single_numbers(model)["delta"]
-    check_formalism(formalism=formalism, delta=delta, T=model["T"], equilibrium=equilibrium)
+    check_formalism(
+        formalism=formalism, delta=model["delta"], T=model["T"], equilibrium=equilibrium
+    )
 
 
 def _check_kind(
@@ -219,18 +238,6 @@ def _check_kind(
         if name not in (*own, selector) and value is not None:
             raise InputError(f"a {kind} {section} has no {name}: remove model.{section}.{name}")
     groups[kind].among(keys)
-
-
-def _check_flow(config: Config, model: Config) -> None:
-    given = RegulatorOptions.among(config["flow"])
-    options = FlowOptions.among(config | config["flow"])
-    U, delta = _single_numbers(model).values()
-    check_regulator(given, formalism=config["formalism"], delta=delta, T=model["T"])
-    first, last = flow_span(given, U=U, delta=delta, T=model["T"])
-    descending = REGULATORS[given.regulator].descends
-    check_span(
-        first=first, last=last, save_at=options.save_at, descending=descending, start=given.start
-    )
 
 
 def _check_fit(config: Config) -> None:

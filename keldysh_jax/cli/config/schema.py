@@ -39,13 +39,9 @@ from keldysh_jax.options.model import (
     KanamoriOptions,
     LeadOptions,
 )
-from keldysh_jax.options.regulators import RegulatorOptions
+from keldysh_jax.options.solver_table import SHARED_KEYS, SOLVERS
 from keldysh_jax.options.solvers import (
-    CommonOptions,
     FitOptions,
-    FlowOptions,
-    ParquetOptions,
-    VertexOptions,
 )
 
 Reader = Callable[[str, Node], Any]  # takes the key's name, for messages
@@ -156,12 +152,16 @@ def _list_of(read: Reader) -> Reader:
     ]
 
 
+def _numbers(name: str, node: Node) -> float | list[float]:
+    return _list_of(_number)(name, node) if isinstance(node.value, list) else _number(name, node)
+
+
 def _sweepable(name: str, node: Node) -> float | list[float] | dict[str, Any]:
     if node.value == []:
         raise node.error(f"{name} is an empty list: give a number, or the values to sweep over")
     if isinstance(node.value, dict) and set(node.value) & set(RANGE):
         return SWEPT_RANGE(f"the range of {name}", node)
-    return _list_of(_number)(name, node) if isinstance(node.value, list) else _number(name, node)
+    return _numbers(name, node)
 
 
 def _entry(name: str, node: Node) -> float | str | dict[str, Any]:
@@ -179,10 +179,6 @@ def _array(name: str, node: Node) -> Any:
     return _entry(name, node)
 
 
-def _weights(name: str, node: Node) -> float | list[float]:
-    return _list_of(_number)(name, node) if isinstance(node.value, list) else _number(name, node)
-
-
 def _column(name: str, node: Node) -> int | str:
     """A number in quotes is a name."""
     text = _text(name, node)
@@ -195,7 +191,7 @@ def _devices(name: str, node: Node) -> int | None:
 
 _READERS: dict[type[kinds.Kind], Reader] = {
     kinds.Number: _number,
-    kinds.Weights: _weights,
+    kinds.Weights: _numbers,
     kinds.Integer: _integer,
     kinds.DeviceCount: _devices,
     kinds.LoopOrder: _loops,
@@ -326,14 +322,9 @@ def _keys_of_any(key: str, meaning: str, groups: Mapping[str, type[Options]]) ->
     return keys
 
 
-def _own_keys(options: type[VertexOptions]) -> dict[str, Option]:
-    """A solver's keys without those that stand at the top level."""
-    shared = VertexOptions.declared()
-    return {name: key for name, key in options.declared().items() if name not in shared}
-
-
-def _section_key(name: str, meaning: str, default: Any) -> dict[str, Option]:
-    return {name: Option(kinds.Part(f"[keys](#{name})"), meaning, default)}
+def _inner(name: str, meaning: str, default: Any) -> Option:
+    """The key of a section."""
+    return Option(kinds.Part(f"[keys](#{name})"), meaning, default)
 
 
 _BATH = Section(_keys_of_any("shape", "One of the shapes below", BATH_SHAPES))
@@ -375,19 +366,17 @@ class _ModelSection(Section):
 _MODEL = _ModelSection(
     AndersonOptions.declared(), **dict.fromkeys(PARAMETERS, _sweepable), bath=_BATH, leads=_leads
 )
+_OF_SOLVERS = {name: Section(row.section) for name, row in SOLVERS.items() if row.section}
 CONFIG = Section(
-    _section_key("model", "The impurity and its bath", REQUIRED)
-    | CommonOptions.declared()
-    | VertexOptions.declared()
-    | _section_key("parquet", "The parquet iteration", {})
-    | _section_key("flow", "The regulator and the integrator", {})
-    | _section_key("fit", "The data and what to adjust", {})
+    {"model": _inner("model", "The impurity and its bath", REQUIRED)}
+    | SHARED_KEYS
+    | {name: _inner(name, f"The options of the solver `{name}`", {}) for name in _OF_SOLVERS}
+    | {"fit": _inner("fit", "The data and what to adjust", {})}
     | OutputOptions.declared()
-    | _section_key("distributed", "Several processes", None),
+    | {"distributed": _inner("distributed", "Several processes", None)},
     model=_MODEL,
     grid=Section(GridOptions.declared()),
-    parquet=Section(_own_keys(ParquetOptions)),
-    flow=Section(RegulatorOptions.declared() | _own_keys(FlowOptions)),
+    **_OF_SOLVERS,
     fit=Section(FitFileOptions.declared() | FitOptions.declared()),
     distributed=Section(DistributedOptions.declared()),
 )

@@ -18,7 +18,7 @@ from keldysh_jax.cli.config.identity import (
     identity,
     is_written_config,
 )
-from keldysh_jax.cli.config.loading import Config, dump_config, swept_parameters
+from keldysh_jax.cli.config.loading import Config, dump_config, saves_checkpoints
 from keldysh_jax.errors import InputError
 from keldysh_jax.storage.summary import FORMAT, RESULT, SUMMARY, read_summary, write_summary
 
@@ -102,8 +102,8 @@ class OutputFolder:
         present = [path.name for path in entries(self.path)]
         needed = SUMMARY, *_products(self._command)
         foreign = [name for name in needed if name in present and name not in ours]
-        saves_checkpoints = self._command != "pt2" or swept_parameters(self._config["model"])
-        if saves_checkpoints and checkpoint_folder.is_foreign(self.path / CHECKPOINTS):
+        needs_checkpoints = saves_checkpoints(self._command, self._config)
+        if needs_checkpoints and checkpoint_folder.is_foreign(self.path / CHECKPOINTS):
             foreign.append(CHECKPOINTS)
         if foreign:
             raise InputError(

@@ -1,16 +1,23 @@
 """From a config to a call of the Python API."""
 
 import warnings
-from typing import Any, NamedTuple
-
-import numpy as np
+from functools import partial
+from typing import Any
 
 import keldysh_jax as kj
+from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.monitor import Monitor
 from keldysh_jax.api.observing import checked_observables, with_observables
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.api.sweep import Method, PointStore, run_sweep
-from keldysh_jax.cli.config.loading import Config, baths_of, sweep_models, swept_parameters
+from keldysh_jax.cli.config.loading import (
+    Config,
+    baths_of,
+    solver_of,
+    sweep_models,
+    swept_parameters,
+    values_for,
+)
 from keldysh_jax.cli.config.orbital_config import has_orbitals
 from keldysh_jax.cli.tables.data_tables import read_hybridisation, read_spectrum
 from keldysh_jax.errors import InputError
@@ -20,22 +27,12 @@ from keldysh_jax.models.description import build_bath, build_interaction
 from keldysh_jax.models.impurity import Impurity
 from keldysh_jax.models.leads import Lead
 from keldysh_jax.models.model import Model
-from keldysh_jax.models.regulators import REGULATORS, Regulator
+from keldysh_jax.models.regulators import REGULATORS
 from keldysh_jax.options.regulators import RegulatorOptions
-from keldysh_jax.options.solvers import CommonOptions, FitOptions, FlowOptions, ParquetOptions
+from keldysh_jax.options.solver_table import Solver
+from keldysh_jax.options.solvers import FitOptions
 from keldysh_jax.result.sweep_grid import SweepGrid
-from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
-from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup
-from keldysh_jax.solvers.diagrammatic.methods.schemes import APPROXIMATIONS
-
-
-class Demand(NamedTuple):
-    """The arguments of the memory estimate."""
-
-    setup: Setup
-    solver: str
-    loops: int | str
-    layers: int
+from keldysh_jax.solvers.family import Demand
 
 
 def _bath(section: Config) -> Bath:
@@ -67,17 +64,23 @@ def _models(config: Config) -> list[Model]:
     return [_impurity(x) if has_orbitals(x) else Anderson(**x) for x in points]
 
 
-def _regulator(flow: Config) -> Regulator:
-    given = RegulatorOptions.among(flow)
-    return REGULATORS[given.regulator](**given.arguments())
+def _keywords(solver: Solver, config: Config) -> dict[str, Any]:
+    """The arguments of the solver's function, in which the grid and the regulator are objects."""
+    keywords = values_for(solver, config)
+    if keywords.get("grid"):
+        keywords["grid"] = kj.Grid(**keywords["grid"])
+    if "regulator" in keywords:
+        given = RegulatorOptions(**{key: keywords.pop(key) for key in RegulatorOptions.declared()})
+        keywords["regulator"] = REGULATORS[given.regulator](**given.arguments())
+    return keywords
 
 
 class Job:
     """A command with its models and tables, which have been read and accepted."""
 
     def __init__(self, command: str, config: Config) -> None:
-        self.command, self.config, self.models = command, config, _models(config)
-        self.swept = swept_parameters(config["model"])
+        self.config, self.solver, self.is_fit = config, solver_of(command, config), command == "fit"
+        self.models, self.swept = _models(config), swept_parameters(config["model"])
         self.deals_points = (config["distributed"] or {}).get("divide") == "points"
         if self.deals_points and not self.swept:
             raise InputError(
@@ -85,43 +88,26 @@ class Job:
                 "values, or divide the vertex"
             )
         self._observables = checked_observables(config["observables"])
-        grid = config["grid"] and kj.Grid(**config["grid"])
-        self._common = CommonOptions.among(config | {"grid": grid})
-        self.spectrum: np.ndarray | None = None
-        if command == "fit":
+        self._keywords = _keywords(self.solver, config)
+        if self.is_fit:
+            self._keywords = {name: self._keywords.get(name) for name in ("accuracy", "grid")}
             self.spectrum = read_spectrum(config["fit"]["data"], config["fit"]["columns"])
             if config["approximation"] != "full" or config["error_estimate"]:
                 warnings.warn("a fit uses neither approximation nor error_estimate", stacklevel=1)
 
-    def demands(self) -> list[Demand]:
-        """One for each model, since the points of a sweep may differ in their symmetries."""
-        config, flow = self.config, self.config["flow"]
-        solver = config["fit"]["method"] if self.command == "fit" else self.command
-        approximation = "full" if self.command == "fit" else config["approximation"]
-        options: dict[str, Any] = {
-            "fermionic": solver != "pt2" and APPROXIMATIONS[approximation].fermionic,
-            "regulated": solver == "flow" and _regulator(flow).sharp_at_zero,
-            "particle_hole": self.command != "fit",
-        }
-        loops, layers = 1, len(self.models)
-        if config["save_vertex"] == "none":  # only the neighbour is kept whole
-            layers = min(layers, 2)
-        if solver == "flow":
-            loops = flow["loops"]
-            layers += len(flow["save_at"]) + _regulator(flow).segments - 1
-        plans = [make_plan(model, self._common, **options) for model in self.models]
-        return [Demand(plan.setup, solver, loops, layers) for plan in plans]
+    def demand(self, devices: Devices | None = None) -> Demand:
+        """The largest of any model, since the points of a sweep may differ in their symmetries."""
+        kept = len(self.models)
+        if self.config["save_vertex"] == "none":  # only the neighbour is kept whole
+            kept = min(kept, 2)
+        of = partial(self.solver.family.demand, kept=kept, fitted=self.is_fit, devices=devices)
+        demands = (of(self.solver.name, model, self._keywords) for model in self.models)
+        return max(demands, key=lambda demand: demand.peak)
 
     @property
     def method(self) -> Method:
-        config, options = self.config, dict(vars(self._common))
-        if self.command == "parquet":
-            options |= vars(ParquetOptions.among(config | config["parquet"]))
-        elif self.command == "flow":
-            options |= vars(FlowOptions.among(config | config["flow"]))
-            options["regulator"] = _regulator(config["flow"])
-        solver = getattr(kj, self.command)
-        return Method(solver, options, self._observables, config["save_vertex"] != "none")
+        function, keeps_vertex = getattr(kj, self.solver.name), self.config["save_vertex"] != "none"
+        return Method(function, self._keywords, self._observables, keeps_vertex)
 
     def observed(self, solution: Solution) -> Solution:
         """The solution with the config's `observables`, unless it solves no model."""
@@ -146,7 +132,6 @@ class Job:
         return run_sweep(self.grid, self.models, self.method, monitor, store, share)
 
     def fit(self, monitor: Monitor) -> Any:
-        assert self.spectrum is not None and isinstance(self.models[0], Anderson)
-        options = vars(FitOptions.among(self.config["fit"]))
-        options |= {"accuracy": self._common.accuracy, "grid": self._common.grid}
+        assert isinstance(self.models[0], Anderson)
+        options = vars(FitOptions.among(self.config["fit"])) | self._keywords
         return kj.fit(self.models[0], *self.spectrum.T, **options, progress=monitor)

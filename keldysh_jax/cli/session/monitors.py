@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from keldysh_jax._util.checkpoint_folder import Record, read_record, write_record
 from keldysh_jax._util.monitor import Monitor, Resumed
 from keldysh_jax.cli.cluster import processes
-from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoints import Checkpoints
+from keldysh_jax.solvers.family import ArrayStore
 
 _SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGUSR1")]
 
@@ -49,7 +49,7 @@ class Checkpointer(Printer):
     signal.
     """
 
-    def __init__(self, folder: Path, arrays: Checkpoints, interval: float) -> None:
+    def __init__(self, folder: Path, arrays: ArrayStore | None, interval: float) -> None:
         super().__init__()
         self._folder, self._arrays, self._interval = folder, arrays, interval
         self._saved, self._signal = time.monotonic(), 0
@@ -97,6 +97,7 @@ class Checkpointer(Printer):
     def restore(
         self, stage: str, problem: Any, progress: PyTree, scratch: PyTree = None
     ) -> Resumed | None:
+        assert self._arrays is not None
         resumed = self._arrays.restore(stage, problem, progress, scratch)
         if resumed:
             how = ", interpolated from another grid" if resumed.interpolated else ""
@@ -104,12 +105,14 @@ class Checkpointer(Printer):
         return resumed
 
     def keep(self, stage: str, problem: Any, progress: PyTree, scratch: PyTree = None) -> None:
+        arrays = self._arrays
+        assert arrays is not None
         due = time.monotonic() - self._saved >= self._interval
         # Clocks and signals differ between processes, and all must take the same turn.
         number, anywhere_due = processes.largest(self._heard(), due)
         if number or anywhere_due or int(progress.status):
-            processes.on_first(lambda: self._arrays.save_mesh(stage, problem))
-            self._arrays.save(stage, progress, scratch)
+            processes.on_first(lambda: arrays.begin(stage, problem))
+            arrays.save(stage, progress, scratch)
             self._saved = time.monotonic()
         if number:
             raise Stopped(number)

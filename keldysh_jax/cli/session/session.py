@@ -1,6 +1,5 @@
 """One attempt at a run: solve or resume, and write what was reached."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,88 +10,72 @@ from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.memory import gigabytes
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.cli.cluster import processes
-from keldysh_jax.cli.config.loading import Config
+from keldysh_jax.cli.config.loading import Config, saves_checkpoints
 from keldysh_jax.cli.session import pictures
 from keldysh_jax.cli.session.dealing import dealt_sweep
 from keldysh_jax.cli.session.folder import CHECKPOINTS, FIT_PLOT, OVERVIEW, OutputFolder
-from keldysh_jax.cli.session.job import Demand, Job
+from keldysh_jax.cli.session.job import Job
 from keldysh_jax.cli.session.monitors import Checkpointer, Printer, Stopped
 from keldysh_jax.cli.session.point_store import PointFiles
 from keldysh_jax.cli.session.report import results_table
 from keldysh_jax.errors import ConvergenceError, InputError
-from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.result.solved import layers_of
-from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoints import Checkpoints
-from keldysh_jax.solvers.diagrammatic.checkpoints.release1_nodes import Release1Run
-from keldysh_jax.solvers.diagrammatic.diagrams.memory import estimate, require_memory
+from keldysh_jax.solvers.family import Demand
 from keldysh_jax.storage.figures import summary_layers
 from keldysh_jax.storage.result_file import write_result
 from keldysh_jax.storage.summary import RESULT
 
 
-def _largest(job: Job) -> Demand:
-    return max(job.demands(), key=lambda demand: estimate(*demand))
-
-
 def _described(demand: Demand) -> str:
-    sizes, count = demand.setup.resolution.sizes, demand.setup.devices.count
     return (
-        f"n_omega {sizes.omega}, n_nu {sizes.nu}, n_sigma {sizes.sigma}; estimated memory "
-        f"{gigabytes(estimate(*demand))} per device, on {count} {jax.default_backend()} "
-        f"device{'s' * (count > 1)}"
+        f"{demand.resolution}; estimated memory {gigabytes(demand.peak)} per device, on "
+        f"{demand.devices} {jax.default_backend()} device{'s' * (demand.devices > 1)}"
     )
 
 
 def preview(command: str, config: Config) -> None:
     """The memory estimate, as a YAML comment. A distributed config is not connected for this."""
     job = Job(command, config | {"devices": None})
-    demand, distributed = _largest(job), {} if job.deals_points else config["distributed"] or {}
+    distributed = {} if job.deals_points else config["distributed"] or {}
     count = config["devices"] or (distributed.get("processes") or 1) * jax.local_device_count()
     here = count <= jax.local_device_count() and not config["distributed"]
-    members = tuple(jax.devices()[:count] if here else range(count))
-    demand = demand._replace(setup=replace(demand.setup, devices=Devices(members)))
+    demand = job.demand(Devices(tuple(jax.devices()[:count] if here else range(count))))
     processes.say(f"# {_described(demand)}")
     if here:
-        require_memory(*demand)
+        demand.require()
 
 
 class Session:
     """Making one reads the input and checks the memory, and leaves the folder as it is."""
 
     def __init__(self, command: str, config: Config, folder: OutputFolder) -> None:
-        self._job, self._config, self._folder = Job(command, config), config, folder
-        self._demand = _largest(self._job)
-        require_memory(*self._demand)
+        self._command, self._config, self._folder = command, config, folder
+        self._job, self._checkpoints = Job(command, config), folder.path / CHECKPOINTS
+        self._demand = self._job.demand()
+        self._demand.require()
 
     def _checkpointer(self) -> Checkpointer:
-        folder = self._folder.path / CHECKPOINTS
-        arrays = Checkpoints(folder)
-        release_1 = Release1Run(
-            self._config, [x for x in self._job.models if isinstance(x, Anderson)]
-        )
-        processes.on_first(lambda: arrays.upgrade(release_1.layout))
-        processes.on_first(lambda: open_folder(folder))
-        return Checkpointer(folder, arrays, self._config["checkpoint_interval"])
+        solver, arrays = self._job.solver, None
+        if solver.checkpoints == "arrays":
+            arrays = solver.family.array_store(self._checkpoints, self._config, self._job.models)
+            processes.on_first(arrays.upgrade)
+        processes.on_first(lambda: open_folder(self._checkpoints))
+        return Checkpointer(self._checkpoints, arrays, self._config["checkpoint_interval"])
 
-    def _solve(self) -> Solution | Run:
-        if self._job.command == "pt2" and not self._job.swept:
-            return self._job.solve(Printer())
+    def _solve(self) -> Any:
+        job = self._job
+        if not saves_checkpoints(self._command, self._config):
+            return job.solve(Printer())
         monitor = self._checkpointer()
         with monitor.listening():
-            if not self._job.swept:
-                return self._job.solve(monitor)
-            folder = self._folder.path / CHECKPOINTS
-            store = partial(PointFiles, folder, self._job.method.keeps_vertex)
-            if self._job.deals_points:
-                return dealt_sweep(self._job, monitor, store)
-            return self._job.sweep(monitor, store())
+            if not job.swept:
+                return job.fit(monitor) if job.is_fit else job.solve(monitor)
+            store = partial(PointFiles, self._checkpoints, job.method.keeps_vertex)
+            if job.deals_points:
+                return dealt_sweep(job, monitor, store)
+            return job.sweep(monitor, store())
 
-    def _fit(self) -> Any:
-        monitor = self._checkpointer()
-        with monitor.listening():
-            return self._job.fit(monitor)
-
-    def _write(self, result: Solution | Run, status: str, **entries: Any) -> None:
+    def _write(self, result: Solution | Run, status: str = "done", **entries: Any) -> None:
         """The summary comes last, so "done" means that all else is there."""
         folder, layers = self._folder, layers_of(result)
         write_result(result, folder.path / RESULT, self._config["save_vertex"])
@@ -106,36 +89,32 @@ class Session:
         )
 
     def _write_fit(self, fit: Any) -> None:
-        assert self._job.spectrum is not None
         names = ("parameters", "uncertainties", "covariance", "chi_squared", "steps")
         pictures.write_fit(fit.curve, self._job.spectrum, self._folder.path / FIT_PLOT)
         processes.say(f"\n{fit!r}")
         figures = {name: getattr(fit, name) for name in names}
-        self._write(self._job.observed(fit.solution), "done", fit=figures)
+        self._write(self._job.observed(fit.solution), fit=figures)
 
     def _write_failure(self, error: ConvergenceError, sweep: Run | None) -> None:
         if not error.layers:
             self._folder.abandon("failed", str(error))
             return
-        reached = Run(error.layers) if self._job.command == "flow" else error.layers[0]
+        reached = Run(error.layers) if self._job.solver.has_layers else error.layers[0]
         self._write(sweep or reached, "failed", message=str(error))
 
     def run(self) -> int:
         """Return the exit status, or raise the error that decides it."""
         folder = self._folder
         processes.on_first(folder.begin)
-        processes.say(f"{self._job.command}: {_described(self._demand)}")
+        processes.say(f"{self._command}: {_described(self._demand)}")
         sweep = None
         try:
-            if self._job.command == "fit":
-                fit = self._fit()
-                processes.on_first(lambda: self._write_fit(fit))
-            else:
-                result = self._solve()
-                if isinstance(result, Run) and result.grid and (message := result.grid.verdict()):
-                    sweep = result
-                    raise ConvergenceError(message, result.layers)
-                processes.on_first(lambda: self._write(result, "done"))
+            result = self._solve()
+            if isinstance(result, Run) and result.grid and (message := result.grid.verdict()):
+                sweep = result
+                raise ConvergenceError(message, result.layers)
+            write = self._write_fit if self._job.is_fit else self._write
+            processes.on_first(lambda: write(result))
         except ConvergenceError as error:
             failure = error
             processes.on_first(lambda: self._write_failure(failure, sweep))

@@ -1,13 +1,19 @@
 """The diagrammatic solvers' side of `solvers/family.py`."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import h5py
 
+from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.hdf5 import read_tree, write_tree
 from keldysh_jax._util.text import counted
 from keldysh_jax.green.axis import build_axis, describe_axis
 from keldysh_jax.green.formalisms import Formalism
+from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.model import Model
 from keldysh_jax.options.solver_table import solver_named
 from keldysh_jax.options.solvers import CommonOptions
@@ -16,11 +22,17 @@ from keldysh_jax.result.solved import Solved, layers_of
 from keldysh_jax.solvers.diagrammatic.accuracy.checks import checks as checks
 from keldysh_jax.solvers.diagrammatic.accuracy.checks import standards as standards
 from keldysh_jax.solvers.diagrammatic.accuracy.checks import vertex_checks as vertex_checks
+from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
+from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoints import Checkpoints
+from keldysh_jax.solvers.diagrammatic.checkpoints.release1_nodes import Release1Run
+from keldysh_jax.solvers.diagrammatic.diagrams.memory import estimate, require_memory
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 from keldysh_jax.solvers.diagrammatic.grid.rungs import promise
+from keldysh_jax.solvers.diagrammatic.methods.schemes import APPROXIMATIONS
 from keldysh_jax.solvers.diagrammatic.vertex.labelled import write_classes
 from keldysh_jax.solvers.diagrammatic.vertex.stored import read_vertex, write_vertex
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex, vertex_of
+from keldysh_jax.solvers.family import Demand
 
 _FIT_TOLERANCE = 1e-5
 """Of the parquet iteration. Stopping sooner would show as noise in χ²."""
@@ -68,3 +80,35 @@ def write_state(layer: h5py.Group, solution: Solved, with_k3: bool) -> None:
 def read_state(layer: h5py.Group, formalism: Formalism) -> tuple[Mesh, Vertex]:
     mesh = build_axis(Mesh, read_tree(layer["state/mesh"]))
     return mesh, read_vertex(layer["state/vertex"], mesh, formalism)
+
+
+def demand(
+    solver: str,
+    model: Model,
+    keywords: dict[str, Any],
+    *,
+    kept: int,
+    fitted: bool,
+    devices: Devices | None,
+) -> Demand:
+    """The memory on the first rung."""
+    is_iterated, regulator = solver in ("parquet", "flow"), keywords.get("regulator")
+    setup = make_plan(
+        model,
+        CommonOptions.among(keywords),
+        fermionic=is_iterated and APPROXIMATIONS[keywords.get("approximation", "full")].fermionic,
+        particle_hole=not fitted,
+        regulated=regulator is not None and regulator.sharp_at_zero,
+    ).setup
+    setup = replace(setup, devices=devices or setup.devices)
+    if regulator is not None:
+        kept += len(keywords["save_at"]) + regulator.segments - 1
+    run = setup, solver if is_iterated else "pt2", keywords.get("loops", 1), kept
+    omega, nu, sigma, _ = setup.resolution.sizes
+    nodes = f"n_omega {omega}, n_nu {nu}, n_sigma {sigma}"
+    return Demand(nodes, estimate(*run), setup.devices.count, partial(require_memory, *run))
+
+
+def array_store(folder: Path, config: dict[str, Any], models: Sequence[Model]) -> Checkpoints:
+    release_1 = Release1Run(config, [x for x in models if isinstance(x, Anderson)])
+    return Checkpoints(folder, release_1.layout)

@@ -107,22 +107,21 @@ def _interpolated(path: Path, layout: Layout, problem: Problem, blank: PyTree) -
 
 
 class Checkpoints:
-    """The checkpoints in one folder. A method is for all processes unless it says otherwise."""
+    """The `ArrayStore` of parquet and the flows.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder.absolute()
+    Args:
+        format_1_layout: gives what format 1 left out, from a stage's name and the node counts.
+    """
+
+    def __init__(self, folder: Path, format_1_layout: Callable[[str, Sizes], Layout]) -> None:
+        self.folder, self._format_1_layout = folder.absolute(), format_1_layout
         self._newest: dict[str, Checkpoint | None] = {}
 
-    def upgrade(self, format_1_layout: Callable[[str, Sizes], Layout]) -> None:
-        """Bring checkpoints of format 1 up to date. One process calls this, before all else.
-
-        Args:
-            format_1_layout: gives what format 1 left out, from a stage's name and the node counts.
-        """
+    def upgrade(self) -> None:
         found = files.all_newest(self.folder)
         if found and (manifest := files.read_manifest(self.folder))["format"] == 1:
             for checkpoint in found:
-                layout = format_1_layout(checkpoint.stage.name, Sizes(*manifest["grid"]))
+                layout = self._format_1_layout(checkpoint.stage.name, Sizes(*manifest["grid"]))
                 _write_layout(checkpoint.mesh, layout)
             files.write_manifest(self.folder)
 
@@ -136,8 +135,7 @@ class Checkpoints:
         last = self._last(stage)
         return Checkpoint(self.folder / stage, last.number + 1 if last else 1)
 
-    def save_mesh(self, stage: str, problem: Problem) -> None:
-        """Begin a stage's next checkpoint. One process calls this, before `save`."""
+    def begin(self, stage: str, problem: Problem) -> None:
         _write_layout(self._next(stage).mesh, Layout.of(problem))
 
     def save(self, stage: str, progress: PyTree, scratch: PyTree = None) -> None:
