@@ -1,10 +1,10 @@
-import math
 from pathlib import Path
 
 import pytest
 
 from keldysh_jax.cli import reference
-from keldysh_jax.cli.config.loading import differences, dump_config, load_config, sweep_models
+from keldysh_jax.cli.config.loading import COMMANDS, differences, dump_config, load_config
+from keldysh_jax.cli.config.sweeps import swept_parameters
 from keldysh_jax.cli.main import main
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.model import AndersonOptions
@@ -38,13 +38,13 @@ def test_defaults(load):
     assert load(MODEL)["flow"]["save_at"] == []
 
 
-@pytest.mark.parametrize("command", ["flow", "parquet", "pt2", "fit"])
+@pytest.mark.parametrize("command", COMMANDS)
 def test_examples_load_and_round_trip(load, command, capsys):
     assert main(["example", command]) == 0
     text = capsys.readouterr().out
     assert text.isascii()
     config = load(text, command=command)
-    assert config["model"]["U"] == (1.0 if command == "fit" else math.pi / 2)
+    assert f"keldysh-jax {command} " in text and f"U: {config['model']['U']}" in text
     assert load(dump_config(config), command=command) == config
 
 
@@ -64,7 +64,7 @@ def test_round_trip_of_every_section(load, tmp_path, output):
     assert config["model"]["bath"]["columns"] == ["ω (eV)", "2", 3]
     assert config["model"]["leads"][1] == dict(coupling=2, mu=-1, T=None)
     assert (config["flow"]["loops"], config["grid"]["nu_scales"]) == ("inf", [2])
-    assert [model["U"] for model in sweep_models(config)] == [1, 2.5]
+    assert swept_parameters(config["model"]) == {"U": [1, 2.5]}
     assert load(dump_config(config), command="parquet") == config
 
 
@@ -195,6 +195,11 @@ def test_bad_files(load, text, message):
         ("parquet", "approximation=static", "only for flows"),
         ("pt2", "model.bath.shape=wide model.bath.columns=[1,2]", "has no columns"),
         ("fit", "fit.data=x fit.columns=[0,2]", "columns count from 1"),
+        ("hartree", "symmetries=no", "cannot use the key symmetries: remove it, or set it to true"),
+        ("hartree", "devices=2", "hartree cannot use the key devices: remove it$"),
+        ("hartree", "distributed.launcher=slurm", "set distributed.divide to points"),
+        ("pt2", "model.T=[1,0] model.delta=[1,0] formalism=matsubara", "raise delta or T"),
+        ("flow", "model.U=[1,0.05] model.T=[0,1]", "raise start above 20"),
         ("fit", "", "a fit needs data"),
         ("fit", "fit.data=missing.csv", "there is no file"),
     ],
@@ -218,6 +223,8 @@ def test_the_manual_has_the_current_tables():
 
 def test_other_commands_ignore_the_flow(load):
     assert load(MODEL, "flow.save_at=99", command="parquet")["flow"]["save_at"] == [99]
+    assert load(MODEL, "approximation=K2", command="pt2")["approximation"] == "K2"
+    assert load(MODEL, "symmetries=true", "devices=all", command="hartree")
 
 
 def test_python_callers_get_the_same_message(load):

@@ -1,7 +1,7 @@
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax.cli.config.loading import dump_config, load_config, sweep_models
+from keldysh_jax.cli.config.loading import dump_config, load_config
 from keldysh_jax.cli.session.job import Job
 from tests.commands import free_port, interrupting
 
@@ -15,9 +15,9 @@ def test_ranges_span_a_grid_and_hit_half_filling(commands, tmp_path):
         "model.T={from: 0.01, to: 1, points: 3, log: true}",
     )
     config = load_config(commands.config, [*ranges, *SMALL], "parquet")
-    models = sweep_models(config)
-    assert [x["T"] for x in models[::15]] == pytest.approx([0.01, 0.1, 1])
-    assert models[7]["eps_d"] == -0.5 and config["save_vertex"] == "none"
+    models = Job("parquet", config).models
+    assert [x.T for x in models[::15]] == pytest.approx([0.01, 0.1, 1])
+    assert models[7].eps_d == -0.5 and config["save_vertex"] == "none"
     (tmp_path / "again.yaml").write_text(dump_config(config))
     assert load_config(tmp_path / "again.yaml", [], "parquet") == config
 

@@ -1,6 +1,5 @@
 """Load, check, write and compare configs. `docs/configuration.md` lists the keys."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -10,10 +9,8 @@ from typing import Any
 import yaml
 
 from keldysh_jax._util import validation
-from keldysh_jax.cli.config import orbital_config
-from keldysh_jax.cli.config.orbital_config import has_orbitals
-from keldysh_jax.cli.config.ranges import swept_values
 from keldysh_jax.cli.config.schema import BATH_SHAPES, CONFIG
+from keldysh_jax.cli.config.sweeps import at_point, has_orbitals, swept_parameters
 from keldysh_jax.cli.config.yaml_tree import MAX_DEPTH, Node, fold, parse
 from keldysh_jax.cli.tables.text_files import read_text
 from keldysh_jax.errors import InputError
@@ -21,13 +18,11 @@ from keldysh_jax.options.commands import (
     DistributedOptions,
     FitFileOptions,
     OutputOptions,
-    check_sweep_size,
 )
 from keldysh_jax.options.declaration import REQUIRED, Options
 from keldysh_jax.options.frequency_grid import GridOptions
 from keldysh_jax.options.model import (
     INTERACTIONS,
-    PARAMETERS,
     AndersonOptions,
     LeadOptions,
     check_formalism,
@@ -101,26 +96,10 @@ def differences(a: Config, b: Config) -> list[str]:
     return keys
 
 
-def swept_parameters(model: Config) -> dict[str, list[float]]:
-    """The values of each parameter that is a list or a range."""
-    if has_orbitals(model):
-        return orbital_config.swept_numbers(model)
-    swept = {name: model[name] for name in PARAMETERS if isinstance(model[name], list | dict)}
-    return {name: swept_values(name, given) for name, given in swept.items()}
-
-
 def baths_of(model: Config) -> list[Config]:
     """The sections of no bath, of one, or of one for each orbital."""
     bath = model["bath"]
     return bath if isinstance(bath, list) else [bath] if bath else []
-
-
-def sweep_models(config: Config) -> list[Config]:
-    """The `model` section at each point of the sweep, with the last parameter varying fastest."""
-    model, swept = config["model"], swept_parameters(config["model"])
-    check_sweep_size(math.prod(map(len, swept.values())))
-    points = [dict(zip(swept, point, strict=True)) for point in product(*swept.values())]
-    return [orbital_config.at_point(model, x) if has_orbitals(model) else model | x for x in points]
 
 
 class _Dumper(yaml.SafeDumper):
@@ -169,16 +148,14 @@ def _overridden(node: Node | None, keys: list[str], new: Node) -> Node:
 
 def _check(config: Config, command: str) -> None:
     """Also fill in the solver's defaults that depend on other keys."""
-    solver, swept = solver_of(command, config), list(swept_parameters(config["model"]))
-    if swept and command == "fit":
+    solver, swept = solver_of(command, config), swept_parameters(config["model"])
+    if command == "fit" and (name := next(iter(swept), None)):
         raise InputError(
-            f"fit cannot sweep over {swept[0]}, because a fit starts from one model: "
-            f"give one value (model.{swept[0]}=...)"
+            f"fit cannot sweep over {name}, because a fit starts from one model: "
+            f"give one value (model.{name}=...)"
         )
     _refuse_unused_keys(solver, config)
-    models = [model | _single_numbers(model) for model in sweep_models(config)]
-    for model in models:
-        _check_model(model, config["formalism"])
+    models = _checked_models(config["model"], swept, config["formalism"])
     for bath in baths_of(config["model"]):
         _check_kind("bath", bath, "shape", BATH_SHAPES)
     if config["grid"]:
@@ -190,7 +167,7 @@ def _check(config: Config, command: str) -> None:
         _check_fit(config)
     options = solver.own_keys.among(values_for(solver, config))
     if solver.check_config:
-        solver.check_config(options, config["formalism"], swept, models)
+        solver.check_config(options, config["formalism"], list(swept), models)
     for name in solver.section:
         if config[solver.name][name] is None:
             config[solver.name][name] = getattr(options, name)
@@ -208,22 +185,21 @@ def _refuse_unused_keys(solver: Solver, config: Config) -> None:
         )
 
 
-def _single_numbers(model: Config) -> dict[str, float | None]:
-    """U and Δ; None for several orbitals, where only the built model knows what is typical."""
-    return {name: None if has_orbitals(model) else model[name] for name in ("U", "delta")}
-
-
-def _check_model(model: Config, formalism: str) -> None:
+def _checked_models(model: Config, swept: dict[str, list[float]], formalism: str) -> list[Config]:
+    """U, Δ, T and the bias at each point. Only a built model of several orbitals knows U and Δ."""
+    first = at_point(model, {name: values[0] for name, values in swept.items()})
+    axes: dict[str, list] = {x: swept.get(x, [first.get(x)]) for x in ("U", "delta", "T", "bias")}
     if has_orbitals(model):  # its arrays are checked when it is built
-        _check_kind("interaction", model["interaction"], "kind", INTERACTIONS)
-    AndersonOptions.among(model)
+        _check_kind("interaction", first["interaction"], "kind", INTERACTIONS)
+        axes |= {"U": [None], "delta": [None]}
+    # The parameters' only bounds are lower ones.
+    AndersonOptions.among({name: min(values) for name, values in axes.items()})
     leads = [LeadOptions.among(lead) for lead in model["leads"] or []]
-    equilibrium = model["bias"] == 0 and all(
-        lead.mu == 0 and lead.T in (None, model["T"]) for lead in leads
-    )
-    check_formalism(
-        formalism=formalism, delta=model["delta"], T=model["T"], equilibrium=equilibrium
-    )
+    models = [dict(zip(axes, point, strict=True)) for point in product(*axes.values())]
+    for x in models:
+        unbiased = x["bias"] == 0 and all(y.mu == 0 and y.T in (None, x["T"]) for y in leads)
+        check_formalism(formalism=formalism, delta=x["delta"], T=x["T"], equilibrium=unbiased)
+    return models
 
 
 def _check_kind(

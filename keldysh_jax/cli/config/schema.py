@@ -15,7 +15,7 @@ from typing import Any
 
 from keldysh_jax._util import validation
 from keldysh_jax._util.validation import nearest, shown
-from keldysh_jax.cli.config.ranges import RANGE
+from keldysh_jax.cli.config.sweeps import RANGE
 from keldysh_jax.cli.config.yaml_tree import Node, decimal_comma, fold, key_hint
 from keldysh_jax.cli.tables.text_files import parse_number
 from keldysh_jax.errors import InputError

@@ -1,5 +1,6 @@
 """From a config to a call of the Python API."""
 
+import math
 import warnings
 from functools import partial
 from typing import Any
@@ -14,11 +15,9 @@ from keldysh_jax.cli.config.loading import (
     Config,
     baths_of,
     solver_of,
-    sweep_models,
-    swept_parameters,
     values_for,
 )
-from keldysh_jax.cli.config.orbital_config import has_orbitals
+from keldysh_jax.cli.config.sweeps import at_point, has_orbitals, swept_parameters
 from keldysh_jax.cli.tables.data_tables import read_hybridisation, read_spectrum
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson
@@ -53,13 +52,20 @@ def _impurity(section: Config) -> Impurity:
     return model if gate is None else model.with_numbers(eps_d=gate)
 
 
-def _models(config: Config) -> list[Model]:
-    section = config["model"]
+def _grid(section: Config) -> SweepGrid:
+    axes = tuple((name, tuple(values)) for name, values in swept_parameters(section).items())
+    # A list of one parameter's values has always given the axis "layer".
+    is_one_list = len(axes) == 1 and isinstance(section.get(axes[0][0]), list)
+    return SweepGrid(axes, as_layers=is_one_list and not has_orbitals(section))
+
+
+def _models(section: Config, grid: SweepGrid) -> list[Model]:
     baths = list(map(_bath, baths_of(section)))
     bath = baths if isinstance(section["bath"], list) else next(iter(baths), None)
     leads = section["leads"] and [Lead(**lead) for lead in section["leads"]]
     points: list[Config] = [
-        point | {"bath": bath, "leads": leads} for point in sweep_models(config)
+        at_point(section, grid.values_at(k)) | {"bath": bath, "leads": leads}
+        for k in range(math.prod(grid.shape))
     ]
     return [_impurity(x) if has_orbitals(x) else Anderson(**x) for x in points]
 
@@ -80,7 +86,8 @@ class Job:
 
     def __init__(self, command: str, config: Config) -> None:
         self.config, self.solver, self.is_fit = config, solver_of(command, config), command == "fit"
-        self.models, self.swept = _models(config), swept_parameters(config["model"])
+        self.grid = _grid(config["model"])
+        self.models, self.swept = _models(config["model"], self.grid), bool(self.grid.axes)
         self.deals_points = (config["distributed"] or {}).get("divide") == "points"
         if self.deals_points and not self.swept:
             raise InputError(
@@ -119,14 +126,6 @@ class Job:
         if isinstance(result, Run):
             return Run(tuple(map(self.observed, result.layers)))
         return self.observed(result)
-
-    @property
-    def grid(self) -> SweepGrid:
-        axes = tuple((name, tuple(values)) for name, values in self.swept.items())
-        # A list of one parameter's values has always given the axis "layer".
-        as_layers = len(axes) == 1 and isinstance(self.config["model"].get(axes[0][0]), list)
-        as_layers &= not has_orbitals(self.config["model"])
-        return SweepGrid(axes, as_layers=as_layers)
 
     def sweep(self, monitor: Monitor, store: PointStore, share: slice = slice(None)) -> Run:
         return run_sweep(self.grid, self.models, self.method, monitor, store, share)

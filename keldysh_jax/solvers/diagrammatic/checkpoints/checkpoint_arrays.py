@@ -20,36 +20,14 @@ from keldysh_jax.solvers.diagrammatic.methods.problem import State
 
 T = TypeVar("T")
 
-STORED_NAMES: dict[type, dict[str, str]] = {
-    State: {"gamma": "gamma", "sigma": "sigma"},
-    History: {"images": "images", "residuals": "residuals", "gram": "gram", "filled": "filled"},
-    Search: {
-        "state": "state",
-        "anchor": "anchor",
-        "reached": "reached",
-        "coupling": "coupling",
-        "stride": "stride",
-        "damping": "damping",
-        "residual": "residual",
-        "best": "best",
-        "idle": "idle",
-        "iteration": "iteration",
-        "status": "status",
-    },
-    Progress: {
-        "state": "state",
-        "leftovers": "leftovers",
-        "s": "s",
-        "trial": "trial",
-        "controller": "controller",
-        "error": "error",
-        "times": "times",
-        "accepted": "accepted",
-        "steps": "steps",
-        "status": "status",
-    },
+_FIELDS_OF_FORMAT_2 = {
+    State: "gamma sigma",
+    History: "images residuals gram filled",
+    Search: "state anchor reached coupling stride damping residual best idle iteration status",
+    Progress: "state leftovers s trial controller error times accepted steps status",
 }
-"""Each field, and its name on disk. To rename a field, change the left side only.
+STORED_NAMES = {kind: {x: x for x in names.split()} for kind, names in _FIELDS_OF_FORMAT_2.items()}
+"""Each field, and its name on disk. A field that is renamed must keep that name.
 
 A field that is not listed is newer than the format. It is stored under its own name, and where a
 checkpoint lacks it, it keeps the value with which its stage begins.
