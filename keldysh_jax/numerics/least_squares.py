@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
-import optax
 from jaxtyping import Float
-from scipy.optimize import brentq
+from scipy.optimize import least_squares
 
 from keldysh_jax.errors import ConvergenceError
 
 Vector = Float[np.ndarray, " p"]
 
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.4, 1.0  # of the trust region
-_TRIALS = 6  # of one step
+_FIRST_RADIUS = 0.4  # of the trust region; in a logarithm, this is a factor of 1.5
+_TRIALS = 6  # of one step, each a quarter as long as the one before
 _SETTLED = 0.01  # the fall in χ² that is left to gain: a tenth of a standard deviation
-_FINEST_STEP = 1e-5
+_FINEST_STEP = 1e-5  # for data without noise; no solver is more accurate
 _LOOSE = 0.1  # a standard deviation from which a strong correlation does harm
 _UNSEEN = 1e-7  # a smaller singular value, relative to the largest, is rounding
 
@@ -37,41 +36,14 @@ class Point(Protocol):
 P = TypeVar("P", bound=Point)
 
 
-class Minimum(NamedTuple, Generic[P]):
-    point: P
-    steps: int
+def _whole_step(point: Point) -> tuple[float, float]:
+    """The length of the Gauss–Newton step, and the fall in χ² that it is expected to give."""
+    step = np.linalg.lstsq(point.jacobian, -point.residual, _UNSEEN)[0]
+    return float(np.linalg.norm(step)), float(np.sum((point.jacobian @ step) ** 2))
 
 
-def damped_gauss_newton(
-    jacobian: Float[np.ndarray, "n p"], radius: float
-) -> optax.GradientTransformation:
-    """Jᵀr → the step −(JᵀJ + λ)⁻¹Jᵀr, with the least λ that keeps it within `radius`."""
-    _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
-    least_damping = (_UNSEEN * strengths[0]) ** 2
-
-    def precondition(gradient: Any, _: Any) -> Vector:
-        components = directions @ np.asarray(gradient)
-
-        def step(damping: float) -> Vector:
-            return directions.T @ (components / (strengths**2 + damping))
-
-        if np.linalg.norm(step(least_damping)) <= radius:
-            return step(least_damping)
-        bracket = np.log([least_damping, 2 * np.linalg.norm(components) / radius])
-        logarithm = brentq(lambda x: np.linalg.norm(step(np.exp(x))) - radius, *bracket)
-        return step(np.exp(logarithm))
-
-    return optax.chain(optax.stateless(precondition), optax.scale(-1.0))
-
-
-def _proposal(point: Point, radius: float) -> tuple[Vector, float]:
-    """The best step within the radius, and the fall in χ² that the Jacobian expects of it."""
-    gradient = point.jacobian.T @ point.residual
-    if not gradient.any():
-        return gradient, 0.0
-    optimiser = damped_gauss_newton(point.jacobian, radius)
-    step = np.asarray(optimiser.update(gradient, optimiser.init(gradient))[0])
-    return step, float(-2 * gradient @ step - np.sum((point.jacobian @ step) ** 2))
+class _Overshot(Exception):
+    """A step has gained less than half of what was expected, so that the next would zig-zag."""
 
 
 def minimise(
@@ -80,8 +52,10 @@ def minimise(
     variance: Callable[[P], float],
     max_steps: int,
     report: Callable[[int, P], None],
-) -> Minimum[P]:
-    """Minimise χ² = |residual|² by Gauss–Newton steps within a trust region, from x = 0.
+) -> tuple[P, int]:
+    """The point of least χ² and the steps to it from x = 0, by SciPy's dogleg method.
+
+    It stops once a further step would be lost in the uncertainty, which SciPy cannot know.
 
     Args:
         evaluate: the point at x, from the best one so far; None if it cannot be reached.
@@ -91,35 +65,53 @@ def minimise(
     Raises:
         ConvergenceError: if more than that is left to gain, and cannot be had.
     """
-    x, best, radius = np.zeros(start.jacobian.shape[1]), start, _FIRST_RADIUS
-    for steps in range(max_steps + 1):
+    best, steps, rejected = start, 0, 0
+    here, radius = np.zeros(start.jacobian.shape[1]), _FIRST_RADIUS
+
+    def stuck() -> ConvergenceError:
+        advice = "start elsewhere, or raise the accuracy"
+        return ConvergenceError(f"the fit is stuck at χ² = {best.chi_squared:.4g}: {advice}")
+
+    def residual(offset: Vector, origin: Vector) -> Float[np.ndarray, " n"]:
+        nonlocal best, steps, rejected, here, radius
+        if not offset.any():
+            return best.residual
+        step, trial = origin + offset - here, evaluate(origin + offset, best)
+        if trial and trial.chi_squared < best.chi_squared and np.isfinite(trial.jacobian).all():
+            expected = np.sum((best.residual + best.jacobian @ step) ** 2)
+            halfway = (best.chi_squared + expected) / 2
+            best, steps, rejected, here = trial, steps + 1, 0, origin + offset
+            if trial.chi_squared > halfway:
+                radius = np.abs(step).max() / 2
+                raise _Overshot
+            return trial.residual
+        if _whole_step(best)[1] < variance(best):  # the solver's own noise hides the rest
+            raise StopIteration
+        if (rejected := rejected + 1) == _TRIALS:
+            raise stuck()
+        return np.full_like(best.residual, np.nan)  # SciPy then shrinks the trust region
+
+    def jacobian(*_: Vector) -> Float[np.ndarray, "n p"]:
         report(steps, best)
-        whole_step, left_to_gain = _proposal(best, np.inf)
-        if left_to_gain < _SETTLED * variance(best) or np.linalg.norm(whole_step) < _FINEST_STEP:
-            return Minimum(best, steps)
+        length, left_to_gain = _whole_step(best)
+        if left_to_gain < _SETTLED * variance(best) or length < _FINEST_STEP:
+            raise StopIteration
         if steps == max_steps:
-            break
-        for _ in range(_TRIALS):
-            step, expected = _proposal(best, radius)
-            trial, length = evaluate(x + step, best), float(np.linalg.norm(step))
-            if trial and trial.chi_squared < best.chi_squared and np.isfinite(trial.jacobian).all():
-                break
-            if left_to_gain < variance(best):  # the grid follows the model in steps that hide it
-                return Minimum(best, steps)
-            radius = length / 4
-        else:
             raise ConvergenceError(
-                f"the fit is stuck at χ² = {best.chi_squared:.4g}: "
-                "start elsewhere, or raise the accuracy"
+                f"the fit did not settle in {max_steps} steps, and χ² is {best.chi_squared:.4g}: "
+                "raise max_steps, or start closer"
             )
-        # A step that gains less than half of what was expected has overshot, and would zig-zag.
-        has_overshot = best.chi_squared - trial.chi_squared < expected / 2
-        radius = length / 2 if has_overshot else min(max(radius, 2 * length), _LARGEST_RADIUS)
-        x, best = x + step, trial
-    raise ConvergenceError(
-        f"the fit did not settle in {max_steps} steps, and χ² is {best.chi_squared:.4g}: "
-        "raise max_steps, or start closer"
-    )
+        return best.jacobian
+
+    settings = {"method": "dogbox", "ftol": None, "gtol": None, "max_nfev": _TRIALS * max_steps + 2}
+    while True:
+        try:
+            least_squares(residual, 0 * here, jacobian, x_scale=radius, args=[here], **settings)
+        except _Overshot:
+            continue
+        except StopIteration:
+            return best, steps
+        raise stuck()  # SciPy's steps have become tiny, at the edge of what can be solved
 
 
 def _in_words(names: Sequence[str]) -> str:

@@ -1,4 +1,4 @@
-"""The options of `hartree`, `pt2`, `parquet`, `flow` and `fit`.
+"""The options of `hartree`, `pt2`, `parquet` and `flow`.
 
 A new one is a field here and an argument of its function in `api/`.
 """
@@ -20,7 +20,6 @@ from keldysh_jax.options.kinds import (
     Part,
     Switch,
 )
-from keldysh_jax.options.model import PARAMETERS
 
 PRESET_ERRORS = {"draft": 5e-3, "standard": 5e-4, "fine": 3e-5}
 """The relative error of Σᴿ that each name of an accuracy stands for."""
@@ -31,7 +30,6 @@ LOOSEST = 1e-2
 PARQUET_APPROXIMATIONS = ("full", "K2", "K1")
 ONE_LOOP_APPROXIMATIONS = ("static", "static_bare", "second_order")
 APPROXIMATIONS = (*PARQUET_APPROXIMATIONS, *ONE_LOOP_APPROXIMATIONS, "sbe", "sbe_a", "sbe_b")
-LINE_SHAPE = ("amplitude", "background", "slope", "shift", "fano")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,21 +162,4 @@ class FlowOptions(VertexOptions):
         if approximation == "second_order" and not self.katanin:
             raise InputError(
                 "approximation second_order needs the full derivative of G: set katanin to true"
-            )
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitOptions(Options):
-    parameters: Sequence[str] = option(
-        ListOf(Choice(*PARAMETERS, *LINE_SHAPE), or_one=True),
-        "What to adjust",
-        default=("U", "delta", "eps_d"),
-    )
-    method: str = option(Choice("parquet", "pt2"), "The solver", default="parquet")
-    max_steps: int = option(Integer(), "The most steps of the optimiser", default=40)
-
-    def check_together(self) -> None:
-        if not self.parameters or len(set(self.parameters)) < len(self.parameters):
-            raise InputError(
-                "parameters must name at least one parameter, and none twice, as in [U, delta]"
             )

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
+from keldysh_jax._util.tracing import as_arrays
 from keldysh_jax.api.fit.line_shape import LineShape, Spectrum, best_line_shape
 from keldysh_jax.numerics.least_squares import covariance_of, doubts, minimise
-from keldysh_jax.options.solvers import LINE_SHAPE
+from keldysh_jax.options.fit import LINE_SHAPE
 
 NU = np.linspace(-0.03, 0.05, 161)  # in volts
 MODEL = {"U": 0.009, "delta": 0.004}
@@ -18,6 +19,10 @@ NOISE = 4e-12
 def measured(g, amplitude, background, slope, fano, **_):
     resonance = np.cos(fano) * g.imag + np.sin(fano) * g.real
     return background + slope * NU - amplitude * resonance / np.pi
+
+
+def retarded(nu):
+    return 1 / (nu + 0.002j)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -32,11 +37,9 @@ def test_the_line_shape_needs_no_starting_values(seed):
         fano=random.uniform(-3, 3),
     )
 
-    def retarded(nu):
-        return 1 / (nu + 0.002j)
-
     values = measured(retarded(NU - truth.shift), **truth._asdict())
-    found = best_line_shape(LINE_SHAPE, retarded, Spectrum(NU, values, np.array(1.0)), 0.002)
+    data = Spectrum(NU, values, np.array(1.0))
+    found = best_line_shape(LINE_SHAPE, retarded, data, as_arrays(data.units(0.002)))
     np.testing.assert_allclose(found, truth, rtol=1e-6)
 
 
@@ -52,6 +55,25 @@ def test_a_large_residual_does_not_make_the_steps_zig_zag():
 
     best, steps = minimise(point, point([0.0]), lambda _: 1e-4, 40, lambda *_: None)
     assert abs(best.t) < 1e-3 and steps <= 10
+
+
+@pytest.mark.parametrize("wall", [0.9, 0.5])
+def test_a_failed_solve_shortens_the_step(wall):
+    def point(x, _=None):
+        """The minimum is at 0.8, and Gauss–Newton steps go beyond it."""
+        residual, jacobian = np.exp(3 * x) - np.exp(2.4), 3 * np.exp(3 * x)[None]
+        failed.append(x[0] > wall)
+        found = SimpleNamespace(x=x[0], residual=residual, jacobian=jacobian)
+        found.chi_squared = residual @ residual
+        return None if failed[-1] else found
+
+    failed = []
+    arguments = point, point(np.zeros(1)), lambda _: 1e-8, 100, lambda *_: None
+    if wall < 0.8:
+        with pytest.raises(kj.ConvergenceError, match="stuck"):
+            minimise(*arguments)
+    else:
+        assert minimise(*arguments)[0].x == pytest.approx(0.8, abs=1e-4) and any(failed)
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():

@@ -10,6 +10,7 @@ from keldysh_jax.green.formalisms import FORMALISMS
 from keldysh_jax.models import regulators
 from keldysh_jax.numerics.maps import SHAPES
 from keldysh_jax.options.declaration import REQUIRED
+from keldysh_jax.options.fit import FitOptions
 from keldysh_jax.options.frequency_grid import GridOptions
 from keldysh_jax.options.model import AndersonOptions, LeadOptions, check_formalism
 from keldysh_jax.options.regulators import (
@@ -19,7 +20,7 @@ from keldysh_jax.options.regulators import (
     check_span,
     flow_span,
 )
-from keldysh_jax.options.solvers import CommonOptions, FitOptions, FlowOptions, ParquetOptions
+from keldysh_jax.options.solvers import CommonOptions, FlowOptions, ParquetOptions
 from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS
 from keldysh_jax.solvers.diagrammatic.methods.schemes import APPROXIMATIONS
 

@@ -13,18 +13,16 @@ from keldysh_jax._util.monitor import Monitor
 from keldysh_jax._util.text import table
 from keldysh_jax._util.tracing import replaced
 from keldysh_jax.api.fit.line_shape import LineShape, Spectrum
-from keldysh_jax.api.fit.points import LOGARITHMIC, FitPoint, FitTask, spin_average
-from keldysh_jax.api.public import parquet, pt2
+from keldysh_jax.api.fit.points import LOGARITHMIC, FitPoint, FitTask, retarded_of
 from keldysh_jax.api.solution import Solution
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.numerics.least_squares import covariance_of, doubts, minimise
-from keldysh_jax.options.solvers import CommonOptions, FitOptions
-from keldysh_jax.solvers.diagrammatic.grid.rungs import promise
+from keldysh_jax.options.fit import FitOptions
+from keldysh_jax.options.solver_table import SOLVERS, Solver
+from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.solvers.progress import watching
-
-_TOLERANCE = 1e-5  # of parquet; stopping sooner would show as noise in χ²
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,8 +55,7 @@ class Fit:
     def curve(self, nu: ArrayLike) -> Float[np.ndarray, "..."]:
         """The fitted curve at the frequencies `nu`, in the units of the data."""
         shape = LineShape(**{k: x for k, x in self.parameters.items() if k in LineShape._fields})
-        nu = np.asarray(nu, float)
-        return shape.curve(nu, np.asarray(spin_average(self.solution, nu - shape.shift)))
+        return np.asarray(shape.curve(np.asarray(nu, float), retarded_of(self.solution)))
 
     def __repr__(self) -> str:
         rows = [
@@ -95,10 +92,10 @@ def fit(
         errors: standard deviations. Without them, the scatter about the fit sets the uncertainties.
         parameters: any of "U", "delta", "T", "eps_d", "field" and "bias", and of "amplitude",
             "background", "slope", "shift" and "fano".
-        method: "parquet" or "pt2".
+        method: the name of any solver, such as "parquet" or "pt2".
         max_steps: the most steps of the optimiser.
-        accuracy, grid, progress: as for `parquet`. If the best model needs a higher rung than the
-            one on which it was found, the fit goes on from there on that rung.
+        accuracy, grid, progress: as for that solver. If the best model needs a finer resolution
+            than the one on which it was found, the fit goes on from there with that one.
 
     Returns:
         A `Fit`. A warning names the parameters that the data can hardly tell apart.
@@ -113,16 +110,8 @@ def fit(
     options = FitOptions.among(locals())
     _check_start(model, options.parameters)
     data = _checked_data(nu, values, errors, len(options.parameters))
-    asked = promise(CommonOptions(accuracy=accuracy).accuracy)
-
-    def solve(model: Anderson, start: Solution | None, rung: int | None = None) -> Solution:
-        shared: dict[str, Any] = {"accuracy": accuracy, "grid": grid, "rung": rung}
-        if options.method == "pt2":
-            return pt2(model, progress=False, **shared)
-        tolerance = min(_TOLERANCE, asked.tolerance)
-        return parquet(model, initial=start, tolerance=tolerance, progress=False, **shared)
-
-    task = FitTask(model, options.parameters, data, solve)
+    solver, accuracy = SOLVERS[options.method], CommonOptions(accuracy=accuracy).accuracy
+    keywords = {"accuracy": accuracy} | ({} if grid is None else {"grid": grid})
     freedom = len(data.nu) - len(options.parameters)
 
     def scatter(point: FitPoint) -> float:
@@ -134,7 +123,7 @@ def fit(
     with watching(progress) as monitor:
         steps = 0
         if earlier := monitor.load_record("fit"):  # a step depends only on the model's parameters
-            steps, task = earlier.step, replace(task, start=replaced(model, **earlier.content))
+            steps, model = earlier.step, replaced(model, **earlier.content)
 
         def report(step: int, point: FitPoint) -> None:
             monitor.report("fit", step=steps + step, χ2=point.chi_squared, **point.parameters)
@@ -142,19 +131,23 @@ def fit(
                 reached = {name: point.parameters[name] for name in task.physical}
                 monitor.save_record("fit", steps + step, reached)
 
-        # Derivatives keep to one rung. At the best model a plain solve climbs, compares and warns.
-        rung = asked.rung
+        # Derivatives keep to one level. At the best model a plain solve refines and warns.
+        keywords |= solver.family.fixed_level(solver.name, model, accuracy)
+        level = {name: keywords.pop(name) for name in solver.level}
+        solve = partial(_solve, solver, **keywords)
+        task = FitTask(model, options.parameters, data, solve)
         while True:
             if task.physical:
-                task = replace(task, solve=partial(solve, rung=rung))
+                task = replace(task, solve=partial(solve, **level))
             best, more = minimise(task.evaluate, _start(task), variance, options.max_steps, report)
             solution, steps = replaced(best.solution, model=best.model), steps + more
             if not task.physical or (isinstance(accuracy, str) and solution.resolved):
                 break
             solution = solve(best.model, solution)
-            if solution.recipe.option("rung") <= rung:
+            needed = {name: max(x, solution.recipe.option(name)) for name, x in level.items()}
+            if needed == level:
                 break
-            task, rung = replace(task, start=best.model), solution.recipe.option("rung")
+            task, level = replace(task, start=best.model), needed
 
     names = (*task.physical, *task.line)
     covariance = covariance_of(best.full_jacobian, names)
@@ -168,6 +161,13 @@ def fit(
         zip(options.parameters, np.sqrt(np.diag(covariance)).tolist(), strict=True)
     )
     return Fit(solution, best.parameters, uncertainties, covariance, best.chi_squared, steps)
+
+
+def _solve(solver: Solver, model: Anderson, near: Solution | None, **keywords: Any) -> Solution:
+    if solver.warm_start:
+        keywords["initial"] = near
+    result = solver.function(model, progress=False, **keywords)
+    return Solution.of(result.layers[-1] if solver.has_layers else result)
 
 
 def _start(task: FitTask) -> FitPoint:

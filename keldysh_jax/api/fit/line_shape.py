@@ -5,37 +5,42 @@
 The defaults make it A(ν). Fano's q is cot(fano/2).
 """
 
-import functools
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
-from scipy.optimize import least_squares
+import optax
+from jaxtyping import Array, Complex, Float
 
-Column = Float[np.ndarray, " n"]
-Retarded = Callable[[Column], Complex[np.ndarray, " n"]]
+from keldysh_jax._util.tracing import Scalar
+
+Column = Float[Array | np.ndarray, " n"]
+Retarded = Callable[[Array], Complex[Array, "..."]]
+"""ν → Gᴿ(ν). It is a pytree, so that another model compiles nothing."""
 
 _LINEAR = ("amplitude", "background", "slope")
 _SHIFTS, _ANGLES = 41, 12  # of the scan that stands in for starting values
-_NUDGE = 1e-4  # in the level's width, for dG/dν
+_LEAST_GAIN = 1e-12  # of χ² in one step, relative to χ²; less is near its rounding
+_MOST_STEPS = 100  # about ten are needed
 
 
 class LineShape(NamedTuple):
-    amplitude: float = 1.0
-    background: float = 0.0
-    slope: float = 0.0
-    shift: float = 0.0
-    fano: float = 0.0
+    amplitude: Scalar = 1.0
+    background: Scalar = 0.0
+    slope: Scalar = 0.0
+    shift: Scalar = 0.0
+    fano: Scalar = 0.0
 
-    def resonance(self, g: Complex[np.ndarray, " n"]) -> Column:
-        """The term of y that holds G, from G(ν − shift). It is linear in G."""
-        return -self.amplitude * np.imag(np.exp(1j * self.fano) * g) / np.pi
+    def curve(self, nu: Float[Array | np.ndarray, "*n"], retarded: Retarded) -> Float[Array, "*n"]:
+        resonance = -jnp.imag(jnp.exp(1j * self.fano) * retarded(jnp.subtract(nu, self.shift)))
+        return self.background + self.slope * nu + self.amplitude * resonance / jnp.pi
 
-    def curve(self, nu: Column, g: Complex[np.ndarray, " n"]) -> Column:
-        """y(ν), from G(ν − shift)."""
-        return self.background + self.slope * nu + self.resonance(g)
+    def moved(self, names: tuple[str, ...], steps: Array, units: "LineShape") -> "LineShape":
+        pairs = zip(names, steps, strict=True)
+        return self._replace(**{k: getattr(self, k) + getattr(units, k) * x for k, x in pairs})
 
 
 class Spectrum(NamedTuple):
@@ -43,95 +48,88 @@ class Spectrum(NamedTuple):
 
     nu: Column
     values: Column
-    errors: Column
+    errors: Float[Array | np.ndarray, "..."]
 
-    def residual(self, shape: LineShape, g: Complex[np.ndarray, " n"]) -> Column:
-        return (shape.curve(self.nu, g) - self.values) / self.errors
+    @eqx.filter_jit
+    def residual(self, shape: LineShape, retarded: Retarded) -> Column:
+        return (shape.curve(self.nu, retarded) - self.values) / self.errors
 
-    @property
-    def height(self) -> float:
-        return float(np.ptp(self.values) or np.abs(self.values).max() or 1.0)
+    @eqx.filter_jit
+    def jacobian(
+        self, shape: LineShape, free: tuple[str, ...], retarded: Retarded, units: LineShape
+    ) -> Float[Array, "n free"]:
+        """The residual's derivatives in the `free` parameters, each in its unit."""
+        return jax.jacfwd(lambda steps: self.residual(shape.moved(free, steps, units), retarded))(
+            jnp.zeros(len(free))
+        )
 
     def units(self, width: float) -> LineShape:
         """A change of each parameter that changes the curve by about its own height."""
-        height, span = self.height, float(np.ptp(self.nu)) or width
+        height = float(np.ptp(self.values) or np.abs(self.values).max() or 1.0)
+        span = float(np.ptp(self.nu)) or width
         return LineShape(np.pi * width * height, height, height / span, width, 1.0)
 
 
-def _linear_terms(shape: LineShape, nu: Column, g: np.ndarray) -> dict[str, Column]:
-    resonance = shape._replace(amplitude=1.0).resonance(g)
-    return {"amplitude": resonance, "background": np.ones_like(nu), "slope": nu}
+def _descend(objective: Callable[[Array], Array], x: Float[Array, " p"]) -> Float[Array, " p"]:
+    """The bottom of the valley in which x lies, by L-BFGS.
+
+    While the model is still wrong the residual is large, and Gauss–Newton steps would be poor.
+    """
+    optimiser, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(objective)
+
+    def step(carry: tuple) -> tuple:
+        x, state, _, count = carry
+        value, grad = value_and_grad(x, state=state)
+        change, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=objective)
+        has_gained = optax.tree_utils.tree_get(state, "value") < (1 - _LEAST_GAIN) * value
+        return jnp.where(has_gained, x + change, x), state, has_gained, count + 1
+
+    start = x, optimiser.init(x), jnp.array(True), 0
+    return jax.lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_STEPS), step, start)[0]
 
 
-def jacobian(
-    shape: LineShape, free: Sequence[str], retarded: Retarded, data: Spectrum, width: float
-) -> Float[np.ndarray, "n free"]:
-    """The derivatives of the residual in the `free` parameters, each in its `Spectrum.units`."""
-    x, nudge = data.nu - shape.shift, _NUDGE * width
-    g = retarded(x)
-    terms = _linear_terms(shape, data.nu, g) | {"fano": shape.resonance(1j * g)}
-    if "shift" in free:
-        terms["shift"] = shape.resonance(retarded(x - nudge) - retarded(x + nudge)) / (2 * nudge)
-    units = data.units(width)._asdict()
-    columns = [terms[name] * units[name] / data.errors for name in free]
-    return np.reshape(columns, (len(free), len(x))).T
-
-
-def _with_best_linear(
-    shape: LineShape, free: Sequence[str], g: np.ndarray, data: Spectrum, units: LineShape
-) -> LineShape:
-    """The shape with the best values of the free parameters that enter linearly."""
-    names = [name for name in _LINEAR if name in free]
-    if not names:
-        return shape
-    shape, terms = shape._replace(**dict.fromkeys(names, 0.0)), _linear_terms(shape, data.nu, g)
-    scales = np.array([getattr(units, name) for name in names])
-    matrix = np.stack([terms[name] / data.errors for name in names], 1) * scales
-    best = scales * np.linalg.lstsq(matrix, -data.residual(shape, g))[0]
-    return shape._replace(**dict(zip(names, best.tolist(), strict=True)))
-
-
-def _canonical(shape: LineShape, free: Sequence[str]) -> LineShape:
-    """A positive amplitude, if the angle can take its sign, and an angle between −π and π."""
-    if "fano" in free and shape.amplitude < 0:
-        shape = shape._replace(amplitude=-shape.amplitude, fano=shape.fano + np.pi)
-    return shape._replace(fano=float(np.angle(np.exp(1j * shape.fano))))
-
-
+@eqx.filter_jit
 def best_line_shape(
-    free: Sequence[str], retarded: Retarded, data: Spectrum, width: float
+    free: tuple[str, ...], retarded: Retarded, data: Spectrum, units: LineShape
 ) -> LineShape:
     """The `free` parameters with the least χ². It takes no starting values.
 
-    A scan of the shift and the angle, with the linear parameters solved for at each point, finds
-    the valley, and least squares its bottom.
+    Those that enter linearly are solved for wherever χ² is taken. A scan of the shift and the angle
+    finds the valley, and a descent its bottom.
     """
-    if not free:
-        return LineShape()
-    units = data.units(width)
-    shifted = functools.cache(lambda shift: retarded(data.nu - shift))
+    linear = tuple(name for name in free if name in _LINEAR)
+    others = tuple(name for name in free if name not in _LINEAR)
 
-    def residual(shape: LineShape) -> Column:
-        return data.residual(shape, shifted(shape.shift))
+    def completed(shape: LineShape) -> tuple[LineShape, Array]:
+        """The shape with the best linear parameters, and its χ²."""
+        g = retarded(data.nu - shape.shift)
+        shape = shape._replace(**dict.fromkeys(linear, 0.0))
+        residual = data.residual(shape, lambda _: g)
+        if linear:
+            matrix = data.jacobian(shape, linear, lambda _: g, units)
+            # χ² is stationary in these parameters, so its gradient needs none of theirs.
+            steps = jnp.linalg.lstsq(*jax.lax.stop_gradient((matrix, -residual)))[0]
+            shape, residual = shape.moved(linear, steps, units), residual + matrix @ steps
+        return shape, residual @ residual
 
-    shifts = [0.0]
+    if not others:
+        return completed(LineShape())[0]
+    shifts, angles = jnp.zeros(1), jnp.zeros(1)
     if "shift" in free:
-        shifts += np.quantile(data.nu, np.linspace(0, 1, _SHIFTS)).tolist()
-    angles = np.linspace(-np.pi, np.pi, _ANGLES, endpoint=False) if "fano" in free else [0.0]
-    scan = (
-        _with_best_linear(LineShape(shift=shift, fano=fano), free, shifted(shift), data, units)
-        for shift, fano in itertools.product(shifts, angles)
-    )
-    start = min(scan, key=lambda shape: np.linalg.norm(residual(shape)))
+        shifts = jnp.append(shifts, jnp.quantile(data.nu, jnp.linspace(0, 1, _SHIFTS)))
+    if "fano" in free:
+        angles = jnp.linspace(-jnp.pi, jnp.pi, _ANGLES, endpoint=False)
+    at_angles = jax.vmap(lambda x, fano: completed(LineShape(shift=x, fano=fano))[1], (None, 0))
+    scan = jax.lax.map(lambda shift: at_angles(shift, angles), shifts)
+    row, column = jnp.unravel_index(scan.argmin(), scan.shape)
+    start = LineShape(shift=shifts[row], fano=angles[column])
 
-    def moved(steps: np.ndarray) -> LineShape:
-        pairs = zip(free, steps.tolist(), strict=True)
-        return start._replace(**{k: getattr(start, k) + getattr(units, k) * x for k, x in pairs})
+    def relative_chi_squared(steps: Array) -> Array:
+        return completed(start.moved(others, steps, units))[1] / scan.min()
 
-    found = least_squares(
-        lambda steps: residual(moved(steps)),
-        np.zeros(len(free)),
-        lambda steps: jacobian(moved(steps), free, retarded, data, width),
-        gtol=None,  # it is absolute
-    )
-    return _canonical(moved(found.x), free)
+    steps = _descend(relative_chi_squared, jnp.zeros(len(others)))
+    shape = completed(start.moved(others, steps, units))[0]
+    if "fano" not in free:
+        return shape
+    phasor = shape.amplitude * jnp.exp(1j * shape.fano)  # the angle takes the amplitude's sign
+    return shape._replace(amplitude=jnp.abs(shape.amplitude), fano=jnp.angle(phasor))

@@ -7,16 +7,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import forward_derivative
-from keldysh_jax._util.tracing import replaced
-from keldysh_jax.api.fit import line_shape
-from keldysh_jax.api.fit.line_shape import LineShape, Spectrum
+from keldysh_jax._util.tracing import as_arrays, replaced
+from keldysh_jax.api.fit.line_shape import LineShape, Retarded, Spectrum, best_line_shape
 from keldysh_jax.api.solution import Solution
 from keldysh_jax.models.anderson import Anderson, HalfFilled
 from keldysh_jax.models.model import width
@@ -28,9 +27,12 @@ LOGARITHMIC = ("U", "delta", "T")
 Coordinates = Float[np.ndarray, " physical"]
 
 
-@eqx.filter_jit
-def spin_average(solution: Solution, nu: Float[np.ndarray, "*n"]) -> Complex[Array, "*n"]:
+def _spin_average(solution: Solution, nu: Float[Array, "*n"]) -> Complex[Array, "*n"]:
     return (solution.propagator(nu, spin="up") + solution.propagator(nu, spin="down")) / 2
+
+
+def retarded_of(solution: Solution) -> Retarded:
+    return Partial(_spin_average, solution)
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,12 @@ class FitTask:
         return [name for name in self.names if name in PARAMETERS]
 
     @property
-    def line(self) -> list[str]:
-        return [name for name in self.names if name in LineShape._fields]
+    def line(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name in LineShape._fields)
+
+    @cached_property
+    def line_units(self) -> LineShape:
+        return as_arrays(self.data.units(self.width))
 
     @cached_property
     def width(self) -> float:
@@ -88,9 +94,8 @@ class FitTask:
             solution, tangent = self.along(x, 0, near.solution if near else None)
         else:
             solution, tangent = self.solve(self.start, None), None
-        if not np.isfinite(spin_average(solution, self.data.nu)).all():
-            return None
-        return FitPoint(self, x.copy(), solution, tangent)
+        point = FitPoint(self, x.copy(), solution, tangent)
+        return point if solution.converged and np.isfinite(point.chi_squared) else None
 
 
 @dataclass(frozen=True)
@@ -102,8 +107,9 @@ class FitPoint:
     solution: Solution
     first_tangent: Solution | None
 
-    def _retarded(self, nu: Float[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
-        return np.asarray(spin_average(self.solution, nu))
+    @cached_property
+    def retarded(self) -> Retarded:
+        return retarded_of(self.solution)
 
     @cached_property
     def model(self) -> Anderson:
@@ -113,7 +119,7 @@ class FitPoint:
     @cached_property
     def shape(self) -> LineShape:
         task = self.task
-        return line_shape.best_line_shape(task.line, self._retarded, task.data, task.width)
+        return as_arrays(best_line_shape(task.line, self.retarded, task.data, task.line_units))
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -123,7 +129,7 @@ class FitPoint:
     @property
     def units(self) -> Float[np.ndarray, " p"]:
         """The derivative of each parameter in its coordinate, in the order of `full_jacobian`."""
-        task, line = self.task, self.task.data.units(self.task.width)
+        task, line = self.task, self.task.line_units
         physical = [
             getattr(self.model, k) if k in LOGARITHMIC else task.width for k in task.physical
         ]
@@ -131,8 +137,7 @@ class FitPoint:
 
     @cached_property
     def residual(self) -> Float[np.ndarray, " n"]:
-        data = self.task.data
-        return data.residual(self.shape, self._retarded(data.nu - self.shape.shift))
+        return np.asarray(self.task.data.residual(self.shape, self.retarded))
 
     @property
     def chi_squared(self) -> float:
@@ -141,14 +146,19 @@ class FitPoint:
     @cached_property
     def full_jacobian(self) -> Float[np.ndarray, "n p"]:
         """The residual's derivatives in the model's coordinates, and then in the line shape's."""
-        task, nu = self.task, self.task.data.nu - self.shape.shift
-        columns = []
+        task, columns = self.task, []
+
+        def residual(solution: Solution) -> Array:
+            return task.data.residual(self.shape, retarded_of(solution))
+
         for k in range(len(self.x)):
             tangent = task.along(self.x, k, self.solution)[1] if k else self.first_tangent
-            _, dg = jax.jvp(lambda solved: spin_average(solved, nu), (self.solution,), (tangent,))
-            columns.append(self.shape.resonance(np.asarray(dg)) / task.data.errors)
-        line = line_shape.jacobian(self.shape, task.line, self._retarded, task.data, task.width)
-        return np.column_stack([*columns, line])
+            columns.append(jax.jvp(residual, (self.solution,), (tangent,))[1])
+        if task.line:
+            columns.append(
+                task.data.jacobian(self.shape, task.line, self.retarded, task.line_units)
+            )
+        return np.column_stack(columns)
 
     @cached_property
     def jacobian(self) -> Float[np.ndarray, "n physical"]:

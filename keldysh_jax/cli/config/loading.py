@@ -20,6 +20,7 @@ from keldysh_jax.options.commands import (
     OutputOptions,
 )
 from keldysh_jax.options.declaration import REQUIRED, Options
+from keldysh_jax.options.fit import FitOptions
 from keldysh_jax.options.frequency_grid import GridOptions
 from keldysh_jax.options.model import (
     INTERACTIONS,
@@ -28,7 +29,6 @@ from keldysh_jax.options.model import (
     check_formalism,
 )
 from keldysh_jax.options.solver_table import SHARED_KEYS, SOLVERS, Solver
-from keldysh_jax.options.solvers import FitOptions
 
 Config = dict[str, Any]
 

@@ -28,6 +28,7 @@ from keldysh_jax.options.commands import (
     OutputOptions,
 )
 from keldysh_jax.options.declaration import REQUIRED, Option, Options
+from keldysh_jax.options.fit import FitOptions
 from keldysh_jax.options.frequency_grid import GridOptions
 from keldysh_jax.options.hints import conversion
 from keldysh_jax.options.model import (
@@ -40,9 +41,6 @@ from keldysh_jax.options.model import (
     LeadOptions,
 )
 from keldysh_jax.options.solver_table import SHARED_KEYS, SOLVERS
-from keldysh_jax.options.solvers import (
-    FitOptions,
-)
 
 Reader = Callable[[str, Node], Any]  # takes the key's name, for messages
 

@@ -27,9 +27,9 @@ from keldysh_jax.models.impurity import Impurity
 from keldysh_jax.models.leads import Lead
 from keldysh_jax.models.model import Model
 from keldysh_jax.models.regulators import REGULATORS
+from keldysh_jax.options.fit import FitOptions
 from keldysh_jax.options.regulators import RegulatorOptions
 from keldysh_jax.options.solver_table import Solver
-from keldysh_jax.options.solvers import FitOptions
 from keldysh_jax.result.sweep_grid import SweepGrid
 from keldysh_jax.solvers.family import Demand
 
