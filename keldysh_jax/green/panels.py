@@ -183,10 +183,3 @@ def line_rule(
         edges += [] if nodes is None else [nodes]
     points, weights = even_rule(edges, axis.spacing)
     return Rule(points * axis.unit, weights * axis.unit)
-
-
-def line_rule_following(model: Model, axis: Axis, retarded: Retarded) -> Rule:
-    """The line rule for a real-axis propagator with a static Σ, whose narrow peaks it looks for."""
-    if not may_be_narrow(model):
-        return line_rule(model, axis, None)
-    return line_rule(model, axis, resonances_of(model, axis, retarded, peaks_of_a_mode(model)))

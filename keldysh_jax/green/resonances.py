@@ -9,13 +9,14 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from keldysh_jax.models.model import Model, has_edges, levels_by_spin, signed_strength, width
 from keldysh_jax.numerics import lines
+from keldysh_jax.numerics.bisection import bisect
 
 Retarded = Callable[[Float[Array, " n"]], Complex[Array, "mode n"]]
 """ν → Gᴿ(ν) of each *mode*: a spin and an eigenstate of the static problem. With one orbital the
 modes are the spins."""
 
-_BISECTIONS = 44
-_NEGLIGIBLE = 1e-7
+_BISECTIONS = 44  # of a cell of the scan, which leaves 10⁻¹³ of it
+_NEGLIGIBLE = 1e-7  # a peak of less weight is left out, and so is a worse root
 
 
 class Resonances(NamedTuple):
@@ -62,8 +63,7 @@ def along_modes(model: Model, potential: Inexact[Array, " line"], retarded: Call
 
 def bare_levels(model: Model) -> Float[Array, " n"]:
     """The eigenvalues of ε."""
-    level = jax.lax.stop_gradient(jnp.asarray(model.level()))
-    return level.real[0] if model.orbitals == 1 else jnp.linalg.eigvalsh(level)
+    return jnp.linalg.eigvalsh(jax.lax.stop_gradient(model.level()))
 
 
 def nearest_levels(model: Model) -> Resonances:
@@ -95,14 +95,8 @@ def find_resonances(
     rises = (values.real[:, :-1] < 0) & (values.real[:, 1:] >= 0)
     damping = jnp.minimum(values.imag[:, :-1], values.imag[:, 1:])
     heights, cells = jax.lax.top_k(jnp.where(rises, 1 / (jnp.abs(damping) + 1e-300), 0), count)
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        middle = (low + high) / 2
-        below = jax.lax.stop_gradient(inverse(middle)).real < 0
-        return jnp.where(below, middle, low), jnp.where(below, high, middle)
-
-    root, _ = jax.lax.fori_loop(0, _BISECTIONS, halve, (scan[cells], scan[cells + 1]))
+    below, above = scan[cells], scan[cells + 1]
+    root = bisect(lambda nu: jax.lax.stop_gradient(inverse(nu)).real, below, above, _BISECTIONS)
     value, derivative = jax.jvp(inverse, (root,), (jnp.ones_like(root),))
     # Where a band ends with a jump, 1/Gᴿ changes sign without a zero, or has one of no weight.
     is_root = jnp.abs(value.real) < _NEGLIGIBLE * unit * derivative.real

@@ -9,12 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from keldysh_jax.numerics.bisection import bisect
+
 FAR = 1e30
 """Stands for an infinite frequency, without the NaNs that inf - inf would bring."""
 
 BROAD, LEAST_BROAD_SHARE = 2.0, 0.4
 """The weight of a clustered map's broad term, and its least share of the nodes. With less, too few
 would follow the map's own turn from logarithmic spacing to even spacing in 1/ν."""
+
+_E_FOLDS, _BISECTIONS = 32.0, 56
+"""A node is sought within e^±32 of the unit, until all its digits are found."""
 
 Shape = Callable[[Array], Array]
 
@@ -158,13 +163,11 @@ def clustered(
 def invert(function: Callable[[Array], Array], x: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """The positive ν at which an increasing function equals x, by bisection in ln ν."""
 
-    def bisect(excess: Callable[[Array], Array], start: Array) -> Array:
-        def halve(step: Array, log_nu: Array) -> Array:
-            return log_nu + jnp.where(excess(jnp.exp(log_nu)) < 0, 16.0, -16.0) * 0.5**step
-
-        return jnp.exp(jax.lax.fori_loop(0, 56, halve, start))
+    def solve(excess: Callable[[Array], Array], start: Array) -> Array:
+        low, high = start - _E_FOLDS, start + _E_FOLDS
+        return jnp.exp(bisect(lambda log_nu: excess(jnp.exp(log_nu)), low, high, _BISECTIONS))
 
     def divide(slope_times: Callable[[Array], Array], y: Array) -> Array:
         return y / slope_times(jnp.ones_like(y))
 
-    return jax.lax.custom_root(lambda nu: function(nu) - x, jnp.zeros(x.shape), bisect, divide)
+    return jax.lax.custom_root(lambda nu: function(nu) - x, jnp.zeros(x.shape), solve, divide)

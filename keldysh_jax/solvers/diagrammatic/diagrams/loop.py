@@ -11,14 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from keldysh_jax._util.devices import Devices
-from keldysh_jax.green.formalisms import Formalism
 from keldysh_jax.green.propagator import Propagator, Sigma
 from keldysh_jax.green.spin import Mixture, direct, in_orbitals, scaled
-from keldysh_jax.models.interactions import mean_field
-from keldysh_jax.models.model import Tensor
 from keldysh_jax.numerics.interpolation import Weights, interpolate
 from keldysh_jax.numerics.quadrature import Rule, rule
 from keldysh_jax.numerics.stencil import Stencil
@@ -68,11 +65,6 @@ def loop_roles(flavours: Flavours) -> list[Role]:
         mixtures = (in_orbitals(x, (a, b, c, d)) for x in (opposite, same))
         roles.append(Role((s * n + a) * n + c, (r * n + d) * n + b, *mixtures))
     return roles
-
-
-def static_sigma(formalism: Formalism, U: Tensor, excess: Inexact[Array, " line"], n: int) -> Sigma:
-    """The Hartree and Fock terms of a `density`, as [line, 1, d, d]."""
-    return mean_field(U, excess, n)[:, None, None, None] * formalism.identity + 0j
 
 
 class LoopRule(eqx.Module):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.tracing import Scalar, replaced
-from keldysh_jax.green.mean_field import pilot
+from keldysh_jax.green.mean_field import pilot, static_sigma
 from keldysh_jax.green.panels import Axis, Features, line_rule, panel_edges
 from keldysh_jax.green.propagator import Propagator, Sigma, density
 from keldysh_jax.green.resonances import Resonances, nearest_levels
@@ -16,7 +16,7 @@ from keldysh_jax.models.model import Model, Tensor, has_edges, is_wide
 from keldysh_jax.numerics.quadrature import Rule
 from keldysh_jax.solvers.diagrammatic.diagrams.bubble import BubbleRule
 from keldysh_jax.solvers.diagrammatic.diagrams.crossing import Crossing
-from keldysh_jax.solvers.diagrammatic.diagrams.loop import LoopRule, static_sigma
+from keldysh_jax.solvers.diagrammatic.diagrams.loop import LoopRule
 from keldysh_jax.solvers.diagrammatic.diagrams.real_part import RealPart
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 from keldysh_jax.solvers.diagrammatic.grid.peaks import has_bound_state

@@ -21,6 +21,9 @@ from keldysh_jax.solvers.diagrammatic.grid.peaks import (
     structure,
 )
 
+_COARSER = 0.75
+"""The share of the nodes in an error estimate, which at order 4 triples the error."""
+
 
 @dataclass(frozen=True)
 class Resolution:
@@ -31,16 +34,16 @@ class Resolution:
     shape: Shape = arctan
 
     def coarser(self) -> "Resolution":
-        """The grid of the error estimate, with three quarters of the nodes."""
+        """The grid of the error estimate."""
         omega, nu, sigma, order = self.sizes
 
         def fewer(size: int, least: int) -> int:
-            return min(size, max(2 * round(0.75 * (size // 2)) + 1, least))
+            return min(size, max(2 * round(_COARSER * (size // 2)) + 1, least))
 
         sizes = Sizes(
             fewer(omega, 2 * order + 1), fewer(nu, order + 1), fewer(sigma, 2 * order + 1), order
         )
-        return replace(self, sizes=sizes, panels=round(0.75 * self.panels))
+        return replace(self, sizes=sizes, panels=round(_COARSER * self.panels))
 
 
 Scales = tuple[Float[Array, " k"], Float[Array, " l"]]
@@ -55,33 +58,49 @@ class _Spacing(NamedTuple):
     beyond: float  # that scale, over the position of the farthest peak
 
 
+_REAL_OMEGA = _Spacing(kink=0.22, reach=5.0, beyond=1.6)
+_REAL_NU = _Spacing(kink=0.45, reach=4.5, beyond=1.0)
+_REAL_SIGMA = _Spacing(kink=0.3, reach=6.0, beyond=1.5)
+_IMAGINARY = tuple(_Spacing(kink, reach=5.0, beyond=1.5) for kink in (0.12, 0.3, 0.1))
+"""The spacings of ω, ν and Σ at weak coupling and half filling. They are empirical: they balance
+the error at the kinks, which are sharpest in K₁ and Σ, against that of the tails."""
+
+_FEW_NU_NODES, _GROWTH = 21, 0.6
+"""The real ν nodes must follow the ridges, so beyond this count they reach out, with this power."""
+
+_HEIGHT_GAIN, _LEAST_HEIGHT = 1.2, 0.3
+"""The ν nodes leave the Fermi level as πΔ·A(0) falls below 1/1.2, but at most by a factor 1/0.3."""
+
 _NARROWEST_IN_A_VERTEX = 0.05
 """A vertex has too few nodes to follow a peak further down, and its peaks are damped."""
+
+_NODES_PER_PEAK = 7.5
+"""With n bosonic nodes, the error of interpolation is about (7.5/n)⁴ of the main peak."""
+
+_DISCRETE_CLUSTER, _DISCRETE_BROAD, _DISCRETE_BLENDED = 0.03, 0.6, 0.45
+"""The least scales of a map, in 2πT for each node, since each needs a frequency of its own: those
+of the innermost term, of the broad one, and of the broadest among the user's."""
+
+_SIGMA_INSIDE = 1.5  # Σ falls off sooner than a vertex, so its largest scale is so much smaller
+_LEAST_RANGE = 4  # the largest of three scales over the smallest, so that they differ
+_KELDYSHQFT_REACH = 8  # its map crowds the nodes at 0, and needs scales that are so much larger
+
+_CLUSTERS_AT_EDGES, _CLUSTERS_OFF_CENTRE = 8, 5
+"""The most peaks that a map follows. Each costs time in every lookup, and band edges add most."""
 
 
 def _spacings(
     model: Model, resonances: Resonances, sizes: Sizes, imaginary: bool
-) -> tuple[_Spacing, _Spacing, _Spacing]:
-    """The spacings of ω, ν and Σ.
-
-    K₁ and Σ have the sharpest kinks, which scale with the quasiparticle weight Z. K₁ falls off
-    most slowly. On the real axis the ν nodes must follow the ridges, so a larger grid spends its
-    extra nodes further out, as does any grid where the spectrum is low at the Fermi level.
-    """
+) -> list[_Spacing]:
+    """The spacings of ω, ν and Σ. The kinks narrow with the quasiparticle weight Z."""
     Z = quasiparticle_weight(model, fermi_height(model, resonances, model.T))
-    if imaginary:
-        return (
-            _Spacing(0.12 * Z, 5.0, 1.5),
-            _Spacing(0.3 * Z, 5.0, 1.5),
-            _Spacing(0.1 * Z, 5.0, 1.5),
-        )
-    growth = max(sizes.nu / 21, 1) ** 0.6
-    height = jnp.clip(1.2 * fermi_height(model, resonances, 0.0), 0.3, 1)
-    return (
-        _Spacing(0.22 * Z, 5.0, 1.6),
-        _Spacing(0.45 / height, 4.5 * growth, 1.0),
-        _Spacing(0.3 * Z, 6.0, 1.5),
-    )
+    weak = _IMAGINARY if imaginary else (_REAL_OMEGA, _REAL_NU, _REAL_SIGMA)
+    omega, nu, sigma = (x._replace(kink=x.kink * Z) for x in weak)
+    if not imaginary:
+        growth = max(sizes.nu / _FEW_NU_NODES, 1) ** _GROWTH
+        height = jnp.clip(_HEIGHT_GAIN * fermi_height(model, resonances, 0.0), _LEAST_HEIGHT, 1)
+        nu = _Spacing(_REAL_NU.kink / height, nu.reach * growth, nu.beyond)
+    return [omega, nu, sigma]
 
 
 def _demands(peaks: Peaks, spacing: _Spacing, sizes: Sizes) -> tuple[Array, Array, Array]:
@@ -95,7 +114,7 @@ def _demands(peaks: Peaks, spacing: _Spacing, sizes: Sizes) -> tuple[Array, Arra
     if sizes.nu > 2:
         widths = jnp.maximum(widths, jnp.minimum(spacing.kink, _NARROWEST_IN_A_VERTEX))
     is_bound = widths < NARROW
-    matters = peaks.strength > (7.5 / sizes.omega) ** jnp.where(is_bound, 3, 4)
+    matters = peaks.strength > (_NODES_PER_PEAK / sizes.omega) ** jnp.where(is_bound, 3, 4)
     prominence = jnp.where(matters, peaks.strength, 1e-60) ** 0.25
     farthest = (jnp.abs(peaks.position) * prominence).max()
     scale = jnp.hypot(spacing.reach, spacing.beyond * farthest)
@@ -114,15 +133,15 @@ def _real_axis_map(peaks: Peaks, spacing: _Spacing, sizes: Sizes, count: int, mo
 def _imaginary_axis_map(
     peaks: Peaks, spacing: _Spacing, sizes: Sizes, ratio: Array, nodes: Array
 ) -> Map:
-    """Seen from the imaginary axis, every peak is at 0, and as wide as it is far away.
+    """A peak at a distance ε from the Fermi level is a structure of width |ε| around iν = 0.
 
     Args:
         ratio: the level's width over the mesh's unit.
         nodes: the axis's node count if each needs a Matsubara frequency of its own; else 0.
     """
     scale, positions, widths = _demands(peaks, spacing, sizes)
-    scale = jnp.hypot(ratio * scale, 0.6 * nodes)
-    narrowest = jnp.hypot(ratio * jnp.hypot(positions, widths).min(), 0.03 * nodes)
+    scale = jnp.hypot(ratio * scale, _DISCRETE_BROAD * nodes)
+    narrowest = jnp.hypot(ratio * jnp.hypot(positions, widths).min(), _DISCRETE_CLUSTER * nodes)
     return clustered(stepped(scale), jnp.zeros(1), stepped(narrowest)[None], 1)
 
 
@@ -131,11 +150,10 @@ def _blended_maps(
 ) -> list[Map]:
     """The maps of the given scales, which `ratio` turns into the mesh's unit."""
     omega, nu = scales
-    sigma = jnp.append(jnp.minimum(omega[0], nu[0]), nu / jnp.linspace(1, 1.5, len(nu)))
+    sigma = jnp.append(jnp.minimum(omega[0], nu[0]), nu / jnp.linspace(1, _SIGMA_INSIDE, len(nu)))
     maps = []
     for values, size in zip((omega, nu, sigma), resolution.sizes, strict=False):
-        # Each node needs a Matsubara frequency of its own.
-        floor = size * jnp.geomspace(0.45, 0.03, len(values))[::-1]
+        floor = size * jnp.geomspace(_DISCRETE_BLENDED, _DISCRETE_CLUSTER, len(values))[::-1]
         values = jnp.where(discrete, stepped(jnp.hypot(values * ratio, floor)), values)
         maps.append(Map(jax.lax.stop_gradient(values), resolution.shape))
     return maps
@@ -144,10 +162,9 @@ def _blended_maps(
 def _three_scales(peaks: Peaks, spacing: _Spacing, sizes: Sizes, shape: Shape) -> Array:
     """Scales for a shape of the user's, which takes no clusters: from the sharpest peak out."""
     scale, positions, widths = _demands(peaks, spacing, sizes)
-    narrowest = jnp.minimum(jnp.hypot(positions, widths).min(), scale / 4)
+    narrowest = jnp.minimum(jnp.hypot(positions, widths).min(), scale / _LEAST_RANGE)
     scales = jnp.stack([narrowest, jnp.sqrt(narrowest * scale), scale])
-    # KeldyshQFT's map crowds its nodes at 0, and reaches less far.
-    return stepped(8 * scales if shape is keldyshqft else scales)
+    return stepped(_KELDYSHQFT_REACH * scales if shape is keldyshqft else scales)
 
 
 def mesh_for(
@@ -192,7 +209,8 @@ def mesh_for(
             for axis, size in zip(axes, sizes, strict=False)
         ]
     else:
-        count = 8 if has_edges(model) else 5 if off_centre else 1
-        moving = has_edges(model) and sizes.nu == 2
+        edges = has_edges(model)
+        count = _CLUSTERS_AT_EDGES if edges else _CLUSTERS_OFF_CENTRE if off_centre else 1
+        moving = edges and sizes.nu == 2
         maps = [_real_axis_map(*axis, sizes, count, moving) for axis in axes]
     return build_mesh(sizes, maps, unit, discrete.astype(float), imaginary)

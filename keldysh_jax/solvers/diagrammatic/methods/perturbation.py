@@ -3,29 +3,21 @@
 import jax.numpy as jnp
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax.green.mean_field import Excess, folded, self_consistent, unfolded
-from keldysh_jax.green.panels import Axis, line_rule_following
-from keldysh_jax.green.propagator import Sigma, density, retarded_part
-from keldysh_jax.green.resonances import along_modes, may_be_narrow
+from keldysh_jax.green.mean_field import Excess, excess_of, self_consistent, sigma_of
+from keldysh_jax.green.panels import Axis
+from keldysh_jax.green.propagator import Sigma
 from keldysh_jax.models.model import Tensor
-from keldysh_jax.solvers.diagrammatic.diagrams.loop import static_sigma
 from keldysh_jax.solvers.diagrammatic.diagrams.schwinger_dyson import second_order_term
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State
 
 
 def _static(problem: Problem, U: Tensor, excess: Excess) -> Sigma:
-    """Σ_σ = U(n_σ̄ − ½), or the Hartree and Fock terms of several orbitals, as [line, 1, d, d]."""
-    n = problem.model.orbitals
-    return static_sigma(problem.space.packing.formalism, U, unfolded(excess, n), n)
+    return sigma_of(problem.space.packing.formalism, U, excess, problem.model.orbitals)
 
 
 def _excess(problem: Problem, sigma: Sigma) -> Excess:
-    """n − ½, from the G that holds this Σ."""
-    g, mesh, line = problem.propagator(sigma), problem.space.mesh, problem.space.line
-    if may_be_narrow(model := problem.current_model) and not mesh.imaginary:  # Σ moves the peaks
-        modes = along_modes(model, sigma[:, 0, 0, 1], retarded_part(g))
-        line = line_rule_following(model, Axis.of(mesh), modes)
-    return folded(density(problem.space.packing.formalism, line, g, model.orbitals))
+    space, model, g = problem.space, problem.current_model, problem.propagator(sigma)
+    return excess_of(space.packing.formalism, model, Axis.of(space.mesh), space.line, sigma, g)
 
 
 def _filling(system: tuple[Problem, Tensor], excess: Excess) -> Excess:
