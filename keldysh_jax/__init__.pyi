@@ -19,12 +19,12 @@ from keldysh_jax.errors import ResolutionWarning as ResolutionWarning
 from keldysh_jax.errors import ValidityWarning as ValidityWarning
 from keldysh_jax.green.self_energy import SelfEnergy as SelfEnergy
 from keldysh_jax.models.anderson import Anderson as Anderson
-from keldysh_jax.models.baths.bath import Band as Band
+from keldysh_jax.models.baths.analytic import Band as Band
+from keldysh_jax.models.baths.analytic import FlatBand as FlatBand
+from keldysh_jax.models.baths.analytic import Lorentzian as Lorentzian
+from keldysh_jax.models.baths.analytic import Semicircle as Semicircle
 from keldysh_jax.models.baths.bath import Bath as Bath
-from keldysh_jax.models.baths.bath import FlatBand as FlatBand
-from keldysh_jax.models.baths.bath import Lorentzian as Lorentzian
-from keldysh_jax.models.baths.bath import Semicircle as Semicircle
-from keldysh_jax.models.baths.bath import TabulatedBath as TabulatedBath
+from keldysh_jax.models.baths.table import TabulatedBath as TabulatedBath
 from keldysh_jax.models.impurity import Impurity as Impurity
 from keldysh_jax.models.interactions import DensityDensity as DensityDensity
 from keldysh_jax.models.interactions import Kanamori as Kanamori

@@ -11,16 +11,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.tracing import Scalar
-from keldysh_jax.models.model import (
-    UNDAMPED,
-    Model,
-    bare_propagator,
-    distribution,
-    has_edges,
-    has_proportional_leads,
-    imbalance,
-    width,
-)
+from keldysh_jax.models.model import UNDAMPED, Model, bare_propagator, has_edges, width
+from keldysh_jax.models.reservoirs import distribution, has_proportional_leads, imbalance
 from keldysh_jax.numerics import lines
 
 BarePropagator = Callable[[Complex[Array, "*n"]], Complex[Array, "line *n"]]
@@ -53,9 +45,9 @@ class Formalism(abc.ABC):
     filled: ClassVar[tuple[tuple[int, int], ...]]  # the components of G that are not zero
     symmetries: ClassVar[dict[str, Symmetry]]
 
-    def symmetries_of(self, model: Model) -> tuple[str, ...]:
-        """The names of those `symmetries` that hold for this model."""
-        return tuple(x for x in self.symmetries if x != "time_reversal" or model.is_real())
+    def symmetries_of(self, real: bool) -> tuple[str, ...]:
+        """The names of those `symmetries` that hold, if the Hamiltonian is `real` or is not."""
+        return tuple(x for x in self.symmetries if x != "time_reversal" or real)
 
     @abc.abstractmethod
     def frequency_step(self, model: Model) -> Scalar:

@@ -12,6 +12,7 @@ from keldysh_jax.green.formalisms import FORMALISMS, Formalism
 from keldysh_jax.green.panels import Axis, line_rule, peaks_of_a_mode, resonances_of
 from keldysh_jax.green.propagator import Propagator, Sigma, density, retarded_part
 from keldysh_jax.green.resonances import Resonances, along_modes, may_be_narrow, static_modes
+from keldysh_jax.models.facts import is_wide
 from keldysh_jax.models.interactions import mean_field
 from keldysh_jax.models.model import (
     NARROWEST,
@@ -19,7 +20,6 @@ from keldysh_jax.models.model import (
     Tensor,
     bare_propagator,
     has_edges,
-    is_wide,
     signed_strength,
     strength,
     width,

@@ -21,15 +21,9 @@ from keldysh_jax.green.resonances import (
     may_be_narrow,
     nearest_levels,
 )
-from keldysh_jax.models.model import (
-    COLDEST,
-    Model,
-    band_edges,
-    has_edges,
-    is_wide,
-    reservoirs,
-    width,
-)
+from keldysh_jax.models.facts import is_wide
+from keldysh_jax.models.model import Model, band_edges, has_edges, width
+from keldysh_jax.models.reservoirs import COLDEST, reservoirs
 from keldysh_jax.numerics.quadrature import Rule, even_rule, geometric_offsets
 
 LINE_PANELS = 120

@@ -10,9 +10,10 @@ from jaxtyping import Array, Complex, Float
 from keldysh_jax._util.text import table
 from keldysh_jax._util.tracing import Scalar, known, parameter, replaced
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.baths.bath import Bath, Broadened, WideBand, bath_name
-from keldysh_jax.models.leads import Lead, lead_rows
-from keldysh_jax.models.model import Model, checked_bath, checked_leads
+from keldysh_jax.models.baths.analytic import bath_name
+from keldysh_jax.models.baths.bath import Bath, Broadened, WideBand, checked_bath
+from keldysh_jax.models.leads import Lead, checked_leads, lead_rows
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.orbitals import Orbitals
 from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import PARAMETERS, AndersonOptions

@@ -8,17 +8,10 @@ import numpy as np
 from keldysh_jax._util.tracing import known, replaced
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.baths.analytic import Band, FlatBand, Lorentzian, Semicircle
 from keldysh_jax.models.baths.bands import BANDS
-from keldysh_jax.models.baths.bath import (
-    Band,
-    Bath,
-    Broadened,
-    FlatBand,
-    Lorentzian,
-    Semicircle,
-    TabulatedBath,
-    WideBand,
-)
+from keldysh_jax.models.baths.bath import Bath, Broadened, WideBand
+from keldysh_jax.models.baths.table import TabulatedBath
 from keldysh_jax.models.impurity import Impurity
 from keldysh_jax.models.interactions import DensityDensity, GivenTensor, Interaction, Kanamori
 from keldysh_jax.models.leads import Lead

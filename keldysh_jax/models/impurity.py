@@ -21,10 +21,11 @@ from keldysh_jax._util.tracing import (
 )
 from keldysh_jax.errors import InputError
 from keldysh_jax.models import entries
-from keldysh_jax.models.baths.bath import Bath, bath_name
+from keldysh_jax.models.baths.analytic import bath_name
+from keldysh_jax.models.baths.bath import Bath, checked_bath
 from keldysh_jax.models.interactions import GivenTensor, Interaction, half_filled_field
-from keldysh_jax.models.leads import Lead, lead_rows
-from keldysh_jax.models.model import NARROWEST, Model, checked_bath, checked_leads, typical
+from keldysh_jax.models.leads import Lead, checked_leads, lead_rows
+from keldysh_jax.models.model import NARROWEST, Model, typical
 from keldysh_jax.models.orbitals import Orbitals, conserved
 from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import SURROUNDINGS, AndersonOptions

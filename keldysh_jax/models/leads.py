@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from keldysh_jax._util.tracing import Scalar, array_parameter, known, parameter
+from keldysh_jax.errors import InputError
 from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import LeadOptions
 
@@ -44,6 +45,12 @@ class Lead(eqx.Module):
         self.coupling = parameter(share) if np.ndim(share) == 0 else share
         self.mu = parameter(mu)
         self.T = None if T is None else parameter(T)
+
+
+def checked_leads(leads: Sequence[Lead] | None) -> tuple[Lead, Lead] | None:
+    if leads is not None and [type(lead) for lead in leads] != [Lead, Lead]:
+        raise InputError("leads must be two Lead objects, the left and the right one")
+    return None if leads is None else (leads[0], leads[1])
 
 
 def lead_rows(leads: tuple[Lead, Lead] | None) -> list[tuple[str, str]]:

@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from keldysh_jax._util.tracing import is_traced
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.model import in_equilibrium, is_wide, width
+from keldysh_jax.models.facts import in_equilibrium, is_wide
+from keldysh_jax.models.model import width
 from keldysh_jax.observables import relations, scalars, transport
 from keldysh_jax.observables.samples import Samples
 from keldysh_jax.result.solved import Solved

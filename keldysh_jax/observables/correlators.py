@@ -19,8 +19,8 @@ from keldysh_jax.green.channels import LEGS
 from keldysh_jax.green.contour import BASES, to_contour
 from keldysh_jax.green.linear import frequencies
 from keldysh_jax.green.spin import Mixture, in_orbitals
+from keldysh_jax.models.facts import in_equilibrium
 from keldysh_jax.models.interactions import half_filled_field
-from keldysh_jax.models.model import in_equilibrium
 from keldysh_jax.numerics import lines
 from keldysh_jax.numerics.maps import FAR
 from keldysh_jax.observables import one_particle

@@ -10,7 +10,8 @@ from jaxtyping import Complex, Float
 
 from keldysh_jax._util.tracing import library, plain
 from keldysh_jax.green.self_energy import SelfEnergy
-from keldysh_jax.models.model import Model, levels_by_spin, step_width, strength
+from keldysh_jax.models.model import Model, levels_by_spin, strength
+from keldysh_jax.models.reservoirs import step_width
 from keldysh_jax.numerics import lines
 from keldysh_jax.observables.nodes import dynamic_sigma
 from keldysh_jax.observables.samples import Samples

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 from keldysh_jax._util.devices import on_device
 from keldysh_jax._util.tracing import plain, replaced
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.model import has_proportional_leads, in_equilibrium, step_width
+from keldysh_jax.models.facts import in_equilibrium
+from keldysh_jax.models.reservoirs import has_proportional_leads, step_width
 from keldysh_jax.observables import correlators, one_particle, transport
 from keldysh_jax.observables.one_particle import per_orbital
 from keldysh_jax.observables.samples import sample

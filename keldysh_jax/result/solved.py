@@ -12,7 +12,8 @@ from keldysh_jax._util.tracing import as_arrays, is_traced, plain, replaced
 from keldysh_jax.errors import InputError
 from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.self_energy import SelfEnergy
-from keldysh_jax.models.model import Model, in_equilibrium
+from keldysh_jax.models.facts import in_equilibrium
+from keldysh_jax.models.model import Model
 from keldysh_jax.models.regulators import Regulator
 from keldysh_jax.result.error_bars import ErrorBars
 from keldysh_jax.result.recipe import Recipe

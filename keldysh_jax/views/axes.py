@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from keldysh_jax.green.axis import SigmaAxis
-from keldysh_jax.models.model import Model, reservoirs, strength, width
+from keldysh_jax.models.model import Model, strength, width
+from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.observables.nodes import is_discrete
 from keldysh_jax.result.solved import Solved
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.model import levels_by_spin, reservoirs, signed_strength, strength, width
+from keldysh_jax.models.model import levels_by_spin, signed_strength, strength, width
+from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics import lines
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.observables import correlators, scalars

@@ -8,7 +8,7 @@ import scipy.special
 from jax.flatten_util import ravel_pytree
 
 import keldysh_jax as kj
-from keldysh_jax.models.model import lead_couplings, lead_distributions
+from keldysh_jax.models.reservoirs import lead_couplings, lead_distributions
 from keldysh_jax.solvers.hierarchy.bath import search
 from keldysh_jax.solvers.hierarchy.bath.fit import fit_bath
 from keldysh_jax.solvers.hierarchy.bath.misfit import fermi_transform

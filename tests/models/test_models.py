@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 import keldysh_jax as kj
-from keldysh_jax.models.model import is_particle_hole_symmetric
+from keldysh_jax.models.facts import is_particle_hole_symmetric
 
 BANDS = [
     (kj.FlatBand(2.0), lambda x: 1.0 + 0 * x, 2.0),

@@ -21,7 +21,8 @@ from keldysh_jax.cli.config.sweeps import at_point, has_orbitals, swept_paramete
 from keldysh_jax.cli.tables.data_tables import read_hybridisation, read_spectrum
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.anderson import Anderson
-from keldysh_jax.models.baths.bath import Bath, TabulatedBath
+from keldysh_jax.models.baths.bath import Bath
+from keldysh_jax.models.baths.table import TabulatedBath
 from keldysh_jax.models.description import build_bath, build_interaction
 from keldysh_jax.models.impurity import Impurity
 from keldysh_jax.models.leads import Lead

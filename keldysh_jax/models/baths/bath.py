@@ -1,23 +1,14 @@
 """Baths. The hybridisation function is `model.delta` times a bath's `shape`."""
 
 import abc
-import warnings
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex
 
-from keldysh_jax._util import validation
-from keldysh_jax._util.tracing import Scalar, known, parameter
+from keldysh_jax._util.tracing import Scalar
 from keldysh_jax.errors import InputError
-from keldysh_jax.models.baths.bands import ABOVE_THE_CUT, BANDS, DIVERGENT
-from keldysh_jax.models.baths.sharp_rows import sharp_rows
-from keldysh_jax.numerics.hilbert import Hilbert, hilbert
-from keldysh_jax.options.hints import explains_names
 
 
 class Bath(eqx.Module):
@@ -61,93 +52,6 @@ class WideBand(Bath):
         return jnp.full(z.shape, -1j)
 
 
-class Band(Bath):
-    """A band with a formula, by the name that a config gives it.
-
-    Args:
-        shape: "flat", "semicircle", "lorentzian", or any other entry of `models/baths/bands.py`.
-        half_width: D.
-        others: the shape's further parameters, if it has any.
-
-    Example:
-        >>> model = kj.Anderson(U=1.0, bath=kj.Band("semicircle", half_width=5.0))
-    """
-
-    half_width: Scalar
-    _others: tuple[Scalar, ...]
-    name: str = eqx.field(static=True)
-
-    def __init__(self, shape: str, half_width: Scalar, **others: Scalar) -> None:
-        self.name = validation.choice("shape", shape, tuple(BANDS))
-        options = BANDS[self.name].options
-        given = {"half_width": half_width} | others
-        checked = options(**{name: known(value) for name, value in given.items()})
-        numbers = {name: parameter(value) for name, value in (vars(checked) | given).items()}
-        self.half_width = numbers.pop("half_width")
-        self._others = tuple(numbers.values())
-
-    @property
-    def parameters(self) -> dict[str, Scalar]:
-        """The half-width and any further parameters, by name."""
-        names = BANDS[self.name].options.declared()
-        return dict(zip(names, (self.half_width, *self._others), strict=True))
-
-    @property
-    def symmetric(self) -> bool:  # type: ignore[override]
-        return BANDS[self.name].symmetric
-
-    def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
-        others = self.parameters
-        half_width = others.pop("half_width")
-        # XLA may divide by multiplying with the inverse, which would miss the edge by a digit.
-        on_an_edge = (jnp.abs(jnp.real(z)) == half_width) & (jnp.imag(z) == 0)
-        x = jnp.where(on_an_edge, jnp.sign(jnp.real(z)), z / half_width) + 1j * ABOVE_THE_CUT
-        return BANDS[self.name].formula(x, jnp, **others)
-
-    def features(self) -> list[Scalar]:
-        return [self.half_width] if BANDS[self.name].has_edges else []
-
-
-class FlatBand(Band):
-    """−ImΔᴿ(ν) = Δ for |ν| < D, with D = `half_width`.
-
-    Example:
-        >>> model = kj.Anderson(U=1.0, bath=kj.FlatBand(10.0))
-    """
-
-    @explains_names
-    def __init__(self, half_width: Scalar) -> None:
-        super().__init__("flat", half_width)
-
-
-class Semicircle(Band):
-    """−ImΔᴿ(ν) = Δ√(1 − ν²/D²), with D = `half_width`.
-
-    Example:
-        >>> model = kj.Anderson(U=1.0, bath=kj.Semicircle(4.0))
-    """
-
-    @explains_names
-    def __init__(self, half_width: Scalar) -> None:
-        super().__init__("semicircle", half_width)
-
-
-class Lorentzian(Band):
-    """−ImΔᴿ(ν) = Δ/(1 + ν²/D²), with D = `half_width`.
-
-    Example:
-        >>> model = kj.Anderson(U=1.0, bath=kj.Lorentzian(4.0))
-    """
-
-    @explains_names
-    def __init__(self, half_width: Scalar) -> None:
-        super().__init__("lorentzian", half_width)
-
-
-def bath_name(bath: Bath) -> str:
-    return bath.name if type(bath) is Band else type(bath).__name__
-
-
 class Broadened(Bath):
     """A bath that makes up a `share` of Δ, beside a wide band. The Δ-flow passes through these."""
 
@@ -171,198 +75,10 @@ class Broadened(Bath):
         return self.bath.extent()
 
 
-class TabulatedBath(Bath):
-    """A bath from a table, linear between the rows and zero outside them.
-
-    The real part follows from Kramers–Kronig. With the model's `delta` left at 1, the values are
-    in the units of the frequencies.
-
-    Args:
-        nu: the frequencies, in any order and with any spacing.
-        values: −ImΔᴿ(ν)/Δ, or the complex Δᴿ(ν)/Δ. A constant by which its real part exceeds
-            that of Kramers–Kronig is added to `offset`; any other difference gives a warning.
-        offset: a constant in ReΔᴿ/Δ, which shifts the level.
-
-    Example:
-        >>> gapped = kj.TabulatedBath([-9, -0.5, -0.499, 0.499, 0.5, 9], [1, 1, 0, 0, 1, 1])
-        >>> model = kj.Anderson(U=0.5, T=0.05, bath=gapped)
-    """
-
-    nu: Float[Array, " n"]
-    values: Float[Array, " n"]
-    offset: Scalar
-    _transform: Hilbert
-    _features: Float[Array, " 8"]
-    symmetric: ClassVar[bool] = False
-
-    def __init__(self, nu: ArrayLike, values: ArrayLike, *, offset: Scalar = 0.0) -> None:
-        mesh, column = _known_array(nu), _known_array(values)
-        validation.number("offset", known(offset))
-        _check_shapes(jnp.asarray(nu).shape, jnp.asarray(values).shape)
-        if mesh is not None:
-            _check_frequencies(mesh)
-        if mesh is not None and column is not None:
-            _check_values(mesh, column)
-        given = jnp.asarray(values)
-        self.nu, self.values, real_part, self._features = _in_order(jnp.asarray(nu, float), given)
-        self._transform = hilbert(self.nu, self.values, None if mesh is None else np.sort(mesh))
-        self.offset = parameter(offset)
-        if jnp.iscomplexobj(given):
-            self.offset = parameter(offset + _constant_in(real_part, self.nu, self._transform))
-
-    @classmethod
-    def from_function(
-        cls, function: Callable, lowest: float, highest: float, rows: int = 1001
-    ) -> "TabulatedBath":
-        """Tabulate a function ν → −ImΔᴿ(ν)/Δ of a band, more densely at the band's edges.
-
-        Args:
-            function: takes an array of frequencies. It may give the complex Δᴿ(ν)/Δ too.
-            lowest, highest: the ends of the band.
-            rows: the size of the table.
-
-        Example:
-            >>> bath = kj.TabulatedBath.from_function(lambda nu: 1 - (nu / 4) ** 2, -4, 4)
-        """
-        validation.number("lowest", known(lowest))
-        validation.number("highest", known(highest), above=known(lowest))
-        validation.integer("rows", rows, minimum=2)
-        nu = lowest + (highest - lowest) * (1 - np.cos(np.linspace(0, np.pi, rows))) / 2
-        return cls(nu, function(nu) + 0 * nu)
-
-    @classmethod
-    def from_triqs(cls, gf: Any) -> "TabulatedBath":
-        """Δᴿ(ν) from a TRIQS `Gf` on a `MeshReFreq`, or from a `BlockGf` with equal blocks.
-
-        Example:
-            >>> model = kj.Anderson(U=1.0, T=0.05, bath=kj.TabulatedBath.from_triqs(Delta_w))
-        """
-        if type(getattr(gf, "mesh", None)).__name__ != "MeshReFreq":
-            raise InputError("the hybridisation must be a TRIQS Gf on a MeshReFreq")
-        first, *others = [gf.data] if hasattr(gf, "data") else [block.data for _, block in gf]
-        if first.size != len(first):
-            raise InputError(f"the hybridisation must be of one orbital, not {first.shape[1:]}")
-        if any(x.shape != first.shape or not np.allclose(x, first, atol=0) for x in others):
-            raise InputError("the hybridisation's blocks differ, but both spins share one bath")
-        return cls(np.array([float(point.value) for point in gf.mesh]), first.ravel())
-
-    def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
-        """As for any bath, but all of z must lie on one of the two axes."""
-        return self.offset + _table_at(self, jnp.asarray(z, complex))
-
-    def height(self) -> Scalar:
-        return self.values.max()
-
-    def extent(self) -> Scalar:
-        moments = [jnp.trapezoid(self.nu**k * self.values, self.nu) for k in (2, 0)]
-        return jnp.sqrt(3 * moments[0] / moments[1])
-
-    def features(self) -> list[Scalar]:
-        """Eight frequencies: the band's two ends, and then its sharpest places.
-
-        Each gap edge, step or kink comes once. If there are fewer than six, the ends repeat.
-        """
-        return list(self._features)
-
-
-@jax.jit
-def _table_at(bath: TabulatedBath, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
-    def on_real_axis() -> Array:
-        value = bath._transform.on_real_axis(z.real)
-        for end, sign in (0, -1), (-1, 1):
-            jumps = bath.values[end] > 1e-6 * bath.height()
-            value = jnp.where(jumps & (z.real == bath.nu[end]), sign * DIVERGENT, value)
-        return value
-
-    def on_imaginary_axis() -> Array:
-        return bath._transform.on_imaginary_axis(z.imag)
-
-    return jax.lax.cond(jnp.any(z.imag > 0), on_imaginary_axis, on_real_axis)
-
-
-def _known_array(column: ArrayLike) -> np.ndarray | None:
-    """A column as NumPy holds it, or None if JAX is tracing it."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(column)):
-        return None
-    array = np.asarray(column)
-    if array.dtype.kind not in "biufc":
-        raise InputError("a bath table holds numbers alone: remove any text or header")
-    return array if array.dtype.kind == "c" else array.astype(float)
-
-
-def _check_shapes(nu: tuple[int, ...], values: tuple[int, ...]) -> None:
-    if len(nu) != 1 or nu != values or nu[0] < 2:
+def checked_bath(bath: Bath | None) -> Bath:
+    if not isinstance(bath, Bath | None):
         raise InputError(
-            "a bath table needs two columns of the same length, at least 2; "
-            f"got shapes {nu} and {values}"
+            "bath must be a Bath, such as a FlatBand, Semicircle, Lorentzian or TabulatedBath; "
+            "for a function use TabulatedBath.from_function(function, lowest, highest)"
         )
-
-
-def _check_frequencies(nu: np.ndarray) -> None:
-    if np.iscomplexobj(nu):
-        raise InputError("a bath table is on the real axis: its frequencies cannot be complex")
-    if not np.isfinite(nu).all():
-        raise InputError("the bath table holds a NaN or an infinite frequency")
-    frequencies, counts = np.unique(nu, return_counts=True)
-    if counts.max() > 1:
-        raise InputError(
-            f"the bath table lists ν = {frequencies[counts.argmax()]:g} twice: "
-            "draw a step with two close frequencies"
-        )
-
-
-def _check_values(nu: np.ndarray, values: np.ndarray) -> None:
-    if not np.isfinite(values).all():
-        raise InputError("the bath table holds a NaN or an infinite value")
-    weight = -values.imag if np.iscomplexobj(values) else values
-    if weight.max() > 0 and weight.min() >= -1e-8 * weight.max():
-        return
-    place = f"at ν = {nu[weight.argmin()]:g}"
-    if np.iscomplexobj(values):
-        raise InputError(
-            f"Im Δ is {0 - weight.min():g} {place}, but that of a retarded function is never "
-            "positive and somewhere negative: flip its sign if you gave -Im Δ(ν)"
-        )
-    raise InputError(
-        f"the bath table is {weight.min():g} {place}: it holds -Im Δ(ν), which is never negative "
-        "and somewhere positive; flip the sign if you gave Im Δ(ν)"
-    )
-
-
-@jax.jit
-def _in_order(nu: Array, values: Array) -> tuple[Array, Array, Array, Array]:
-    """The sorted frequencies, −ImΔ and the given ReΔ at them, and the sharpest frequencies."""
-    order = jnp.argsort(nu)
-    nu, values = nu[order], values[order]
-    weight = -values.imag if jnp.iscomplexobj(values) else values.astype(float)
-    weight = jnp.where(weight < 0, 0.0, weight)  # rounding errors
-    return nu, weight, values.real, nu[sharp_rows(nu, weight)]
-
-
-@jax.jit
-def _constant_and_scatter(real_part: Array, nu: Array, transform: Hilbert) -> tuple[Array, Array]:
-    """The constant in a real part beside that of Kramers–Kronig, and the size of what is left.
-
-    A table is coarse next to an edge, so a tenth of the rows, and of the axis, may deviate more.
-    """
-    difference = real_part - transform.on_real_axis(nu).real
-    evenly = jnp.interp(jnp.linspace(nu[0], nu[-1], 201), nu, difference)
-    constant = jnp.median(difference)
-    scatters = [jnp.quantile(jnp.abs(sample - constant), 0.9) for sample in (difference, evenly)]
-    return constant, jnp.maximum(*scatters)
-
-
-def _constant_in(real_part: Array, nu: Array, transform: Hilbert) -> Scalar:
-    """The constant, if it stands out from the scatter. Warns if there is more than a constant."""
-    constant, scatter = _constant_and_scatter(real_part, nu, transform)
-    height = jnp.maximum(transform.segments.left.max(), transform.segments.right.max())
-    agrees = scatter <= 0.02 * height
-    if known(agrees) is False:
-        warnings.warn(
-            f"the table's Re Δ differs from the Kramers–Kronig transform of its Im Δ by "
-            f"{float(scatter):.2g} beside a constant, and is not used: check the columns and their "
-            "signs, and that the table covers the whole band",
-            stacklevel=5,  # past the two frames in which equinox calls __init__
-        )
-    stands_out = jnp.abs(constant) > jnp.maximum(scatter, 1e-6 * height)
-    return jnp.where(agrees & stands_out, constant, 0.0)
+    return WideBand() if bath is None else bath

@@ -2,7 +2,8 @@
 
 import jax
 
-from keldysh_jax.models.model import is_particle_hole_symmetric, strength
+from keldysh_jax.models.facts import is_particle_hole_symmetric
+from keldysh_jax.models.model import strength
 from keldysh_jax.observables import relations
 from keldysh_jax.observables.checks import (
     Named,
@@ -54,7 +55,7 @@ def _symmetries(solution: Solved) -> Named:
     gamma = vertex_of(solution)
     if gamma.packing.symmetries or not is_interacting(solution):
         return
-    names = list(gamma.packing.formalism.symmetries_of(solution.model))
+    names = list(gamma.packing.formalism.symmetries_of(solution.model.is_real()))
     if is_particle_hole_symmetric(solution.model) and gamma.rest is None:
         names.append("particle_hole")
     for name in names:

@@ -15,7 +15,8 @@ from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.devices import on_device
 from keldysh_jax._util.tracing import as_arrays, is_traced, library, plain
 from keldysh_jax.green.self_energy import SelfEnergy
-from keldysh_jax.models.model import Model, has_edges, in_equilibrium, strength
+from keldysh_jax.models.facts import in_equilibrium
+from keldysh_jax.models.model import Model, has_edges, strength
 from keldysh_jax.numerics import lines
 from keldysh_jax.observables import relations
 from keldysh_jax.observables.nodes import dynamic_sigma

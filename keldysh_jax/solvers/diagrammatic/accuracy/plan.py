@@ -13,8 +13,9 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.green.formalisms import FORMALISMS
 from keldysh_jax.green.panels import Features
 from keldysh_jax.green.spin import SU2, U1
+from keldysh_jax.models.facts import Facts, facts_of
 from keldysh_jax.models.impurity import require_damping
-from keldysh_jax.models.model import Model, in_equilibrium, is_particle_hole_symmetric
+from keldysh_jax.models.model import Model
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.options.frequency_grid import STENCIL_NODES
 from keldysh_jax.options.model import check_formalism
@@ -152,15 +153,8 @@ def _resolution(rung: int, options: CommonOptions, fermionic: bool) -> Resolutio
     return Resolution(sizes, preset.panels, grid.shape)
 
 
-def _could_be_in_equilibrium(model: Model) -> bool:
-    """A traced bias passes, so that `jax.grad` takes a whole model. `nan_on_failure` checks it."""
-    values = [model.bias]
-    for lead in model.leads or ():
-        values += [lead.mu] + ([] if lead.T is None else [lead.T - model.T])
-    return not any(map(known, values))
-
-
-def _check(model: Model, options: CommonOptions) -> None:
+def _checked_facts(model: Model, options: CommonOptions) -> Facts:
+    """A traced bias passes in Matsubara, so that `jax.grad` works on a whole model."""
     require_x64()
     if not isinstance(model, Model):
         raise InputError(
@@ -170,32 +164,35 @@ def _check(model: Model, options: CommonOptions) -> None:
         raise InputError(
             f"grid must be a kj.Grid, such as kj.Grid(n_nu=31), not {type(options.grid).__name__}"
         )
+    facts = facts_of(model)
     check_formalism(
         formalism=options.formalism,
         delta=known(model.typical_delta()),
         T=known(model.T),
-        equilibrium=_could_be_in_equilibrium(model),
+        equilibrium=not facts.driven,
     )
     if options.formalism == "keldysh":
         require_damping(model)
+    return facts
 
 
-def _packing(model: Model, options: CommonOptions, sizes: Sizes, particle_hole: bool) -> Packing:
+def _packing(facts: Facts, options: CommonOptions, sizes: Sizes, particle_hole: bool) -> Packing:
     """Which parts of the vertex are stored, given the symmetries that may be used."""
     formalism = FORMALISMS[options.formalism]
-    symmetries = formalism.symmetries_of(model)
-    if particle_hole and is_particle_hole_symmetric(model):
+    symmetries = formalism.symmetries_of(facts.real)
+    if particle_hole and facts.particle_hole:
         symmetries += ("particle_hole",)
-    spin = SU2() if known(model.field) == 0 else U1()
+    spin = SU2() if facts.spin_symmetric else U1()
     used = symmetries if options.symmetries else ()
-    return Packing(formalism, spin, used, sizes.nu - 1, model.pattern())
+    return Packing(formalism, spin, used, sizes.nu - 1, facts.pattern)
 
 
-def _features(model: Model, formalism: str, regulated: bool) -> Features:
+def _features(facts: Facts, formalism: str, regulated: bool) -> Features:
     if formalism == "matsubara":  # nothing is sharp on the imaginary axis
         return Features(biased=False, detuned=False, regulated=False)
-    detuned = not is_particle_hole_symmetric(model)
-    return Features(biased=not in_equilibrium(model), detuned=detuned, regulated=regulated)
+    return Features(
+        biased=not facts.equilibrium, detuned=not facts.particle_hole, regulated=regulated
+    )
 
 
 def make_plan(
@@ -215,14 +212,14 @@ def make_plan(
         regulated: whether a regulator gives G₀ structure at ν = 0 that is finer than T.
         start: the solution from which the solver begins.
     """
-    _check(model, options)
+    facts = _checked_facts(model, options)
     compilation_cache.turn_on()
     rung = _first_rung(model, options)
     if start is not None and not is_traced((model, start)):
         rung = _rung_after(start, options, rung)
     resolution = _resolution(rung, options, fermionic)
-    packing = _packing(model, options, resolution.sizes, particle_hole)
-    features = _features(model, options.formalism, regulated)
+    packing = _packing(facts, options, resolution.sizes, particle_hole)
+    features = _features(facts, options.formalism, regulated)
     plan = Plan(Setup(packing, resolution, features, _devices(options.devices)), rung, options)
     if plan.has_error_bars and not plan.climbs:
         plan.coarser()  # refuses a grid that is too small, before any work is done

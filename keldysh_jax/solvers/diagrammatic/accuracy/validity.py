@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from keldysh_jax.models.model import UNDAMPED, in_equilibrium, is_wide
+from keldysh_jax.models.facts import in_equilibrium, is_wide
+from keldysh_jax.models.model import UNDAMPED
 from keldysh_jax.numerics import lines
 from keldysh_jax.observables import relations
 from keldysh_jax.observables.nodes import dynamic_sigma

@@ -18,7 +18,8 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.green.formalisms import FORMALISMS
 from keldysh_jax.green.spin import SU2, U1
 from keldysh_jax.models.anderson import Anderson
-from keldysh_jax.models.model import is_particle_hole_symmetric, reservoirs
+from keldysh_jax.models.facts import is_particle_hole_symmetric
+from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.numerics.maps import Map
 from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoints import Layout

@@ -12,7 +12,8 @@ from keldysh_jax.green.mean_field import pilot, static_sigma
 from keldysh_jax.green.panels import Axis, Features, line_rule, panel_edges
 from keldysh_jax.green.propagator import Propagator, Sigma, density
 from keldysh_jax.green.resonances import Resonances, nearest_levels
-from keldysh_jax.models.model import Model, Tensor, has_edges, is_wide
+from keldysh_jax.models.facts import is_wide
+from keldysh_jax.models.model import Model, Tensor, has_edges
 from keldysh_jax.numerics.quadrature import Rule
 from keldysh_jax.solvers.diagrammatic.diagrams.bubble import BubbleRule
 from keldysh_jax.solvers.diagrammatic.diagrams.crossing import Crossing

@@ -14,15 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from keldysh_jax._util.tracing import Scalar
 from keldysh_jax.green.resonances import Resonances, bare_levels
-from keldysh_jax.models.model import (
-    Model,
-    band_edges,
-    distribution,
-    has_even_baths,
-    reservoirs,
-    strength,
-    width,
-)
+from keldysh_jax.models.facts import has_even_baths
+from keldysh_jax.models.model import Model, band_edges, strength, width
+from keldysh_jax.models.reservoirs import distribution, reservoirs
 
 NARROW = 0.01
 """A narrower resonance, in units of the level's width, counts as a bound state."""

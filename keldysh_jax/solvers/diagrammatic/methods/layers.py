@@ -14,7 +14,8 @@ from keldysh_jax._util.tracing import Scalar, is_traced, library, replaced
 from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.propagator import stretch
 from keldysh_jax.green.self_energy import SelfEnergy
-from keldysh_jax.models.model import Model, reservoirs, width
+from keldysh_jax.models.model import Model, width
+from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics import lines
 from keldysh_jax.observables.samples import Samples, sample
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State

@@ -20,8 +20,8 @@ from jaxtyping import Array, Complex, Float
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.tracing import Scalar
 from keldysh_jax.green.dressed import Green, dressed_line
-from keldysh_jax.models.model import (
-    Model,
+from keldysh_jax.models.model import Model
+from keldysh_jax.models.reservoirs import (
     has_proportional_leads,
     lead_couplings,
     lead_distributions,

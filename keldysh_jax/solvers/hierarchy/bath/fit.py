@@ -10,7 +10,8 @@ from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.tracing import as_arrays, is_traced, library
-from keldysh_jax.models.model import Model, is_wide
+from keldysh_jax.models.facts import is_wide
+from keldysh_jax.models.model import Model
 from keldysh_jax.solvers.hierarchy.bath.misfit import Misfit, moved
 from keldysh_jax.solvers.hierarchy.bath.probes import Frame, Probes, probed
 from keldysh_jax.solvers.hierarchy.bath.search import Minimum, best_poles

@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax.models.model import Model, band_edges, lead_couplings, reservoirs, width
+from keldysh_jax.models.model import Model, band_edges, width
+from keldysh_jax.models.reservoirs import lead_couplings, reservoirs
 from keldysh_jax.numerics import lines, quadrature
 from keldysh_jax.solvers.hierarchy.bath.scales import FAR, Scales, offsets, scales_of
 

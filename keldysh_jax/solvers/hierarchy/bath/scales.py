@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from keldysh_jax.models.model import Model, band_edges, reservoirs, strength, width
+from keldysh_jax.models.model import Model, band_edges, strength, width
+from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics import lines
 
 FAR = 1e12
