@@ -56,7 +56,7 @@ class Mesh(SigmaAxis):
     def omega_weights(self, omega: Float[Array, "*n"]) -> Weights:
         """Stencils over the slabs, and one more node at ∞.
 
-        A discrete ω = 0 is not the limit of its neighbours, so only ω = 0 itself uses that slab.
+        At T > 0 a Matsubara vertex has a term in δ_ω0, so only ω = 0 itself uses the slab ω = 0.
         """
         size = jnp.where(jnp.abs(omega) < self.spacing / 4, 0, jnp.abs(omega))
         nodes = jnp.append(self.omega_map(self.omega), 1.0)
@@ -75,7 +75,7 @@ class Mesh(SigmaAxis):
         """Interpolation at (ω, ν) or (ω, ν, ν′) in a table [side, slab, ν, (ν′), c]."""
         first, weights = self.omega_weights(omega)
         slab = first + jnp.arange(self.order, dtype=jnp.int32).reshape(-1, *[1] * first.ndim)
-        weights = jnp.where(slab < self.slabs, weights, 0)  # nothing is left at ω = ∞
+        weights = jnp.where(slab < self.slabs, weights, 0)  # γ vanishes at ω = ∞
         coordinates = self.nu_map.pair(omega, jnp.stack(nus))
         return self.slab_stencil(side, jnp.minimum(slab, self.slabs - 1), weights, *coordinates)
 
@@ -119,7 +119,8 @@ def build_mesh(
     omega = jnp.append(0.0, placed(invert(omega_map, even_steps(sizes.omega)), 1.0, True))
     column = omega[:, None]
     nu = invert(lambda v: nu_map.pair(column, v), even_steps(sizes.nu) + 0 * column)
-    # At even ω the node ν = 0 is unphysical. It keeps the axis symmetric and its length fixed.
+    # If ω/2πT is even, ν = 0 is no Matsubara frequency. That node is kept all the same, so that
+    # the axis is symmetric and has one length in all slabs.
     nu = whole_axis(placed(nu, (1 + column % 2) / 2, False), middle=sizes.nu > 2)
     sigma = whole_axis(placed(invert(sigma_map, even_steps(sizes.sigma)), 0.5, True))
     return Mesh(

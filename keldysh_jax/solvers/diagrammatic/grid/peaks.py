@@ -1,8 +1,8 @@
-"""Where a solution has structure on the real axis, as it follows from the pilot's propagator.
+"""Where a solution has structure on the real axis, as it follows from the Hartree propagator.
 
-A propagator is sharp at its *lines*: resonances, Fermi steps and band edges. A bubble is a
-convolution of two propagators, so it is sharp at the sums and differences of their lines, with
-the sum of their widths. K₂ and Σ hold one more propagator, and so one more sum.
+A propagator has peaks at its resonances, Fermi steps and band edges. A bubble is a convolution of
+two propagators, so it has peaks at the sums and differences of their positions, with the sum of
+their widths. K₂ and Σ convolve these with a third propagator.
 """
 
 from typing import NamedTuple
@@ -34,8 +34,8 @@ class Peaks(NamedTuple):
     width: Float[Array, " k"]
     strength: Float[Array, " k"]  # at most 1, which is that of the main resonance
     kink: Float[Array, " k"]  # 1 for a step or a kink, which no spacing resolves entirely; else 0
-    empty: Float[Array, " k"]  # how far particles can be added there; less than 1 on a bound state
-    filled: Float[Array, " k"]  # the same for taking them away
+    empty: Float[Array, " k"]  # the weight for adding a particle: 1, or 1 − f on a bound state
+    filled: Float[Array, " k"]  # the weight for removing one: 1, or f on a bound state
 
 
 def _broad(position: Scalar, size: Scalar, strength: Scalar, kink: float = 0.0) -> Peaks:
@@ -49,7 +49,7 @@ def joined(*lists: Peaks) -> Peaks:
 
 
 def _convolved(a: Peaks, b: Peaks, sign: int) -> Peaks:
-    """The peaks at a ± b, for all pairs. In a − b the second line runs backward."""
+    """The peaks at a ± b, for all pairs. In a − b the second propagator is that of a hole."""
     a = jax.tree.map(lambda x: x[:, None], a)
     empty, filled = (b.empty, b.filled)[::sign]
     pairs = Peaks(
@@ -68,7 +68,7 @@ def _height_at(
 ) -> Float[Array, " n"]:
     """Roughly πΔ·A at some places, smeared over `thermal`; both are in units of Δ = w.
 
-    It is that of the highest of one spin's modes.
+    Of several orbitals, it is the largest value among the eigenmodes of one spin.
     """
     distance = places[:, None, None] - resonances.position / w
     tails = resonances.weight / (distance**2 + (1 + thermal[:, None, None]) ** 2)
@@ -80,7 +80,7 @@ def _of_spin(model: Model, resonances: Resonances, spin: int) -> Resonances:
 
 
 def _lines(model: Model, resonances: Resonances) -> Peaks:
-    """The lines of one spin. A step is as strong as the spectrum is high at it."""
+    """The peaks of one spin's G. The strength of a step is πΔ·A at its position."""
     w, leads, band = width(model), reservoirs(model), band_edges(model)
     if has_even_baths(model):
         band = [*band, *(-edge for edge in band)]
@@ -118,7 +118,7 @@ def fluctuation(model: Model, resonances: Resonances) -> Float[Array, ""]:
 
 
 def has_bound_state(model: Model, resonances: Resonances) -> Bool[Array, ""]:
-    """Whether there is one whose double pole, of the size weight²/width, is not small."""
+    """Whether G has a bound state whose double pole in a bubble, weight²/width, exceeds 1/Δ."""
     size = resonances.width / width(model)
     return ((size < NARROW) & (resonances.weight**2 > size)).any()
 
@@ -132,7 +132,7 @@ class Structure(NamedTuple):
 
 
 def structure(model: Model, resonances: Resonances) -> Structure:
-    """Combine the lines of the two spins as the lowest diagrams do."""
+    """Combine the peaks of the two spins' propagators as the lowest diagrams do."""
     w, size_of_sigma = width(model), fluctuation(model, resonances)
     up, down = (_lines(model, _of_spin(model, resonances, s)) for s in (0, -1))
 
@@ -143,7 +143,7 @@ def structure(model: Model, resonances: Resonances) -> Structure:
     levels = bare_levels(model) / w
     pair = joined(_convolved(up, down, 1), _broad((levels + levels[:, None]).ravel(), 2.0, weight))
     flip = joined(_convolved(up, down, -1), _broad(2 * model.field / w, 2.0, weight))
-    # Where the spin fluctuates, its ladder also narrows the peak at 0, to about half.
+    # Near half filling, the magnetic ladder also narrows the peak at ω = 0 from 2Δ to about Δ.
     soft = _broad(0.0, 1.0, size_of_sigma**3)
     same = joined(_convolved(up, up, -1), _convolved(down, down, -1), soft)
     three_lines = joined(

@@ -54,8 +54,8 @@ class _Spacing(NamedTuple):
     """How an axis follows its peaks. Lengths are in units of the level's width."""
 
     kink: Scalar  # a step or a kink counts as a peak of this width
-    reach: float  # the least scale of the broad term
-    beyond: float  # that scale, over the position of the farthest peak
+    reach: float  # the least s of the map's broad term atan(ν/s)
+    beyond: float  # s is at least this many times the position of the farthest peak
 
 
 _REAL_OMEGA = _Spacing(kink=0.22, reach=5.0, beyond=1.6)
@@ -72,7 +72,7 @@ _HEIGHT_GAIN, _LEAST_HEIGHT = 1.2, 0.3
 """The ν nodes leave the Fermi level as πΔ·A(0) falls below 1/1.2, but at most by a factor 1/0.3."""
 
 _NARROWEST_IN_A_VERTEX = 0.05
-"""A vertex has too few nodes to follow a peak further down, and its peaks are damped."""
+"""A vertex has too few nodes to resolve a narrower peak, and Σ broadens its peaks anyway."""
 
 _NODES_PER_PEAK = 7.5
 """With n bosonic nodes, the error of interpolation is about (7.5/n)⁴ of the main peak."""
@@ -106,9 +106,10 @@ def _spacings(
 def _demands(peaks: Peaks, spacing: _Spacing, sizes: Sizes) -> tuple[Array, Array, Array]:
     """The scale of the broad term, and the position and width that each peak asks the map for.
 
-    Interpolation misses a peak by strength·(spacing/width)⁴, so a weak peak counts as a broad one.
-    One that is weaker than the grid's own error does not count. A bound state towers over all else
-    however weak it is, and takes so many nodes that it must be somewhat stronger.
+    The interpolation error at a peak is strength·(spacing/width)⁴. So a weak peak is treated as
+    one of the width width/strength^¼, and is ignored if it is weaker than the grid's own error.
+    A bound state is far higher than any other peak, so it keeps its true width. Since resolving it
+    takes many nodes, it is ignored up to a somewhat larger strength.
     """
     widths = jnp.hypot(peaks.width, spacing.kink * peaks.kink)
     if sizes.nu > 2:
@@ -125,7 +126,7 @@ def _real_axis_map(peaks: Peaks, spacing: _Spacing, sizes: Sizes, count: int, mo
     scale, positions, widths = _demands(peaks, spacing, sizes)
     widths = stepped(widths)
     centres = rounded(positions, widths / 2)
-    if moving:  # the cluster of a bound state moves with it, where any other follows in steps
+    if moving:  # a bound state's cluster follows it continuously; the others move in steps
         centres = jnp.where(widths < NARROW, positions, centres)
     return clustered(stepped(scale), centres, widths, count)
 
@@ -160,7 +161,7 @@ def _blended_maps(
 
 
 def _three_scales(peaks: Peaks, spacing: _Spacing, sizes: Sizes, shape: Shape) -> Array:
-    """Scales for a shape of the user's, which takes no clusters: from the sharpest peak out."""
+    """Scales from the sharpest peak to the broad term, for a map shape that has no clusters."""
     scale, positions, widths = _demands(peaks, spacing, sizes)
     narrowest = jnp.minimum(jnp.hypot(positions, widths).min(), scale / _LEAST_RANGE)
     scales = jnp.stack([narrowest, jnp.sqrt(narrowest * scale), scale])
@@ -179,7 +180,7 @@ def mesh_for(
     """The mesh that follows the structure of a model, or the user's `scales` times `stretch`.
 
     Args:
-        resonances: those of the pilot.
+        resonances: those of the Hartree propagator.
         off_centre: whether there may be structure away from 0.
         stretch: in a flow, the model's width over that of the model at the end.
     """

@@ -13,7 +13,7 @@ class Rung:
 
     keldysh: Resolution
     matsubara: Resolution
-    error: float  # what it is expected to reach; this only decides where a climb begins
+    error: float  # its typical error, which only decides on which rung a solver begins
 
 
 RUNGS = (
@@ -58,8 +58,9 @@ def promise_of_error(error: float, rung: int) -> Promise:
 def promise(accuracy: str | float) -> Promise:
     """What a preset's name or a number asks for.
 
-    A number is verified by the difference of two rungs, which is about the error of the lower
-    one. So its rung is one above the first that is expected to come within twice the number.
+    A number is verified by half the difference of two rungs, and that difference is about the
+    error of the lower one. So the lower rung is the first whose typical error is within twice the
+    number, and the result comes from the rung above it.
     """
     if isinstance(accuracy, str):
         return PRESETS[accuracy]
