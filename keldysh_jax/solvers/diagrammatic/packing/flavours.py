@@ -1,5 +1,6 @@
-"""Spin and orbitals together: each spin block splits into the sectors that the orbitals conserve.
+"""Spin and orbitals together: each spin block splits into one block for each sector.
 
+A *sector* holds the pairs of orbitals that have the same conserved charges and parities.
 A leg's *flavour* is 2·orbital + spin, so with one orbital it is the spin.
 """
 
@@ -32,7 +33,7 @@ class Flavours:
         return self.spin.spins * self.orbitals.count**2
 
     def line(self, end: int, start: int) -> int | None:
-        """The line G(end|start) between two of spin·N + orbital; None if it is 0."""
+        """Where G(end|start) is on G's first axis; None if it is 0. Both are spin·N + orbital."""
         n = self.orbitals.count
         (spin, a), (other_spin, b) = divmod(end, n), divmod(start, n)
         return end * n + b if spin == other_spin and (a, b) in self.orbitals.lines else None
@@ -55,7 +56,7 @@ class Flavours:
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        """Their `lines` count spin·N + orbital."""
+        """The stored blocks. In their `lines`, a leg has the index spin·N + orbital."""
         n, blocks = self.orbitals.count, []
         for k, m, entries in self._parts:
             of_spin = self.spin.blocks[k]
@@ -81,7 +82,7 @@ class Flavours:
         }
 
     def terms(self, channel: str, mixture: Mixture) -> list[Term]:
-        """A channel's γ in terms of the blocks. What the model conserves to be 0 has none."""
+        """A channel's γ in terms of the blocks. A component that a symmetry forbids has none."""
         total: dict[tuple, float] = {}
         for factor, flavours in mixture:
             spins: Any = tuple(x % 2 for x in flavours)

@@ -30,7 +30,7 @@ class Matrices(eqx.Module):
 
     blocks: tuple[Complex[Array, "slab side rows columns"], ...]
     layout: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    """For each block: its nodes, and the rows of one node. `unpacking.py` may halve the former."""
+    """For each block: the number of nodes, which folding halves, and of rows for each node."""
 
     def map(self, function: Callable[..., Array], *others: "Matrices | Bubble") -> "Matrices":
         """Apply a function block by block."""

@@ -1,6 +1,7 @@
 """The static plan of the crossing: which channel is read at which stored points.
 
-It depends on the packing alone, and is built once, in NumPy.
+A *move* reads one channel, the source, at the stored points of another. The plan depends on the
+packing alone, and is built once, in NumPy.
 """
 
 from functools import cache
@@ -38,8 +39,9 @@ class Move(NamedTuple):
 def _mirror(
     packing: Packing, blocks: list[int], to_omega: np.ndarray, points: Points, beside: np.ndarray
 ) -> Lookup:
-    """The symmetry that reflects points in the ridge, as a lookup among their own components.
+    """The symmetry that negates the source's ω, as a lookup among the points' own components.
 
+    With it, the ridge correction needs the source at one sign of ω only.
     `to_omega` @ (ω, ν, ν′) is the source's ω. The lookup gives 0 on the ridge itself.
     """
     first, omega = packing.blocks[blocks[0]], to_omega @ signed(points, packing.nodes)

@@ -53,7 +53,8 @@ def _reordered(order: Order, dimension: int) -> Int[np.ndarray, " dimension**4"]
 def _rank(points: Points, nodes: int) -> Int[np.ndarray, "*n"]:
     """The point of highest rank stands for its orbit: ω ≥ 0, then the largest ν′, then ν.
 
-    So the other channels' ω has one sign on all of them, and half of each channel is enough.
+    With this order, another channel's ω = ±ν ± ν′ has the same sign on all stored points, where
+    the symmetries allow it. The crossing step then unpacks only that half of the other channel.
     """
     side, i, j = points
     return np.ravel_multi_index((1 - side, j, i), (2, nodes, nodes))
@@ -141,7 +142,7 @@ class Packing:
 
     formalism: Formalism
     spin: SpinSymmetry
-    symmetries: tuple[str, ...]  # the names of those that reduce it
+    symmetries: tuple[str, ...]  # the names of those that are used to store fewer points
     nodes: int  # n_nu − 1, since ±∞ are one node
     orbitals: Orbitals = Orbitals()
 
@@ -180,7 +181,7 @@ class Packing:
         return list(groups.values())
 
     def parted(self, values: Complex[Array, "... c"], blocks: Sequence[int]) -> list[Array]:
-        """The components of some blocks, which follow one another along the last axis."""
+        """Split the last axis, which holds these blocks' components in turn, block by block."""
         return jnp.split(
             values, np.cumsum([self.blocks[k].components for k in blocks[:-1]], dtype=int), -1
         )

@@ -30,7 +30,7 @@ Index = Int[np.ndarray, "*n"]
 
 
 def bare_components(packing: Packing, U: Tensor) -> Blocks:
-    """Γ₀ of each block, as the components of one point. They are NumPy's unless U is traced."""
+    """Γ₀ of each block, as the components of one point. It is in NumPy unless U is traced."""
     keldysh = packing.formalism.bare_vertex.ravel()
     amplitudes = (bare_amplitudes(block.entries, U) for block in packing.flavours.blocks)
     return tuple((x[:, None] * keldysh).ravel() for x in amplitudes)
@@ -84,7 +84,7 @@ class _BlockMatrix:
 
     @cached_property
     def _lookups(self) -> list[Lookup]:
-        """Those of X[r, c], and if it is folded of X[r, Sc]."""
+        """The lookup of X[r, c], and for a folded block also that of X[r, Sc]."""
         whole = Lookup(*(self._as_matrix(x[: self._stored.sides]) for x in self._stored.lookup))
         if self._symmetry is None:
             return [whole]
@@ -156,7 +156,7 @@ class Unpacking:
     """The static maps of all blocks."""
 
     packing: Packing
-    folded: bool = False  # whether those that have a mirror are
+    folded: bool = False  # whether the blocks that have a mirror are folded
 
     @property
     def _blocks(self) -> list[_BlockMatrix]:
