@@ -3,8 +3,8 @@
     I_r − R = Σ_{r′ ≠ r} γ_r′    (the parquet decomposition, Sec. I B)
 
 Each γ_r′ is stored in its own frequencies, so it is interpolated at the points of channel r
-(Sec. II G 7). `moves.py` says where, and `ridge.py` and `ridge_projection.py` mend what those
-samples miss.
+(Sec. II G 7). `moves.py` says where, and `ridge.py` and `ridge_projection.py` correct for the
+peaks of γ_r′ that are too narrow for the nodes of channel r.
 """
 
 from collections.abc import Callable
@@ -90,7 +90,7 @@ def _in_every_slab(mesh: Mesh, nus: Float[Array, "2 slab point"]) -> Stencil:
 def _projection(
     mesh: Mesh, move: Move, weights: Float[Array, "slab i j 2*slabs"], missed: Stencil
 ) -> Float[Array, "slab point 2*slabs"]:
-    """The weights of the source's K₁ [side, slab] that take its ridges from samples to fits."""
+    """The weights of the source's K₁ [side, slab] that add its fit minus its sampled values."""
     # The table is that of ω = νᵢ − νⱼ among the finite nodes; any other sign is a mirror image.
     _, i, j = move.points
     _, sign_of_nu, sign_of_nu_prime = move.matrix[0]
@@ -99,7 +99,7 @@ def _projection(
     column = j if sign_of_nu_prime < 0 else mirrored[2]
     at_points = weights[:, row - 1, column - 1]
 
-    # What is fitted must not take the ridge correction as well.
+    # The fit already has the ridge's true weight, so its share of the ridge correction is removed.
     corrected = missed.across.sum(1).reshape(len(move.sides), mesh.slabs, *missed.start.shape[1:])
     if move.ridge.mirror is not None:  # the symmetries supply the other side, with this sign
         other_side = np.where(move.ridge.beside, -1, 0) * corrected

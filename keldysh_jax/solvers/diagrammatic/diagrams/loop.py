@@ -1,6 +1,6 @@
 """The loop (Sec. II D 2): Σ(1′|1) = −∫ Γ(1′2′|12) G(2|2′).
 
-Each channel is closed in its own frequencies, so no ridge is ever crossed here.
+Each channel is closed in its own frequencies, so the loop needs no ridge correction.
 """
 
 import itertools
@@ -37,7 +37,7 @@ class Closing(NamedTuple):
 
 
 class Role(NamedTuple):
-    """What a kernel is closed with, and for."""
+    """One term of the loop: the entry of Σ that it adds to, and the entries of G and Γ in it."""
 
     sigma: int  # the line of Σ
     line: int  # that of G
@@ -55,7 +55,7 @@ class _Kernels(NamedTuple):
 
 @cache
 def loop_roles(flavours: Flavours) -> list[Role]:
-    """Σ_ac = −∫ Γ_abcd G_db, for each spin. With SU(2) the two lines are one."""
+    """Σ_ac = −∫ Γ_abcd G_db, for each spin. With SU(2) one G serves both spins."""
     n, inside = flavours.orbitals.count, flavours.orbitals.interacting
     entries = [(a, c) for a, c in flavours.orbitals.lines if a in inside and c in inside]
     spins, roles = range(flavours.spin.spins), []
@@ -168,7 +168,7 @@ class LoopRule(eqx.Module):
         return formalism.complete(row, n)
 
     def close_edges(self, terms: list[tuple[Blocks, Closing]], g: Propagator) -> Sigma:
-        """The sum of −L(K, g) over vertices K with their left ν at ∞, each in its own way."""
+        """The sum of −L(K, g) over vertices K with their left ν at ∞, each with its `Closing`."""
         if len(self.packing.orbitals.interacting) == 1:  # two equal spins do not interact there
             terms = [(edges, closing._replace(p_same=0)) for edges, closing in terms]
         return self._close(terms, g, at_infinity=True)

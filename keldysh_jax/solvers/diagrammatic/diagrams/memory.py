@@ -51,7 +51,7 @@ _COPIES = {
 def _points(packing: Packing) -> list[float]:
     """The stored points of each block, which are those of its spin block with one orbital.
 
-    They are a quadratic in the nodes, so three tiny tables give them.
+    Their number is quadratic in the node count, so it is extrapolated from three tiny grids.
     """
 
     def counted(nodes: int) -> list[int]:
@@ -128,7 +128,7 @@ def capacity(setup: Setup, program: float) -> float:
     spare = process_memory() - program
     if device.platform == "cpu":
         return program + spare / max(len(own), 1)
-    # A checkpoint takes up to half of what a device holds through the host.
+    # Saving a checkpoint copies up to half of a device's arrays into the host's memory.
     on_device = (device.memory_stats() or {}).get("bytes_limit", math.inf)
     return program + min(on_device, 2 * spare / max(len(own), 1))
 
@@ -158,7 +158,7 @@ def _smaller_grid(setup: Setup, fits: Callable[[Setup], bool]) -> str | None:
 
 
 def _truncation(setup: Setup, solver: str, room: float) -> str | None:
-    """The best one that would fit several orbitals: on this rung, or else on that of `draft`."""
+    """For several orbitals, the best approximation that fits, on this rung or at `draft`."""
     if setup.packing.orbitals.count == 1:
         return None
     draft = getattr(RUNGS[PRESETS["draft"].rung], setup.packing.formalism.name)

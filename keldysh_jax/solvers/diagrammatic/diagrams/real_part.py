@@ -1,7 +1,7 @@
 """ReΣᴿ on a nearly empty or nearly full level.
 
-There Σᴿ − Σ(∞) is of order n(1 − n). So is every diagram of ImΣᴿ ∝ Σ˃ − Σ˂, point by point, since a
-line must run against the others to close it. But ReΣᴿ also holds closed loops of retarded lines,
+There Σᴿ − Σ(∞) is of order n(1 − n). So is the integrand of every diagram of ImΣᴿ ∝ Σ˃ − Σ˂, since
+it holds both a particle and a hole. But ReΣᴿ also holds closed loops of retarded lines,
 which are of order 1 and vanish only once they are integrated. The grid's error in those is
 magnified by 1/4n(1 − n).
 
@@ -9,7 +9,8 @@ So ReΣᴿ keeps the share 4n(1 − n) of the diagrams' own value, and takes the
 by Kramers–Kronig. That undoes the magnification and no more: what is left of the violation of
 Kramers–Kronig is of the size of the true error, and remains a check.
 
-On a bound state such a loop holds a double pole, and no share of it can be kept.
+With a bound state such a loop holds a double pole, which no grid integrates to 0. All of ReΣᴿ then
+comes from Kramers–Kronig.
 """
 
 from typing import NamedTuple

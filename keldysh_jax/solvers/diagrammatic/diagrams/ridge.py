@@ -2,9 +2,9 @@
 
 Another channel's vertex is a ridge along ν′ = ±ν, where its own ω is 0. At large ν the ridge is
 narrower than the distance between nodes, so a node sum misjudges it. The part that is even in ω
-gets the wrong weight, which is put right on the diagonal. The odd part, a 1/ω tail on the real
-axis, gets the wrong first moment, which is put right on the two lines beside the diagonal. That
-makes those entries a quadrature device, which is never shown to users as the vertex's value.
+gets the wrong weight, and the missing weight is added on the diagonal. The odd part, a 1/ω tail on
+the real axis, gets the wrong first moment, which is corrected on the two lines beside the diagonal.
+The corrected entries give right integrals but are not the vertex's values, so users never see them.
 """
 
 from typing import NamedTuple
@@ -65,7 +65,7 @@ def ridge_weights(mesh: Mesh, slab: Int[Array, " slab"]) -> RidgeWeights:
         distance = jnp.abs(x - centre) * (mesh.n_nu - 1) / 2
         basis, size = mesh.omega_weights(points - rows), mesh.slabs + 1
         both = [_basis_integrals(basis, y, size) for y in (mass, mass * distance / 2)]
-        return jnp.stack(both)[..., :-1]  # nothing is left at ω = ∞
+        return jnp.stack(both)[..., :-1]  # γ vanishes at ω = ∞
 
     offsets = mesh.omega + mesh.spacing / 2
     fine = rule([nu, rows + offsets, rows - offsets], mesh.spacing, omega / 2)

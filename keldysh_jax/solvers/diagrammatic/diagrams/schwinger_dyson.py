@@ -31,8 +31,9 @@ def in_one_form(space: Workspace, gamma: Blocks, g: Propagator, form: str) -> Si
 def second_order_term(space: Workspace, gamma: Blocks, g: Propagator) -> Sigma:
     """−L(Γ₀ΠΓ₀, G), from γ = Γ₀ΠΓ₀.
 
-    The form t has the bubble of one spin's density. It alone has no pair or spin-flip pole, whose
-    product with a peak of G would have to cancel between the Keldysh components.
+    This uses the form t, whose bubble is that of one spin's density. The bubbles of the other forms
+    have a pole at the pair or spin-flip energy. Its product with a peak of G would have to cancel
+    between the Keldysh components, which loses digits.
     """
     return in_one_form(space, gamma, g, "t")
 

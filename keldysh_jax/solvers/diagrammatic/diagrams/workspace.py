@@ -47,7 +47,7 @@ class Setup:
         return structured and not self.packing.formalism.imaginary
 
     def pilot(self, model: Model) -> Resonances:
-        """Where G has its peaks. The imaginary axis needs no more than their distance."""
+        """The peaks of the Hartree G. Matsubara needs only their distance from the Fermi level."""
         if self.packing.formalism.imaginary:
             return nearest_levels(model)
         return pilot(model, self.packing.spin.spins, half_filled=not self.features.detuned)
@@ -67,7 +67,7 @@ class Workspace(eqx.Module):
     crossing: Crossing
     loop: LoopRule
     line: Rule
-    has_bound_state: Bool[Array, ""]  # on the real axis, in the pilot
+    has_bound_state: Bool[Array, ""]  # of the Hartree propagator, on the real axis
     setup: Setup = eqx.field(static=True)
 
     def __init__(
