@@ -28,7 +28,7 @@ class Approximation:
     """K₁ + K₂ + K₂′ + K₃."""
 
     fermionic: ClassVar[bool] = True  # whether the vertex needs finite ν nodes
-    one_orbital_because: ClassVar[str] = ""  # why it has no meaning for several, if it has none
+    one_orbital_because: ClassVar[str] = ""  # why it is for one orbital only; empty if it is not
 
     @property
     def truncation(self) -> "Approximation":
@@ -89,10 +89,10 @@ class UpToK2(Approximation):
         return _from_edges(left.first_rows() @ right, left @ right.first_columns())
 
     def bethe_salpeter(self, space: Workspace, I: Matrices, Pi: Bubble, gamma: Blocks) -> Matrices:  # noqa: E741
-        """γ = IΠ(I + γ) (Sec. III B), once, with the last sweep's γ on the right.
+        """γ = IΠ(I + γ) (Sec. III B), once, with the last iteration's γ on the right.
 
-        Without K₃ this product is not quite symmetric. So its inside is made again from the edges
-        that are stored, or their difference would pass for a K₃.
+        Without K₃ this product does not have the symmetries exactly. So its values at finite ν and
+        ν′ are rebuilt from the stored edges. Otherwise the mismatch would appear as a spurious K₃.
         """
         stored = space.unpack(space.pack(self.product(space, I @ Pi, I + space.unpack(gamma))))
         return _from_edges(stored.first_rows(), stored.first_columns())

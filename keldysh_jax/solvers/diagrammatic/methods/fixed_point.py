@@ -42,17 +42,20 @@ from keldysh_jax.solvers.diagrammatic.vertex.packed import RESPONSES, response
 RUNNING, CONVERGED, EXHAUSTED, STUCK = range(4)  # checkpoints hold these numbers
 
 FIRST_COUPLING = 0.65  # of the coupling at which the RPA diverges
-COLD_COUPLING = 0.1
-COUPLING_STEP = 0.15
+COLD_COUPLING = 0.1  # the factor on U in the first iteration from γ = 0; see `_evaluated`
+COUPLING_STEP = 0.15  # the longest stride, in units of the coupling at which the RPA diverges
 WAYPOINT_TOLERANCE = 2e-2  # at the weaker couplings on the way
-PATIENCE = 25  # sweeps in which the residual must fall to
-PROGRESS = 0.7  # this share
-MOST_STRIDES = 16  # that may be left after a failure on the real axis
-LEAST_STRIDE = 0.2  # and the share of the longest stride that may
+# The iteration has stalled if PATIENCE iterations do not lower the residual by the factor PROGRESS.
+PATIENCE = 25
+PROGRESS = 0.7
+# After a failure on the real axis, the search gives up if it would need more than MOST_STRIDES
+# further strides, or if its stride is less than LEAST_STRIDE times the longest one.
+MOST_STRIDES = 16
+LEAST_STRIDE = 0.2
 
 
 class Limits(NamedTuple):
-    """When the search ends: at this residual, or after this many sweeps."""
+    """When the search ends: at this residual, or after this many iterations."""
 
     tolerance: Scalar
     iterations: Scalar
@@ -61,16 +64,16 @@ class Limits(NamedTuple):
 class Search(NamedTuple):
     """The search's progress."""
 
-    state: State  # the input of the next sweep
+    state: State  # the input of the next iteration
     anchor: State  # the solution at the coupling `reached`
     reached: Float[Array, ""]
-    coupling: Float[Array, ""]  # of the next sweep
+    coupling: Float[Array, ""]  # of the next iteration
     stride: Float[Array, ""]  # from one coupling to the next
     damping: Float[Array, ""]
-    residual: Float[Array, ""]  # |F(y) − y|/|F(y)| of the last sweep
-    best: Float[Array, ""]  # the least residual since acceleration last went astray
+    residual: Float[Array, ""]  # |F(y) − y|/|F(y)| of the last iteration
+    best: Float[Array, ""]  # the least residual since the history was last discarded
     record: Float[Array, ""]  # the residual when it last fell clearly, at this coupling
-    idle: Int[Array, ""]  # sweeps since then
+    idle: Int[Array, ""]  # iterations since then
     iteration: Int[Array, ""]
     status: Int[Array, ""]
 
@@ -82,7 +85,7 @@ class _Iterate(NamedTuple):
     history: History
 
 
-class _Sweep(NamedTuple):
+class _Evaluation(NamedTuple):
     """One evaluation of the parquet equations."""
 
     image: State  # F(y)
@@ -92,7 +95,7 @@ class _Sweep(NamedTuple):
 
 
 class _Verdict(NamedTuple):
-    """How the iteration at one coupling stands. If neither holds, it goes on."""
+    """How the iteration at one coupling stands. It goes on until it has passed or failed."""
 
     passed: Bool[Array, ""]
     failed: Bool[Array, ""]
@@ -148,54 +151,66 @@ def _begin(problem: Problem, initial: State | None) -> _Iterate:
     return _Iterate(search, empty_history(cold, devices))
 
 
-def _sweep(equations: ParquetEquations, problem: Problem, limits: Limits, search: Search) -> _Sweep:
+def _evaluated(
+    equations: ParquetEquations, problem: Problem, limits: Limits, search: Search
+) -> _Evaluation:
     """F(y) at the search's coupling, and how far it is from y."""
-    # From γ = 0 a sweep is the RPA, which overshoots. At a weak coupling, scaled up, it is PT2.
+    # From γ = 0 an iteration gives the RPA, which overshoots. So it is taken at a weak coupling
+    # and scaled up, which gives nearly PT2.
     cold = largest(search.state.gamma) == 0
     weak = jnp.where(cold, COLD_COUPLING, 1.0)
     image = _rescaled(equations(problem, search.state, weak * search.coupling), 1 / weak)
     change = difference(image, search.state)
     # The floor is the rounding error of Γ − I, which matters only as U → 0.
     residual = change.relative_to(image, 1e-14 * strength(problem.model.U) / limits.tolerance)
-    return _Sweep(image, change, residual, cold)
+    return _Evaluation(image, change, residual, cold)
 
 
-def _accelerated(problem: Problem, search: Search, history: History, sweep: _Sweep) -> _Iterate:
+def _accelerated(
+    problem: Problem, search: Search, history: History, evaluation: _Evaluation
+) -> _Iterate:
     """The search with its next y at the same coupling.
 
     Where acceleration leads away from the solution, it forgets the history and damps instead.
     """
-    astray = (sweep.residual > 4 * search.best) & (history.filled >= 4)
-    has_fallen = sweep.residual < PROGRESS * search.record
+    astray = (evaluation.residual > 4 * search.best) & (history.filled >= 4)
+    has_fallen = evaluation.residual < PROGRESS * search.record
     damping = jnp.where(astray, 0.5, search.damping)
     history, mixed = mix(
-        history.forgotten(astray), search.state, sweep.change, damping, problem.space.setup.devices
+        history.forgotten(astray),
+        search.state,
+        evaluation.change,
+        damping,
+        problem.space.setup.devices,
     )
     search = search._replace(
         state=mixed,
         damping=damping,
-        residual=sweep.residual,
-        best=jnp.where(astray, sweep.residual, jnp.minimum(search.best, sweep.residual)),
-        record=jnp.where(has_fallen, sweep.residual, search.record),
+        residual=evaluation.residual,
+        best=jnp.where(astray, evaluation.residual, jnp.minimum(search.best, evaluation.residual)),
+        record=jnp.where(has_fallen, evaluation.residual, search.record),
         idle=jnp.where(has_fallen, 0, search.idle + 1),
         iteration=search.iteration + 1,
     )
     return _Iterate(search, history)
 
 
-def _judged(problem: Problem, limits: Limits, search: Search, sweep: _Sweep) -> _Verdict:
-    """A coupling is passed by a stable solution. An unstable one, a stall or a blow-up fails it."""
+def _judged(problem: Problem, limits: Limits, search: Search, evaluation: _Evaluation) -> _Verdict:
+    """Passed if it has converged to a stable solution; failed if unstable, stalled or diverged."""
     tolerance = jnp.where(search.coupling >= 1, limits.tolerance, WAYPOINT_TOLERANCE)
-    settled = sweep.residual < tolerance
-    passed = settled & _is_stable(problem, sweep.image)
-    blown_up = ~(largest(sweep.image) < 1e4 * strength(problem.model.U))  # true for NaN too
+    settled = evaluation.residual < tolerance
+    passed = settled & _is_stable(problem, evaluation.image)
+    blown_up = ~(largest(evaluation.image) < 1e4 * strength(problem.model.U))  # true for NaN too
     stalled = ~passed & (search.idle > PATIENCE)
     is_near = (search.coupling >= 1) & (search.record < WAYPOINT_TOLERANCE / 4)
     return _Verdict(passed, ~passed & (settled | stalled | blown_up), stalled & is_near)
 
 
 def _continued(problem: Problem, search: Search, image: State, verdict: _Verdict) -> Search:
-    """After a verdict, go on from the anchor: a stride further, or half as far as what failed."""
+    """Choose the next coupling: a stride further after a pass, or half as far after a failure.
+
+    The guess there is the last solution that passed, rescaled.
+    """
     passed, failed, _ = verdict
     decided, devices = passed | failed, problem.space.setup.devices
     anchor = _select(passed, image, search.anchor)
@@ -221,8 +236,8 @@ def _status(problem: Problem, limits: Limits, search: Search, verdict: _Verdict)
     """Converged once the full coupling is passed, and stuck once the stride is next to nothing.
 
     On the real axis the iteration only gets harder as the coupling grows. So there the search is
-    stuck as soon as failures leave it a short stride, or many to go. With a bound state the first
-    is enough, since a weaker coupling damps that state even less.
+    stuck as soon as failures leave it with a short stride, or with many strides to go. With a bound
+    state it is stuck after the first failure, since a weaker coupling damps that state even less.
     """
     hopeless = search.stride < 0.01 * jnp.maximum(search.reached, 0.1)
     if not problem.space.mesh.imaginary:
@@ -239,17 +254,17 @@ def _advance(
     equations: ParquetEquations, problem: Problem, limits: Limits, search: Search, history: History
 ) -> _Iterate:
     """One step of the search."""
-    sweep = _sweep(equations, problem, limits, search)
-    search, history = _accelerated(problem, search, history, sweep)
-    verdict = _judged(problem, limits, search, sweep)
-    search = _continued(problem, search, sweep.image, verdict)
+    evaluation = _evaluated(equations, problem, limits, search)
+    search, history = _accelerated(problem, search, history, evaluation)
+    verdict = _judged(problem, limits, search, evaluation)
+    search = _continued(problem, search, evaluation.image, verdict)
     return _Iterate(
         search._replace(status=_status(problem, limits, search, verdict)),
-        history.forgotten(verdict.passed | verdict.failed | sweep.cold),
+        history.forgotten(verdict.passed | verdict.failed | evaluation.cold),
     )
 
 
-def _sweeps(
+def _iterations(
     equations: ParquetEquations, problem: Problem, limits: Limits, most: Scalar, start: _Iterate
 ) -> _Iterate:
     """Step until the search has ended, or has taken `most` more steps."""
@@ -262,7 +277,11 @@ def _sweeps(
 
 
 def _optimised_unless_a_start(what: str, function: Callable, donates: bool = False) -> Callable:
-    """Compile a function of (equations, problem, …). A flow's start takes only a few sweeps."""
+    """Compile a function of (equations, problem, …).
+
+    The start of a flow takes only a few iterations, so there the code is compiled for a quick
+    compilation, not for a quick run.
+    """
     many, few = (compiled(what, runs_once=x, donates=donates)(function) for x in (False, True))
 
     def call(equations: ParquetEquations, problem: Problem, *others: Any) -> Any:
@@ -271,7 +290,7 @@ def _optimised_unless_a_start(what: str, function: Callable, donates: bool = Fal
     return call
 
 
-_steps = _optimised_unless_a_start("a sweep", _sweeps, donates=True)
+_steps = _optimised_unless_a_start("an iteration", _iterations, donates=True)
 
 
 def _taken_up(resumed: Resumed, blank: _Iterate, limits: Limits) -> _Iterate:
@@ -283,8 +302,8 @@ def _taken_up(resumed: Resumed, blank: _Iterate, limits: Limits) -> _Iterate:
         search = search._replace(
             best=blank.search.best, record=blank.search.record, idle=blank.search.idle
         )
-    has_sweeps_left = int(search.iteration) < float(limits.iterations)
-    if (status == CONVERGED and resumed.interpolated) or (status == EXHAUSTED and has_sweeps_left):
+    is_below_limit = int(search.iteration) < float(limits.iterations)
+    if (status == CONVERGED and resumed.interpolated) or (status == EXHAUSTED and is_below_limit):
         search = search._replace(status=blank.search.status)
     return _Iterate(search, resumed.scratch)
 
@@ -380,13 +399,13 @@ def failure(search: Search, problem: Problem) -> ConvergenceError:
     U = share * float(signed_strength(local(problem.model).U))
     reached = f"it reached U = {U:.4g}" if U else "no weaker coupling converged either"
     if is_near := residual < WAYPOINT_TOLERANCE:
-        reached = "more sweeps do not lower it"
+        reached = "more iterations do not lower it"
     other_axis = "" if problem.space.mesh.imaginary else "formalism matsubara in equilibrium, "
     message = f"parquet diverged or stalled (residual {residual:.2g}; {reached}): use "
     beyond = f"{other_axis}a weaker coupling, or else NRG or quantum Monte Carlo"
     is_fine = problem.space.mesh.n_nu >= RUNGS[PRESETS["standard"].rung].keldysh.sizes.nu
-    if is_near and is_fine:  # the stall is that of the equations
+    if is_near and is_fine:  # a finer grid would stall as well
         return ConvergenceError(f"{message}a larger tolerance, {beyond}")
-    if 0 < share < 0.5 and not is_near:  # no grid doubles the reach
+    if 0 < share < 0.5 and not is_near:  # no grid would double the U that converges
         return ConvergenceError(message + beyond)
     return DivergenceError(f"{message}a finer grid, a larger tolerance, {beyond}")

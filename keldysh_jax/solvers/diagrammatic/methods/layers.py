@@ -1,4 +1,4 @@
-"""What the solvers hand on, and when it counts as good."""
+"""A solver's state as the solution of a model, and the conditions under which it is returned."""
 
 import math
 from typing import NamedTuple
@@ -85,7 +85,7 @@ def defect(figures: dict[str, Array], physical: bool) -> str | None:
 
 
 def _is_valid(model: Model, imaginary: bool) -> Bool[Array, ""]:
-    """The checks of the model that tracing kept from being made at the start."""
+    """Whether the model's parameters are valid. Traced ones could not be checked on input."""
     delta = jnp.ravel(model.damping())
     valid = jnp.logical_and(
         model.T >= 0, lines.largest_eigenvalue(-delta, model.orbitals) <= 1e-12 * width(model)

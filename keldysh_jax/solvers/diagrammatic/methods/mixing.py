@@ -53,7 +53,7 @@ def empty_history(state: State, devices: Devices) -> History:
 
 
 def _stored(ring: State, new: State, slot: Int[Array, ""], devices: Devices) -> State:
-    """The ring with `new` in one slot. A NaN would outlive a weight of 0, so it becomes 0."""
+    """The ring with `new` in one slot. A NaN is stored as 0, since 0 · NaN would stay NaN."""
     finite = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), _real(new))
     ring = jax.tree.map(
         lambda r, y: jax.lax.dynamic_update_index_in_dim(r, y, slot, 1), ring, finite
@@ -62,7 +62,7 @@ def _stored(ring: State, new: State, slot: Int[Array, ""], devices: Devices) -> 
 
 
 def _overlaps(ring: State, residual: State) -> Float[Array, " depth"]:
-    """rᵢ · r. Σ has far fewer entries than the vertex, and counts as much as a few slabs."""
+    """rᵢ · r. Σ has far fewer entries than the vertex, so means are added in place of sums."""
     means = jax.tree.map(
         lambda r, y: (r @ y[..., None]).sum(0)[:, 0] / y.shape[1], ring, _real(residual)
     )
@@ -104,7 +104,7 @@ class _LinearIterate(NamedTuple):
 
     x: State
     history: History
-    miss: Float[Array, ""]  # |b − operator(x)| of the x before
+    miss: Float[Array, ""]  # |b − operator(x)| of the previous x
 
 
 def _length(state: State) -> Float[Array, ""]:

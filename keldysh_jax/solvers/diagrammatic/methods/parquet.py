@@ -12,17 +12,17 @@ from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State
 
 @dataclass(frozen=True)
 class ParquetEquations:
-    """`sde` is the channel of the Schwinger–Dyson bubble, or "average" for all three.
+    """The map y → F(y). `sde` is the channel of the Schwinger–Dyson bubble, or "average".
 
-    That is each channel's γ closed by its own bubble. With K₁ alone, where the three differ on any
-    grid, it is their mean.
+    "average" closes each channel's γ with that channel's own bubble. With K₁ alone the three forms
+    differ on any grid, and "average" is their mean.
     """
 
     approximation: Approximation = Approximation()
     sde: str = "average"
 
     def __call__(self, problem: Problem, state: State, coupling: Scalar = 1.0) -> State:
-        """One sweep, with R multiplied by `coupling`.
+        """One iteration, with R multiplied by `coupling`.
 
         I = R + (the other channels' γ)
         γ = IΠ(I + γ)

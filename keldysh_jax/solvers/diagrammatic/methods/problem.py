@@ -41,7 +41,7 @@ class State(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """A model on its tables. In a flow, G₀ is the regulator's at Λ = `lam`."""
+    """A model with its mesh and weights. In a flow, G₀ is the regulator's at Λ = `lam`."""
 
     model: Model
     space: Workspace
@@ -96,7 +96,7 @@ def prepare(
     off_centre = setup.features.biased or setup.has_resonances(model)
     widening = width(guide) / width(model)
     mesh = mesh_for(guide, formalism, setup.resolution, resonances, off_centre, scales, widening)
-    # The guide may be broader than the model that the panels must resolve.
+    # The regulator's `grid_model` may have broader peaks than G has at Λ, which the panels resolve.
     resonances = resonances._replace(width=jnp.minimum(resonances.width, width(current)))
     space = Workspace(current, mesh, setup, resonances, stretch(formalism, model, current))
     return Problem(model, space, None, regulator, jnp.asarray(lam, float))
@@ -104,7 +104,7 @@ def prepare(
 
 @compiled("the change of grid")
 def moved(problem: Problem, sigma: SelfEnergy, vertex: Vertex) -> tuple[State, Blocks | None]:
-    """A self-energy and a vertex, and the vertex's rest, on the problem's mesh."""
+    """Σ and γ, and R − Γ₀, interpolated onto the problem's mesh."""
     space = problem.space
     gamma, rest = vertex.on(space.mesh, space.packing, space.setup.devices)
     state = State(gamma, sigma.on(space.mesh, space.packing.spin.spins))

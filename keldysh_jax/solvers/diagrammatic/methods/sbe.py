@@ -60,7 +60,7 @@ class SBE(Approximation):
     one_orbital_because = "it inverts Γ₀ in each channel, which for several can be singular"
 
     def _ends(self, space: Workspace, parts: Exchange) -> Exchange:
-        """What stands at the ends of the terms with two or more loops."""
+        """The λ̄, λ and T that multiply İ in the terms with two or more loops."""
         return parts
 
     def _one_loop(self, space: Workspace, parts: Exchange, dPi: Bubble) -> Matrices:
