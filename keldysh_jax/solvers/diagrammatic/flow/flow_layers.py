@@ -92,7 +92,7 @@ def reached_layers(
 ) -> Iterator[tuple[Layer, ArrayLike]]:
     """The flow's layers, and whether each is good. Without tracing, a bad one raises.
 
-    `prefix` begins the names under which the monitor hears of the stages.
+    `prefix` begins the names under which the stages are reported and checkpointed.
     """
 
     def start(course: Course) -> tuple[SelfEnergy, Vertex, ArrayLike]:

@@ -1,7 +1,8 @@
 """Gradients with respect to a few numbers, from one forward derivative for each.
 
 For a flow, reverse mode compiles several times as long as forward mode, and outside of `jit` it
-cannot have our compiler options. With few parameters that outweighs the further passes.
+cannot use the solvers' compiler options. With few parameters, the time that forward mode saves in
+compiling outweighs its one pass for each parameter.
 """
 
 from collections.abc import Callable

@@ -27,7 +27,9 @@ RECORDED_STEPS = 24
 """The most accepted steps of a segment that can be differentiated. It bounds the memory."""
 
 _ORDER = 5  # of the error of a step
-_STRETCH = 1.08  # by which a step may grow to save one; less than the controller keeps in reserve
+# Steps may be this much longer than the controller proposes, if a segment then needs one fewer.
+# That is within the controller's safety margin.
+_STRETCH = 1.08
 
 # The error is reduced to one relative number before the controller sees it.
 _CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, factormax=4.0)
@@ -98,7 +100,10 @@ def _cash_karp(
     s1: Array,
     loop: Literal["lax", "bounded"],
 ) -> tuple[_Point, State]:
-    """The point at s1 from that at s0, and its state's error. Only "bounded" has a gradient."""
+    """The point at s1 from that at s0, and its state's error.
+
+    Reverse mode needs `loop` to be "bounded".
+    """
 
     @jax.checkpoint
     def rate(s: Array, point: _Point, segment: Segment) -> _Point:
@@ -151,7 +156,7 @@ def begin(segment: Segment, state: State, leftovers: Leftovers, steps: Array) ->
 def _relative_error(segment: Segment, error: State, state: State) -> Float[Array, ""]:
     """|error|/|state|, or a huge number if the step has blown up."""
     model = segment.problem.model
-    # Early in a flow the state is tiny, and its errors count against the size it will reach.
+    # Early in a flow the state is tiny, so errors are relative to the size that it will reach.
     U = strength(model.U)
     floor = 0.1 * U**2 / (jnp.pi * width(model) + U)
     relative = error.relative_to(state, floor)
@@ -170,7 +175,7 @@ def _decided(segment: Segment, progress: Progress, error: Float[Array, ""]) -> _
 def _status(segment: Segment, progress: Progress, decision: _Decision) -> Int[Array, ""]:
     """Arrived at s = 1; or diverged, if the next step would hardly change Λ.
 
-    Short steps are no divergence while the end is near, since a rate may be singular at Λ = 0.
+    Near the end, short steps do not count as a divergence, since d/dΛ may be singular at Λ = 0.
     """
     arrived = decision.accepted & (progress.trial >= 1)
     step, left = (jnp.abs(segment.path.length) * (x - decision.s) for x in (decision.trial, 1))
@@ -208,7 +213,7 @@ _step = compiled("a step of the flow", runs_once=False)(_advance)
 def _taken_up(resumed: Resumed, blank: Progress, segment: Segment) -> Progress:
     """An earlier run's progress. It goes on if the limit has been raised."""
     progress, status = resumed.progress, int(resumed.progress.status)
-    if resumed.interpolated and status == DIVERGED:  # it may not on this mesh
+    if resumed.interpolated and status == DIVERGED:  # it may not diverge on this mesh
         return blank
     if status == EXHAUSTED and int(progress.steps) < float(segment.max_steps):
         return progress._replace(status=blank.status)

@@ -4,7 +4,7 @@
     Σ̇ = −L(Γ, S) + Σ̇_t̄ + Σ̇_t
 
 İ⁽ˡ⁾ is the γ̇⁽ˡ⁾ of the other two channels, and L closes a loop. Π̇ holds Ġ = S + GΣ̇G, so from
-three loops on the two lines are iterated together. `problem.State` gives the shapes.
+three loops on these two equations are iterated together. `problem.State` gives the shapes.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 
 class Tolerances(NamedTuple):
-    """The relative errors that a flow may make, but for the absolute `sigma_atol`."""
+    """The errors that a flow may make. All but `sigma_atol` are relative."""
 
     step: Scalar  # of the integrator
     loop: Scalar  # ends the loop series
@@ -40,7 +40,7 @@ class Tolerances(NamedTuple):
 
 
 Leftovers = Float[Array, "2"]
-"""The size of the last loop order, and of the rest of the iteration of Σ̇ if that was cut off."""
+"""Two truncation errors: the size of the last loop order, and what is unconverged in Σ̇."""
 
 
 class _Ingredients(NamedTuple):
@@ -90,7 +90,7 @@ def _repeat(
 
 
 def _size(x: Any) -> Float[Array, ""]:
-    """The maximum norm, for decisions, which have no derivative."""
+    """The maximum norm, without a derivative, since it only decides when a loop ends."""
     return largest(jax.lax.stop_gradient(x))
 
 
@@ -197,7 +197,7 @@ class FlowEquations:
         return _repeat(next_pass, lambda last: last.unsettled == 0, start, self.iterations)
 
     def _multiloop(self, at: _Ingredients, tolerances: Tolerances) -> tuple[State, Leftovers]:
-        """Σ̇, and γ̇ with that Σ̇ in its lines."""
+        """Σ̇, and then γ̇ with that Σ̇ in Π̇."""
         d_sigma, _, unsettled = self._sigma_rate(at, tolerances)
         series = self._vertex_rate(at, d_sigma, int(self.loops), tolerances.loop)
         return State(series.total, d_sigma), jnp.stack([_size(series.term), unsettled])

@@ -1,4 +1,4 @@
-"""The multiloop flow: validate, plan, climb."""
+"""The multiloop flow: check its arguments, and refine its grid to the accuracy."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -59,7 +59,7 @@ def flow(
 
     Args:
         model, formalism, accuracy, grid, rung, irreducible, symmetries, error_estimate, devices,
-            progress: as for `parquet`. Each rung that is climbed repeats the whole flow.
+            progress: as for `parquet`. On each finer rung the whole flow is repeated.
         regulator: `DeltaFlow()` unless given.
         loops: the loop order, or "inf" for the exact derivative of the parquet solution. It is 3
             unless given, or 1 where the other options allow no more.
@@ -69,7 +69,7 @@ def flow(
         katanin: whether Π̇ holds the full Ġ = S + GΣ̇G, or S alone.
         self_energy_corrections: whether Σ̇ has the multiloop terms, which begin at three loops.
         self_energy_iterations: the most passes of Σ̇ through the loop series.
-        self_energy_rtol, self_energy_atol: they end once the next would change Σ̇ by less.
+        self_energy_rtol, self_energy_atol: the passes end once the next would change Σ̇ by less.
         loop_tolerance: a loop order smaller than this, relative to the sum, is the last.
         tolerance: the relative error of one step.
         max_steps: the most steps, with the rejected ones.
@@ -156,7 +156,11 @@ def _checked_regulator(regulator: Regulator | None) -> Regulator:
 
 
 def _warn_of_slow_tail(regulator: Regulator) -> None:
-    """Its S falls as 1/ν, so the loop for Σ̇ reads the vertex far out, across a leg's kink."""
+    """Warn that a Matsubara temperature flow has an error which no check detects.
+
+    Its S falls only as 1/ν, so Σ̇ depends on the vertex at large ω. There the interpolation smooths
+    the kink that the vertex has where a leg's frequency passes through 0.
+    """
     if isinstance(regulator, TemperatureFlow):
         warn(
             "in Matsubara, the temperature flow at a finite loop order has an error of order U⁴ "
