@@ -23,7 +23,7 @@ _TABLEAU = diffrax.ButcherTableau(
 
 
 def _linear(*, k: Any, **ends: Any) -> diffrax.LocalLinearInterpolation:
-    """Flows step onto every output, so nothing is read between steps."""
+    """The interpolation between steps that diffrax requires. A flow never uses it."""
     return diffrax.LocalLinearInterpolation(**ends)
 
 
@@ -34,5 +34,5 @@ class CashKarp(diffrax.AbstractERK):
     interpolation_cls: ClassVar[Any] = staticmethod(_linear)
 
     def order(self, terms: Any) -> int:
-        """That of the solution which is kept."""
+        """The order of the solution that is kept."""
         return 5

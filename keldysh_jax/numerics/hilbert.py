@@ -8,7 +8,7 @@ axis of
     u = ln(distance to the far field on the left / distance to that on the right),
 
 however unequal the segments are. So polynomials on panels of equal length in u represent it. They
-are fitted to samples from one sweep in each direction, in which 1/d = Σₖ cₖ exp(−tₖd) turns the
+are fitted to samples from one pass in each direction, in which 1/d = Σₖ cₖ exp(−tₖd) turns the
 sum over segments into a recurrence. On the imaginary axis H is analytic in a strip around ln ν.
 """
 
@@ -66,7 +66,7 @@ class Hilbert(eqx.Module):
         x = jnp.clip(nu, self.edges[1], self.edges[-2])
         j = jnp.clip(jnp.searchsorted(self.edges, x, side="right") - 1, 1, len(self.edges) - 3)
         before, own, after = (self.segments.take(j + step) for step in (-1, 0, 1))
-        # On a row, two logarithms diverge and cancel.
+        # If ν is exactly a row's frequency, two logarithms diverge, and their sum is finite.
         to_left, to_right = (
             jnp.where(distance > 0, distance, distance + 1e-60 * self._span)
             for distance in (x - self.edges[j], self.edges[j + 1] - x)
@@ -110,7 +110,8 @@ def _range_of_u(before: Array, own: Array, after: Array) -> tuple[Array, Array]:
 def _piecewise(coefficients: Array, fraction: Array, first: ArrayLike, count: ArrayLike) -> Array:
     """The value at a `fraction` of the way through `count` panels that begin with the `first`."""
     position = fraction * count
-    # XLA may round the position differently in its two uses, so panels change off round numbers.
+    # XLA may round the position differently in its two uses. So the switch from one panel to the
+    # next is kept away from round numbers, on which a position can fall exactly.
     panel = jnp.clip(jnp.floor(position + 1.2345e-7), 0, jnp.asarray(count) - 1)
     own = coefficients[(first + panel).astype(int)]
     return jnp.polyval(jnp.moveaxis(own, -1, 0), 2 * (position - panel) - 1)
@@ -135,7 +136,7 @@ def _decayed(segment: Segments, rates: Float[Array, " k"]) -> Float[Array, " k"]
     return segment.width * (segment.right * mean + (segment.left - segment.right) * moment)
 
 
-def _sweep(
+def _field_behind(
     joining: Segments, distances: Float[Array, "panels samples"], rates: Array, factors: Array
 ) -> Float[Array, "panels samples"]:
     """The field of all segments behind each panel, at `distances` from the last of them.
@@ -167,14 +168,14 @@ def _far_field(segments: Segments, panels: int, terms: int) -> tuple[Array, Arra
     rates, factors = _exponentials(segments.width.min(), segments.width.sum(), terms)
 
     def field(side: int) -> Array:
-        """That of the segments on the left (−1) or on the right (+1), swept from that end."""
+        """The far field of the segments on the left (−1) or on the right (+1)."""
         order = slice(None, None, -side)
         index = jnp.clip(owner[order] + 1 + 2 * side, 0, len(segments.width) - 1)
         joining = (segments.mirrored() if side > 0 else segments).take(index)
         is_new = jnp.diff(index, prepend=index[:1]) != 0
         joining = joining._replace(width=jnp.where(is_new, joining.width, 0.0))
         distances = reach * jax.nn.sigmoid(-side * u)
-        return _sweep(joining, distances[order], rates, factors)[order]
+        return _field_behind(joining, distances[order], rates, factors)[order]
 
     return first, (field(-1) - field(1)) @ _TO_COEFFICIENTS
 

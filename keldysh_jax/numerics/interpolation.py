@@ -63,7 +63,7 @@ def line(
 
 
 def as_real(values: Complex[Array, "*n c"]) -> Float[Array, "*n 2*c"]:
-    """XLA vectorises real arithmetic only."""
+    """The real and imaginary parts in one array, since XLA vectorises only real arithmetic."""
     return jnp.concatenate([values.real, values.imag], -1)
 
 

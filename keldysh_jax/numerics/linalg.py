@@ -26,7 +26,11 @@ def _substitute(lu: Complex[Array, "n n"], b: Complex[Array, "n m"]) -> Complex[
 
 
 def _solve_on_cpu(a: Complex[Array, "*batch n n"], b: Complex[Array, "*batch n m"]) -> Array:
-    """The pivots become a permutation in a loop of XLA's, which is slow unless it takes a batch."""
+    """a⁻¹b, with LAPACK called for one matrix at a time.
+
+    The pivots of all matrices are turned into permutations at once, since XLA does that in a loop
+    that is slow for a single matrix.
+    """
     lu, pivots = _one_by_one(lambda x: lu_factor(x), "(n,n)->(n,n),(n)")(a)
     order = jax.lax.linalg.lu_pivots_to_permutation(pivots, a.shape[-1])
     rows = jnp.take_along_axis(b, order[..., None], -2, mode="promise_in_bounds")
@@ -41,7 +45,7 @@ def _thread_pools() -> ThreadpoolController:
 
 def single_threaded_blas() -> AbstractContextManager:
     """XLA already solves the blocks side by side. BLAS threads on top of that spin while they
-    wait, which on a busy machine slows a sweep several times."""
+    wait, which on a busy machine slows an iteration several times."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 

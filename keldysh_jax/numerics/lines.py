@@ -2,7 +2,7 @@
 
 A *line* is one entry (spin, a, b) of a propagator or a self-energy, so n orbitals have n² lines
 for each spin. The other axes are frequencies, over which all of this is elementwise. With one
-orbital the lines are the spins, and each function is that of numbers.
+orbital the lines are the spins, and each function reduces to ordinary arithmetic.
 """
 
 from functools import reduce
@@ -69,7 +69,7 @@ def product(n: int, *factors: Lines) -> Lines:
 
 
 def inverse(x: Lines, n: int) -> Lines:
-    """Gauss–Jordan elimination with pivoting. LAPACK would take the frequencies one at a time."""
+    """x⁻¹ by Gauss–Jordan elimination with pivoting, which unlike LAPACK takes all ν at once."""
     if n == 1:
         return 1 / x
     matrices = as_matrices(x, n)

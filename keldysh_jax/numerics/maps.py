@@ -112,7 +112,7 @@ class Map(eqx.Module):
         return (np.pi / 2 * broad + self.clusters.integral(nu)) / whole
 
     def pair(self, omega: Float[Array, "*#n"], nu: Float[Array, "*#n"]) -> Float[Array, "*n"]:
-        """The two-centre coordinate: at large ω a vertex has its structure at ν = ±ω/2."""
+        """½[φ(ν − ω/2) + φ(ν + ω/2)], since at large ω a vertex has its structure at ν = ±ω/2."""
         low, high = self(_legs(omega, nu))
         return (low + high) / 2
 

@@ -19,7 +19,7 @@ class Rule(NamedTuple):
 def geometric_offsets(
     finest: ArrayLike, reach: ArrayLike, count: int
 ) -> Float[Array, "*batch count+1"]:
-    """Offsets from 0 to `reach`: even up to `finest`, geometric beyond."""
+    """Offsets from 0 to `reach`: equidistant up to `finest`, geometric beyond."""
     return jnp.sinh(jnp.linspace(0, 1, count + 1) * jnp.arcsinh(reach / finest)) * finest
 
 
