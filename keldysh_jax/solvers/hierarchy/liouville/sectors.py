@@ -1,0 +1,301 @@
+"""The states of the hierarchy with given charges, and the tables that say which are coupled.
+
+A state is a bit mask for each spin: the dot's bits, and above them aₖ and bₖ of each mode. Its tier
+is the number of the modes' bits that are set, in both spins together. The fermions are ordered as
+(dot ↑, dot ↓, modes ↑, modes ↓), so that an operator on the dot is the same matrix everywhere.
+
+The tables depend on no parameter. They are built in NumPy, and are arguments of compiled code.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Inexact, Int, Integer
+from scipy import sparse
+
+from keldysh_jax.errors import InputError
+from keldysh_jax.solvers.hierarchy.liouville.dot import Charges, charge, count, partners
+
+NEUTRAL: Charges = (0, 0)
+
+MOST_PROBES = 2
+"""The noise is of second order in the counting field, and each probe costs one order."""
+
+_MOST_BITS = 62
+_REMEMBERED = 16  # sets of tables: a few sectors of the few levels that one refinement visits
+
+
+class Level(NamedTuple):
+    """The size of a hierarchy. With `probes`, each mode has a twin that measures the current."""
+
+    orbitals: int
+    modes: int
+    depth: int
+    probes: bool = False
+
+    @property
+    def all_modes(self) -> int:
+        """Those of one spin, in the order [ordinary or probe, orbital, mode]."""
+        return (1 + self.probes) * self.orbitals * self.modes
+
+
+def _at(values: Inexact[Array, " n"], index: Integer[Array, "*m"]) -> Inexact[Array, "*m"]:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Hops(eqx.Module):
+    """Some rows of the part of A that changes the tier, padded to one length."""
+
+    columns: Integer[Array, "row width"]
+    terms: Integer[Array, "row width"]  # 0 for none, 2t + 1 for the term t, 2t + 2 for minus it
+
+    def __call__(
+        self, amplitudes: Complex[Array, " term"], x: Complex[Array, " column"]
+    ) -> Complex[Array, " row"]:
+        signed = jnp.append(0, jnp.outer(amplitudes, np.array([1, -1])))
+        return (_at(signed, self.terms) * _at(x, self.columns)).sum(1)
+
+
+class Blocks(eqx.Module):
+    """How an operator on the dot acts. States that differ in the dot alone are neighbours."""
+
+    dot: Integer[Array, " row"]  # the dot's state
+    start: Integer[Array, " row"]  # the first column with the same modes
+    partners: Integer[Array, "dot slot"]  # the dot's states in that column and the next ones
+
+    def __call__(
+        self, operator: Inexact[Array | np.ndarray, "dot dot"], x: Complex[Array, " column"]
+    ) -> Complex[Array, " row"]:
+        return self.by_slot(self.entries(operator), x)
+
+    def entries(
+        self, operator: Inexact[Array | np.ndarray, "dot dot"]
+    ) -> Inexact[Array, "dot slot"]:
+        """Those that the charges allow."""
+        entries = jnp.take_along_axis(jnp.asarray(operator), self.partners, 1)
+        return jnp.where(self.partners < 0, 0, entries)
+
+    def by_slot(
+        self, entries: Inexact[Array, "dot slot"], x: Complex[Array, " column"]
+    ) -> Complex[Array, " row"]:
+        """The same, from the operator's `entries`."""
+        width = entries.shape[1]
+        slot = jnp.arange(width, dtype=self.start.dtype)
+        columns = jnp.minimum(self.start[:, None] + slot, len(x) - 1)
+        return (_at(entries.ravel(), width * self.dot[:, None] + slot) * _at(x, columns)).sum(1)
+
+    def rows(self, part: slice) -> "Blocks":
+        """Within one sector, the same for a part of the vector."""
+        return Blocks(self.dot[part], self.start[part] - (part.start or 0), self.partners)
+
+
+class Sector(eqx.Module):
+    """The states with given charges, as A or its transpose needs them.
+
+    Tier 0 comes first. The deepest tier and every second one before it come last. None of these
+    couples to another, so a solver can eliminate them, and keeps about a quarter of the states.
+    """
+
+    blocks: Blocks
+    into_kept: Hops
+    into_eliminated: tuple[Hops, ...]  # the deepest tier has the shortest rows, and is by itself
+    spin_states: Integer[Array, "2 state"]  # rows of `occupied`
+    occupied: Bool[Array, "spin_state bit"]  # the modes' bits
+    is_transposed: bool = eqx.field(static=True)
+    tier_zero: int = eqx.field(static=True)  # the number of its states
+
+    @property
+    def size(self) -> int:
+        return len(self.blocks.dot)
+
+    @property
+    def kept(self) -> int:
+        return self.into_kept.columns.shape[0]
+
+    def embedded(self, x: Inexact[Array | np.ndarray, "*m dot"]) -> Complex[Array, "*m state"]:
+        """A vector of the dot, with all modes empty."""
+        head = jnp.asarray(x, complex)[..., self.blocks.dot[: self.tier_zero]]
+        return jnp.zeros((*head.shape[:-1], self.size), complex).at[..., : self.tier_zero].set(head)
+
+    def reduced(self, x: Complex[Array, " state"]) -> Complex[Array, " dot"]:
+        """The part of a vector in which all modes are empty: the trace over the bath."""
+        empty = jnp.zeros(len(self.blocks.partners), complex)
+        return empty.at[self.blocks.dot[: self.tier_zero]].set(x[: self.tier_zero])
+
+
+def _hop_terms(level: Level) -> list[tuple[tuple[int, bool], ...]]:
+    """Each term as its two factors (bit, whether it creates), in the order of `Generator.hops`:
+
+    for aₖ:  a†aₖ, aₖ†a, aₖ†b†        for bₖ:  b†bₖ, bₖ†b, bₖ†a†
+
+    A probe is absorbed by b in the place of a†, and by a in the place of b†.
+    """
+    terms: list[tuple[tuple[int, bool], ...]] = []
+    for mode, kind in itertools.product(range(level.all_modes), (0, 1)):
+        is_probe, orbital = divmod(mode // level.modes, level.orbitals)
+        bit, same = 2 * (level.orbitals + mode) + kind, 2 * orbital + kind
+        absorber = (same ^ 1, False) if is_probe else (same, True)
+        terms += [(absorber, (bit, False))]
+        terms += [((bit, True), (same, False)), ((bit, True), (same ^ 1, True))]
+    return terms
+
+
+class _Spin:
+    """The states of one spin, in groups of equal tier, number of probes and charge on the dot."""
+
+    def __init__(self, level: Level, total_charge: int) -> None:
+        self.level, self.dot_bits = level, 2 * level.orbitals
+        masks = np.arange(1 << self.dot_bits)
+        for bit in range(self.dot_bits, self.dot_bits + 2 * level.all_modes):
+            grown = masks[count(masks >> self.dot_bits) < level.depth] | 1 << bit
+            masks = np.r_[masks, grown[self._probes(grown) <= MOST_PROBES]]
+        self.masks = masks = masks[charge(masks) == total_charge]  # in ascending order
+        self.dot, self.modes = masks % (1 << self.dot_bits), masks >> self.dot_bits
+
+        labels = np.c_[count(self.modes), self._probes(masks), charge(self.dot)]
+        self.labels, self.group = np.unique(labels, axis=0, return_inverse=True)
+        self.members = [np.flatnonzero(self.group == g) for g in range(len(self.labels))]
+        self.tier, self.group_size = labels[:, 0], np.bincount(self.group)[self.group]
+
+        # The states with the same modes form a block, in which each has a slot.
+        start = np.searchsorted(self.modes, self.modes)
+        self.slot = np.arange(len(masks)) - start
+        self.block_size = np.searchsorted(self.modes, self.modes, "right") - start
+        self.block_start = np.empty_like(start)  # within the group
+        for members in self.members:
+            self.block_start[members] = np.arange(len(members)) - self.slot[members]
+
+    def _probes(self, masks: np.ndarray) -> np.ndarray:
+        return count(masks >> self.dot_bits * (1 + self.level.modes))
+
+    def find(self, masks: np.ndarray) -> np.ndarray:
+        """The first state whose mask is at least this one, or else the last."""
+        return np.searchsorted(self.masks[:-1], masks)
+
+    def hops(self) -> sparse.coo_array:
+        """The matrix of ±(t + 1), where the term t leads from one state to another."""
+        rows, columns, values = [], [], []
+        for number, factors in enumerate(_hop_terms(self.level), 1):
+            masks, value = self.masks, number
+            for bit, creates in reversed(factors):
+                sign = 1 - 2 * (count(masks % (1 << bit)) % 2)
+                masks, value = masks ^ 1 << bit, value * sign * ((masks >> bit & 1) != creates)
+            target = self.find(masks)
+            source = np.flatnonzero((self.masks[target] == masks) & (value != 0))
+            rows += [target[source]]
+            columns += [source]
+            values += [np.asarray(value)[source]]
+        places = np.concatenate(rows), np.concatenate(columns)
+        return sparse.coo_array((np.concatenate(values), places), (len(self.masks),) * 2)
+
+
+class _States:
+    """The pairs of an ↑ state and a ↓ state within the depth, in the order of a `Sector`."""
+
+    def __init__(self, level: Level, charges: Charges) -> None:
+        if 2 * (level.orbitals + level.all_modes) > _MOST_BITS:
+            raise InputError(f"{level.modes} modes are more than the hierarchy can hold: use fewer")
+        self.spins = up, down = _Spin(level, charges[0]), _Spin(level, charges[1])
+        tier, probes, _ = np.moveaxis(up.labels[:, None] + down.labels, -1, 0)
+        is_eliminated = (tier > 0) & ((level.depth - tier) % 2 == 0)
+        pairs = np.argwhere((tier <= level.depth) & (probes <= MOST_PROBES))
+        pairs = sorted(map(tuple, pairs), key=lambda pair: (is_eliminated[pair], tier[pair]))
+        sizes = np.array([len(up.members[g]) * len(down.members[h]) for g, h in pairs])
+
+        self.offsets = np.full(tier.shape, -1)
+        self.offsets[tuple(np.transpose(pairs))] = np.cumsum(sizes) - sizes
+        self.tier_zero, self.kept, self.shallow, self.size = (
+            int(sizes @ [wanted[pair] for pair in pairs])
+            for wanted in (tier == 0, ~is_eliminated, tier < level.depth, tier >= 0)
+        )
+        self.pairs = np.empty((2, self.size), np.int32)
+        for g, h in pairs:
+            i, j = np.ix_(up.members[g], down.members[h])
+            self.pairs[:, self.index(i, j)] = np.broadcast_arrays(i, j)
+
+    def index(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Where the pair of the states i and j is, or −1 if it is too deep."""
+        up, down = self.spins
+        offset = self.offsets[up.group[i], down.group[j]]
+        block = up.block_start[i] * down.group_size[j] + down.block_start[j] * up.block_size[i]
+        slot = up.slot[i] * down.block_size[j] + down.slot[j]
+        return np.where(offset < 0, -1, offset + block + slot)
+
+    def hops(self, by_spin: list[sparse.csr_array], rows: slice, terms: int) -> Hops:
+        """The rows of A↑ ⊗ 1 + 1 ⊗ A↓. The `terms` of ↓ are numbered after those of ↑."""
+        (up, down), (i, j) = self.spins, self.pairs[:, rows]
+        # The mode of ↑ passes the dot's ↓, and the mode of ↓ passes the modes of ↑.
+        passed = count(down.dot)[j], up.tier[i]
+        total = sparse.csr_array((len(i), self.size), dtype=np.uint16)
+        for spin, own in enumerate((i, j)):
+            hops = by_spin[spin][own].tocoo()
+            pair = (i[hops.row], hops.col) if spin else (hops.col, j[hops.row])
+            column = self.index(*pair)
+            is_negative = (hops.data < 0) ^ (passed[spin][hops.row] & 1)
+            term = (2 * (spin * terms + np.abs(hops.data)) - 1 + is_negative).astype(np.uint16)
+            inside = column >= 0
+            total += sparse.csr_array(
+                (term[inside], (hops.row[inside], column[inside])), total.shape
+            )
+        lengths = np.diff(total.indptr)
+        filled = np.arange(lengths.max()) < lengths[:, None]
+        columns, numbers = np.zeros(filled.shape, np.int32), np.zeros(filled.shape, np.uint16)
+        columns[filled], numbers[filled] = total.indices, total.data
+        return Hops(_on_device(columns), _on_device(numbers))
+
+
+def _on_device(table: np.ndarray) -> Array:
+    """An array, and no tracer, even within a `jit`, so that it can be remembered."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(table)
+
+
+_states = functools.lru_cache(_REMEMBERED)(_States)
+
+
+@functools.lru_cache(_REMEMBERED)
+def between(level: Level, source: Charges, target: Charges) -> Blocks:
+    """For the operators on the dot that lead from one sector to another."""
+    old, new = _states(level, source), _states(level, target)
+    first = [
+        before.find(after.modes << after.dot_bits)[states]
+        for before, after, states in zip(old.spins, new.spins, new.pairs, strict=True)
+    ]
+    (up, down), (i, j) = new.spins, new.pairs
+    dot, start = up.dot[i] << down.dot_bits | down.dot[j], np.maximum(old.index(*first), 0)
+    slots = partners(level.orbitals, (target[0] - source[0], target[1] - source[1]))
+    return Blocks(*(_on_device(x.astype(np.int32)) for x in (dot, start, slots)))
+
+
+@functools.lru_cache(_REMEMBERED)
+def sector(level: Level, charges: Charges, is_transposed: bool = False) -> Sector:
+    """The tables of A, or of its transpose, which acts on the vectors ⟨x|."""
+    states, terms = _states(level, charges), len(_hop_terms(level))
+    hops = [(spin.hops().T if is_transposed else spin.hops()).tocsr() for spin in states.spins]
+    edges = sorted({0, states.kept, states.shallow, states.size})
+    kept, *eliminated = (states.hops(hops, slice(*x), terms) for x in itertools.pairwise(edges))
+    up, down = (spin.modes for spin in states.spins)
+    occupied = np.r_[up, down][:, None] >> np.arange(2 * level.all_modes) & 1 == 1
+    spin_states = states.pairs + np.array([[0], [len(up)]], np.int32)
+    return Sector(
+        between(level, charges, charges),
+        kept,
+        tuple(eliminated),
+        _on_device(spin_states),
+        _on_device(occupied),
+        is_transposed,
+        states.tier_zero,
+    )
+
+
+def single_modes(level: Level, spin: int) -> Int[np.ndarray, "orbital mode"]:
+    """Where the states aₖ†|0⟩ of one spin are in their sector."""
+    states = _states(level, (1 - spin, spin))
+    masks = 1 << 2 * (level.orbitals + np.arange(level.all_modes))
+    found, empty = states.spins[spin].find(masks), np.zeros_like(masks)
+    return states.index(*((empty, found) if spin else (found, empty))).reshape(level.orbitals, -1)
