@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from keldysh_jax.models.model import Model, reservoirs, strength, width
+from keldysh_jax.models.model import Model, strength, width
+from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.solvers.hierarchy.modes import Modes
 
 _ON_A_LADDER = 6
