@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+import yaml
 
 from keldysh_jax.cli import reference
 from keldysh_jax.cli.config.loading import COMMANDS, differences, dump_config, load_config
@@ -46,6 +47,30 @@ def test_examples_load_and_round_trip(load, command, capsys):
     config = load(text, command=command)
     assert f"keldysh-jax {command} " in text and f"U: {config['model']['U']}" in text
     assert load(dump_config(config), command=command) == config
+
+
+@pytest.mark.parametrize("name", ["1e3", "1d-3", "−2", "１２", "1.", "inf", "nan", "1_0", "no"])
+def test_a_name_that_looks_like_a_number_stays_a_name(load, name):
+    config = load(f"{MODEL}fit: {{data: spectrum.csv, columns: ['{name}', 2]}}", command="fit")
+    assert load(dump_config(config), command="fit")["fit"]["columns"] == [name, 2]
+
+
+@pytest.mark.parametrize(
+    "merge", ["[*a, *b]", "[*b, *a]", "[*a, *b], mu: 3", "[{T: 4}, *b]", "[]", "*a"]
+)
+def test_merges_follow_yaml(load, merge):
+    text = (
+        "model:\n  U: 1.5\n  leads:\n"
+        "  - {<<: [&a {coupling: 2, mu: 1}, &b {mu: -1, T: 0.5}]}\n"
+        f"  - {{<<: {merge}}}\n"
+    )
+    leads = zip(load(text)["model"]["leads"], yaml.safe_load(text)["model"]["leads"], strict=True)
+    assert all(ours.items() >= expected.items() for ours, expected in leads)
+
+
+def test_only_sections_merge(load):
+    with pytest.raises(InputError, match="line 1: << merges sections"):
+        load("model: {U: 1.5, <<: [{T: 1}, 2]}")
 
 
 @pytest.mark.parametrize("output", ["none", "010", "résultats/a #1", "a\u00a0 b"])

@@ -12,7 +12,7 @@ from keldysh_jax._util import validation
 from keldysh_jax.cli.config.schema import BATH_SHAPES, CONFIG
 from keldysh_jax.cli.config.sweeps import at_point, has_orbitals, swept_parameters
 from keldysh_jax.cli.config.yaml_tree import MAX_DEPTH, Node, fold, parse
-from keldysh_jax.cli.tables.text_files import read_text
+from keldysh_jax.cli.tables.text_files import is_finite_number, read_text
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.commands import (
     DistributedOptions,
@@ -103,7 +103,7 @@ def baths_of(model: Config) -> list[Config]:
 
 
 class _Dumper(yaml.SafeDumper):
-    """Writes lists of scalars on one line, and quotes the text that would read back as null."""
+    """Writes lists of scalars on one line, and quotes text that would not read back as text."""
 
     def ignore_aliases(self, data: Any) -> bool:
         return True
@@ -112,7 +112,7 @@ class _Dumper(yaml.SafeDumper):
         node = super().represent_data(data)
         if isinstance(node, yaml.SequenceNode):
             node.flow_style = not any(isinstance(item, dict) for item in data)
-        elif isinstance(data, str) and Node(data, "", Path()).is_null:
+        elif isinstance(data, str) and (Node(data, "", Path()).is_null or is_finite_number(data)):
             return self.represent_scalar(node.tag, data, style="'")
         return node
 

@@ -17,7 +17,7 @@ from keldysh_jax._util import validation
 from keldysh_jax._util.validation import nearest, shown
 from keldysh_jax.cli.config.sweeps import RANGE
 from keldysh_jax.cli.config.yaml_tree import Node, decimal_comma, fold, key_hint
-from keldysh_jax.cli.tables.text_files import parse_number
+from keldysh_jax.cli.tables.text_files import is_finite_number, parse_number
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.baths.bands import BANDS
 from keldysh_jax.options import kinds
@@ -180,7 +180,7 @@ def _array(name: str, node: Node) -> Any:
 def _column(name: str, node: Node) -> int | str:
     """A number in quotes is a name."""
     text = _text(name, node)
-    return text if node.quoted or parse_number(text) is None else _integer(name, node)
+    return text if node.quoted or not is_finite_number(text) else _integer(name, node)
 
 
 def _devices(name: str, node: Node) -> int | None:

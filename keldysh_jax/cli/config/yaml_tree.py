@@ -65,6 +65,16 @@ def parse(text: str, *, source: str, folder: Path, numbered: bool = True) -> Nod
     return _Parser(text, source, folder, numbered).document()
 
 
+def _merged(key: Node, value: Node) -> dict[str, Node]:
+    """The entries that `<<` brings in. As YAML has it, the earlier mappings of a list win."""
+    entries: dict[str, Node] = {}
+    for source in value.value if isinstance(value.value, list) else [value]:
+        if not isinstance(source.value, dict):
+            raise key.error("<< merges sections: write '<<: *name' or '<<: [*first, *second]'")
+        entries = source.value | entries
+    return entries
+
+
 class _Parser:
     def __init__(self, text: str, source: str, folder: Path, numbered: bool) -> None:
         self.source, self.folder, self.numbered = source, folder, numbered
@@ -182,8 +192,8 @@ class _Parser:
                 raise key.error("a key must be a name: check the brackets")
             if index and (text := self.split_number(children[index - 1], key)):
                 raise key.error(decimal_comma(text))
-            if key.value == "<<" and isinstance(value.value, dict):
-                inherited |= value.value
+            if key.value == "<<" and not key.quoted:
+                inherited |= _merged(key, value)
             elif first := entries.get(fold(key.value)):
                 line = first.where.removeprefix(self.source).replace(",", " on")
                 raise key.error(f"duplicate key {shown(key.value)}, first given{line}: keep one")

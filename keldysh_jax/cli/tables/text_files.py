@@ -1,6 +1,7 @@
 """Text files as editors and spreadsheets save them, and numbers as people type them."""
 
 import codecs
+import math
 import re
 import warnings
 from pathlib import Path
@@ -16,6 +17,8 @@ _BYTE_ORDER_MARKS = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+# Instruments fill their settings up to a fixed size. Zero bytes anywhere else mean lost rows.
+_PADDING = re.compile(r"(?<!\x00)\x00++(?=\s*(DATA|\[DATA\])\s)")
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?\.?(nan|inf|infinity)")
 _SPELLINGS = {
@@ -48,6 +51,7 @@ def read_text(path: str | Path, *, kind: str, max_bytes: int, holds_paths: bool 
     except UnicodeDecodeError:
         raise InputError(f"{path} is cut off or damaged: save it again, as UTF-8") from None
     text = text.translate(_INVISIBLE).rstrip("\x1a")  # DOS ends files with ^Z
+    text = _PADDING.sub("", text)
     if _CONTROL.search(text) or text.startswith("{\\rtf"):
         raise InputError(f"{path} is not plain text: save or export the {kind} as a text file")
     for line in guessed if holds_paths else []:
@@ -91,3 +95,8 @@ def parse_number(text: str) -> float | None:
     if _NOT_FINITE.fullmatch(text):
         return float(text.replace(".", ""))
     return None
+
+
+def is_finite_number(text: str) -> bool:
+    value = parse_number(text)
+    return value is not None and math.isfinite(value)
