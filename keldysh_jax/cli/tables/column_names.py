@@ -22,6 +22,10 @@ _MEANINGS = {
     OTHER: r"i|(current|time|temperature|phase)([ _].*)?",
 }
 _SAYS_NOTHING = re.compile(r"[xyzcew]?|(col|column|var|v|c|unnamed:)?[ _]?\d+", re.IGNORECASE)
+_INDEX = re.compile(r"|index|idx|row|id|no\.?|level_\d|unnamed: \d(\.\d)?", re.IGNORECASE)
+_MATSUBARA = re.compile(r"i[ _*]?(w|ω|omega|nu|ν)(_?n)?|(w|ω|omega|nu|ν)_?n|.*matsubara.*")
+# What words of a sentence lack: an underscore, a unit, a digit, or a capital within.
+_VARIABLE = re.compile(r"[_(\[/]|[a-z][A-Z\d]")
 # A name among others with spaces between: it may begin with Re or Im, and end with a unit.
 _SPACED_NAME = re.compile(
     r""""[^"]*"|(?:[-−]?(?:re|im|real|imag)\s+(?![-−]?im))?\S+(?:\s+(?:\(.*?\)|\[.*?\]))?""",
@@ -50,6 +54,24 @@ def meaning(name: str) -> str | None:
 def says_nothing(name: str) -> bool:
     """Whether a name is a mere label, such as y or col3."""
     return bool(_SAYS_NOTHING.fullmatch(_without_unit(name)))
+
+
+def is_index(name: str) -> bool:
+    """Whether pandas or a spreadsheet would give this name, or none, to the labels of the rows."""
+    return bool(_INDEX.fullmatch(name))
+
+
+def is_matsubara(name: str) -> bool:
+    """Whether a name is that of an imaginary frequency, such as iw or omega_n."""
+    return bool(_MATSUBARA.fullmatch(_without_unit(name)))
+
+
+def is_list_of_names(line: str, names: Sequence[str]) -> bool:
+    """Whether a line is set out as a header, unlike a sentence, settings or a row of numbers."""
+    if "=" in line or not all(re.match(r"[-−]?[^\W\d].*(?<!:)$", name) for name in names):
+        return False
+    in_columns = len(re.split(r'\t\s*|\s{2,}|[,;](?=\S)|"\s+"', line.strip())) == len(names)
+    return in_columns or sum(bool(_VARIABLE.search(name)) for name in names) >= 2
 
 
 def splittings(line: str) -> Iterator[list[str]]:

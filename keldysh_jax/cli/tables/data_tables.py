@@ -2,19 +2,23 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from keldysh_jax._util.validation import shown
+from keldysh_jax.cli.tables import column_values
 from keldysh_jax.cli.tables.column_names import (
     ERROR,
     FREQUENCY,
     IMAGINARY,
     REAL,
     VALUE,
+    is_index,
+    is_list_of_names,
+    is_matsubara,
     listing,
     meaning,
     places,
@@ -30,6 +34,7 @@ from keldysh_jax.cli.tables.table_cells import (
     read_sheet,
     split,
     to_numbers,
+    width,
 )
 from keldysh_jax.errors import InputError
 
@@ -44,80 +49,115 @@ _HYBRIDISATION: Readings = {2: (FREQUENCY, VALUE), 3: (FREQUENCY, REAL, IMAGINAR
 
 _HEADER_LINES = 4  # above the data: the names may be followed by units, comments or a rule
 _COMMENT_MARK = re.compile(r'^\s*"?(#+|%+|!|//)\s*(columns?\s*:)?', re.IGNORECASE)
-_ROW_NUMBER = re.compile(r"|index|idx|row|id|no\.?|unnamed: 0", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand |sub)?totals?|summe?|mean|average|avg|median):?", re.IGNORECASE)
 
 
 class _Table(NamedTuple):
     numbers: np.ndarray  # [rows, columns]
     names: list[str]  # empty if there is no header
+    columns: list[int]  # the place of each in the file, from 1
 
 
 def read_spectrum(path: str | Path, columns: Columns | None = None) -> np.ndarray:
     """The frequency, the value and any error, as [rows, 2 or 3] and sorted by frequency."""
-    return _read(path, columns, _SPECTRUM).numbers
+    numbers, _, found = _read(path, columns, _SPECTRUM)
+    if columns is None and len(found) == 3 and column_values.is_derivative(*numbers.T):
+        raise InputError(
+            f"{path}: column {found[2]} is the derivative of column {found[1]}, as a conductance "
+            f"is of a current, but would be read as its error: set columns: {found[::2]} to fit "
+            f"it, or columns: {found} if it is the error"
+        )
+    return numbers
 
 
 def read_hybridisation(
-    path: str | Path, columns: Columns | None = None
+    path: str | Path, columns: Columns | None = None, axis: str | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted frequencies, and −ImΔ from two columns or the complex Δ from three."""
-    numbers, names = _read(path, columns, _HYBRIDISATION)
-    nu, *values = numbers.T
-    if len(values) == 2:
-        return nu, values[0] + 1j * values[1]
-    is_imaginary_part = bool(names) and meaning(names[1]) == IMAGINARY
-    return nu, -values[0] if is_imaginary_part and values[0].sum() < 0 else values[0]
+    """The sorted frequencies, and −ImΔ from two columns or the complex Δ from three.
+
+    Unless the `axis` is given it is the real one, and a table that looks otherwise is refused.
+    """
+    numbers, names, found = _read(path, columns, _HYBRIDISATION)
+    nu, last = numbers[:, 0], numbers[:, -1]
+    named_imaginary = bool(names) and is_matsubara(names[0])
+    im = -last if len(found) == 2 and last[nu > 0].sum() > 0 else last
+    if axis is None and (named_imaginary or column_values.is_on_imaginary_axis(nu, im)):
+        raise InputError(
+            f"{path} looks like Δ(iν) on the imaginary axis: set axis: imaginary beside the file, "
+            "with formalism: matsubara, or axis: real if these are real frequencies"
+        )
+    is_imaginary = axis == "imaginary"
+    if is_imaginary and column_values.counts_rows(nu):
+        raise InputError(
+            f"{path}: column {found[0]} counts the rows: give the frequencies (2n + 1)πT, not n"
+        )
+    upper = nu > 0 if is_imaginary else slice(None)  # ImΔ(iν) is odd
+    if len(found) == 3:
+        _check_real_part_first(path, numbers[upper], found)
+        values = numbers[:, 1] + 1j * last
+    else:
+        is_im = is_imaginary or (bool(names) and meaning(names[1]) == IMAGINARY)
+        values = -last if is_im and last[upper].sum() < 0 else last
+    return column_values.without_repeats(path, nu, values)
+
+
+def _check_real_part_first(path: str | Path, numbers: np.ndarray, found: list[int]) -> None:
+    """ImΔ keeps its sign. If only the column of ReΔ does, the two have changed places."""
+    second, third = (column_values.sign_of(column) for column in numbers.T[1:])
+    if second and not third:
+        fix = [found[0], found[2], found[1]] if second < 0 else found[:2]
+        raise InputError(
+            f"{path}: column {found[2]} would be read as Im Δ, but it is column {found[1]} that "
+            f"keeps one sign: set columns: {fix} if that is {'Im Δ' if second < 0 else '-Im Δ'}"
+        )
 
 
 def _read(path: str | Path, columns: Columns | None, readings: Readings) -> _Table:
     sheet = read_sheet(path)
-    numbers, names = _whole(sheet, readings) if columns is None else _picked(sheet, columns)
+    table = _whole(sheet, readings) if columns is None else _picked(sheet, columns)
+    numbers = table.numbers
     if numbers[0, 0] > numbers[-1, 0]:
         numbers = numbers[::-1]  # so that two rows at one frequency keep their sides of a step
-    return _Table(numbers[np.argsort(numbers[:, 0], kind="stable")], names)
+    return table._replace(numbers=numbers[np.argsort(numbers[:, 0], kind="stable")])
 
 
-def _width(cells: list[str]) -> int:
-    """The number of cells, without empty ones at the end."""
-    return max((k for k, cell in enumerate(cells, start=1) if cell), default=0)
-
-
-def _possible_headers(sheet: Sheet, first: Row) -> Iterator[tuple[Row, int]]:
+def _possible_headers(sheet: Sheet, first: Row) -> Iterator[tuple[Row, int, bool]]:
     """Lines above the data that have a name for each column, from the top down.
 
-    With each comes how many of its names must be usual ones before it counts as a header
-    unasked: a title or a comment may have as many words by chance.
+    A title or a comment may have as many words by chance. So with each line comes how many of its
+    names must be usual ones before it counts as a header unasked, and whether it counts anyway
+    because it is set out like one.
     """
-    width = _width(first.cells)
+    count = width(first.cells)
     above = [n for n in range(1, first.line) if sheet.lines[n - 1].strip()][-_HEADER_LINES:]
     for n in above:
         text, is_comment = _COMMENT_MARK.subn("", sheet.lines[n - 1], count=1)
         if sheet.delimiter != " ":
             names = split(text, sheet.delimiter)
-            if len(names) >= width and sum(map(bool, names)) > 1:
-                yield Row(n, names), 2 * is_comment
+            if len(names) >= count and (sum(map(bool, names)) > 1 or not names[0] and any(names)):
+                is_list = len(names) == count and is_list_of_names(text, names)
+                yield Row(n, names), 2 * is_comment, is_list
                 continue
         # With spaces for a delimiter, a note in the last column may be several words.
         fitting = (
             names
             for names in splittings(text)
-            if len(names) == width
-            or (1 < len(names) < width and number(first.cells[len(names) - 1]) is None)
+            if len(names) == count
+            or (1 < len(names) < count and number(first.cells[len(names) - 1]) is None)
         )
         if names := next(fitting, []):
-            yield Row(n, names), 1 + is_comment
+            yield Row(n, names), 1 + is_comment, is_list_of_names(text, names)
 
 
 def _header(sheet: Sheet, first: Row, at_any_rate: bool = False) -> Row | None:
     """The possible header with the most usual names."""
-    best, most = None, -1
-    for header, needed in _possible_headers(sheet, first):
+    best, most = None, (-1, False)
+    for header, needed, is_list in _possible_headers(sheet, first):
         usual = sum(meaning(name) is not None for name in header.cells)
         is_just_above = not any(map(str.strip, sheet.lines[header.line : first.line - 1]))
         is_header = usual >= max(needed, 1) or (is_just_above and (at_any_rate or not needed))
-        if is_header and usual > most:
-            best, most = header, usual
+        if (is_header or is_list) and (usual, is_header) > most:
+            best, most = header, (usual, is_header)
     return best
 
 
@@ -138,19 +178,18 @@ def _whole(sheet: Sheet, readings: Readings) -> _Table:
     rows = find_data(sheet.path, sheet.rows, is_data)
     first, header = rows[0], _header(sheet, rows[0])
     choose = "choose with columns" + (f", from {listing(header.cells)}" if header else "")
-    for k, cell in enumerate(first.cells):
-        if cell and all(number(c) is None for row in rows for c in row.cells[k : k + 1]):
-            raise sheet.error(first.line, f"{shown(cell)} is not a number: remove it, or {choose}")
+    if header is not None:
+        rows = _without_notes(header, _blanked(rows, range(_label_columns(sheet, header, rows))))
+    found = [k for k, cell in enumerate(rows[0].cells) if cell]
+    for k in found:
+        if all(number(c) is None for row in rows for c in row.cells[k : k + 1]):
+            cell = shown(first.cells[k])
+            raise sheet.error(first.line, f"{cell} is not a number: remove it, or {choose}")
     numbers = to_numbers(sheet.path, rows)
     _check_count_of_names(sheet, first)
-    names = []
     if header is None:
         _check_not_a_header(sheet, first, numbers)
-    else:
-        names = [name for name, cell in zip(header.cells, first.cells, strict=False) if cell]
-        counts_rows = numbers[0, 0] in (0, 1) and np.all(np.diff(numbers[:, 0]) == 1)
-        if len(names) > 2 and counts_rows and _ROW_NUMBER.fullmatch(names[0]):
-            numbers, names = numbers[:, 1:], names[1:]
+        _check_no_unnamed_index(sheet, rows)
     if numbers.shape[1] not in readings:
         commas = "; put semicolons between numbers that have decimal commas"
         raise sheet.error(
@@ -159,8 +198,8 @@ def _whole(sheet: Sheet, readings: Readings) -> _Table:
             f"values only, or {choose}{commas if sheet.delimiter == ',' else ''}",
         )
     if header is None:
-        return _Table(numbers, names)
-    reading = readings[len(names)]
+        return _Table(numbers, [], [k + 1 for k in found])
+    names, reading = [header.cells[k] for k in found], readings[len(found)]
     order = _order(names, reading)
     if order is None:
         raise sheet.error(
@@ -168,7 +207,70 @@ def _whole(sheet: Sheet, readings: Readings) -> _Table:
             f"the order of the columns must be {', '.join(reading)}, but the header says "
             f"otherwise: {choose}",
         )
-    return _Table(numbers[:, order], [names[k] for k in order])
+    return _Table(numbers[:, order], [names[k] for k in order], [found[k] + 1 for k in order])
+
+
+def _blanked(rows: list[Row], columns: Container[int]) -> list[Row]:
+    """The rows with these columns empty, so that the others keep their numbers."""
+    return [
+        Row(line, ["" if k in columns else cell for k, cell in enumerate(cells)])
+        for line, cells in rows
+    ]
+
+
+def _without_notes(header: Row, rows: list[Row]) -> list[Row]:
+    """Drop named columns of words, unless frequencies repeat: the words may then name curves."""
+    notes = [
+        k
+        for k, name in enumerate(header.cells)
+        if name
+        and meaning(name) is None
+        and not any(re.search(r"\d", cell) for row in rows for cell in row.cells[k : k + 1])
+    ]
+    kept = _blanked(rows, notes) if notes else rows
+    frequencies = {next(filter(None, row.cells), "") for row in kept}
+    return kept if len(frequencies) == len(rows) else rows
+
+
+def _label_columns(sheet: Sheet, header: Row, rows: list[Row]) -> int:
+    """How many columns at the left hold the index of a table from pandas, to be dropped.
+
+    An index may also be the frequency. The names of the other columns or its own cells must tell.
+    """
+    count = width(rows[0].cells)
+    names = header.cells[:count]
+    labels = next((k for k, name in enumerate(names) if not is_index(name)), 0)
+    if not any(rows[0].cells[:labels]):
+        return 0
+    cells = [cell for row in rows for cell in row.cells[labels - 1 : labels]]
+    others = [meaning(name) for name in names[labels:]]
+    is_label = all(cell.isdigit() for cell in cells) or all(number(c) is None for c in cells)
+    if FREQUENCY in others or len(others) > 2:
+        return labels
+    needs_frequency = len(others) == 1 or others[0] in (VALUE, REAL, IMAGINARY)
+    if is_label != needs_frequency:
+        return labels if is_label else labels - 1
+    raise sheet.error(
+        header.line,
+        f"column {labels} could label the rows or be the frequency: choose with columns, such as "
+        f"{list(range(labels, count + 1))} if it is the frequency"
+        + (f", or {[labels + 1, count]} if not" if len(others) == 2 else ""),
+    )
+
+
+def _check_no_unnamed_index(sheet: Sheet, rows: list[Row]) -> None:
+    """Between spaces, the empty name of an index cannot be seen: the header is one name short."""
+    first, count = rows[0], width(rows[0].cells)
+    above = [row for row in sheet.rows if row.line < first.line]
+    if count == 3 and above and width(above[-1].cells) == 2:
+        names = above[-1].cells[:2]
+        are_names = all(says_nothing(name) or meaning(name) for name in names)
+        if are_names or all(row.cells[0].isdigit() for row in rows):
+            raise sheet.error(
+                above[-1].line,
+                "2 names for 3 columns: set columns: [2, 3] if the first labels the rows, "
+                "or begin the line with # if it is a title",
+            )
 
 
 def _check_not_a_header(sheet: Sheet, first: Row, numbers: np.ndarray) -> None:
@@ -189,6 +291,8 @@ def _order(names: list[str], reading: tuple[str, ...]) -> list[int] | None:
         found = [VALUE if entry == IMAGINARY else entry for entry in found]
     if set(found) == set(reading):
         return [found.index(entry) for entry in reading]
+    if ERROR in reading and names[1].casefold() == "x":  # after an index, or of a lock-in amplifier
+        return None
     for name, entry, wanted in zip(names, found, reading, strict=True):
         # Any measured curve could pass for an error, so that one must be called so.
         may_be = (wanted,) if wanted == ERROR else (wanted, None)
@@ -199,10 +303,10 @@ def _order(names: list[str], reading: tuple[str, ...]) -> list[int] | None:
 
 def _picked(sheet: Sheet, columns: Columns) -> _Table:
     """The given columns. The others may hold anything."""
-    width = Counter(_width(row.cells) for row in sheet.rows[-200:]).most_common(1)
+    usual = Counter(width(row.cells) for row in sheet.rows[-200:]).most_common(1)
 
     def has_numbers(row: Row) -> bool:
-        is_full = _width(row.cells) == width[0][0]
+        is_full = width(row.cells) == usual[0][0]
         return is_data(row) or (is_full and sum(number(c) is not None for c in row.cells) >= 2)
 
     rows = find_data(sheet.path, sheet.rows, has_numbers)
@@ -219,8 +323,9 @@ def _picked(sheet: Sheet, columns: Columns) -> _Table:
     _check_aligned(sheet, rows, indices)
     _check_no_summary(sheet, rows)
     chosen = [Row(row.line, [row.cells[k] for k in indices]) for row in rows]
-    names = header.cells if header and len(header.cells) > max(indices) else None
-    return _Table(to_numbers(sheet.path, chosen), [names[k] for k in indices] if names else [])
+    is_named = header is not None and len(header.cells) > max(indices)
+    names = [header.cells[k] for k in indices] if header and is_named else []
+    return _Table(to_numbers(sheet.path, chosen), names, [k + 1 for k in indices])
 
 
 def _locate(sheet: Sheet, first: Row, columns: Columns) -> tuple[Row | None, list[int]]:
@@ -228,7 +333,7 @@ def _locate(sheet: Sheet, first: Row, columns: Columns) -> tuple[Row | None, lis
     wanted = [column for column in columns if isinstance(column, str)]
     with_all = (
         header
-        for header, _ in _possible_headers(sheet, first)
+        for header, *_ in _possible_headers(sheet, first)
         if wanted and all(places(name, header.cells) for name in wanted)
     )
     header = next(with_all, None) or _header(sheet, first, at_any_rate=bool(wanted))
@@ -259,19 +364,19 @@ def _check_no_summary(sheet: Sheet, rows: list[Row]) -> None:
 def _check_aligned(sheet: Sheet, rows: list[Row], indices: list[int]) -> None:
     """Every row has the chosen cells, and a row of another length cannot have shifted them."""
     last = max(indices)
-    usual = Counter(_width(row.cells) for row in rows).most_common(1)[0][0]
+    usual = Counter(width(row.cells) for row in rows).most_common(1)[0][0]
     ends_in_text = any(number(c) is None for row in rows[:1000] for c in row.cells[last + 1 :] if c)
     for row in rows:
-        width = _width(row.cells)
-        if width <= last or not all(row.cells[k] for k in indices):
+        count = width(row.cells)
+        if count <= last or not all(row.cells[k] for k in indices):
             raise sheet.error(row.line, "a chosen column is empty: complete or remove the row")
-        if width == usual:
+        if count == usual:
             continue
-        lacks_the_end = width < usual and sheet.delimiter != " "
+        lacks_the_end = count < usual and sheet.delimiter != " "
         begins_with_numbers = all(number(cell) is not None for cell in row.cells[:last])
         if not (lacks_the_end or (ends_in_text and begins_with_numbers)):
             raise sheet.error(
                 row.line,
-                f"{width} cells where most rows have {usual}, so the columns are unclear: "
+                f"{count} cells where most rows have {usual}, so the columns are unclear: "
                 "complete the row, and put quotes around text with a delimiter in it",
             )

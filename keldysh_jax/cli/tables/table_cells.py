@@ -4,12 +4,14 @@ import csv
 import math
 import re
 from collections.abc import Callable
+from itertools import dropwhile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from keldysh_jax._util.validation import shown
+from keldysh_jax.cli.tables.column_names import is_index
 from keldysh_jax.cli.tables.text_files import parse_number, read_text
 from keldysh_jax.errors import InputError
 
@@ -21,6 +23,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's #N/A or #DIV/0! is a broken cell, not a comment.
 _COMMENT = re.compile(r'^\s*"?(%|!|//).*|"?#(?!N/A|[A-Z][A-Z/0]*[!?]).*')
 _BROKEN_NUMBER = re.compile(r"[^a-z]*|[^a-z\d]*\d.*|.*[-+−.]\d+|#.*|n/?a|null|none", re.IGNORECASE)
+_ACCOUNTING_NEGATIVE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 _COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
 
@@ -47,12 +50,49 @@ def read_sheet(path: str | Path) -> Sheet:
     _check_width(path, written)
     lines = [_COMMENT.sub("", line) for line in written]
     sample = [line[:1000] for line in lines[:: 1 + len(lines) // 500]]
+    sample = [line for line in sample if "Unnamed: " not in line]  # names from pandas, not numbers
     delimiter = max(_DELIMITERS, key=lambda d: _score(sample, d))
     rows = [Row(n, split(line, delimiter)) for n, line in enumerate(lines, start=1)]
     rows = [row for row in rows if any(row.cells)]
-    # Instruments write their settings, numbers among them, above such a line.
-    marks = [k for k, row in enumerate(rows) if row.cells[0].casefold() == "[data]"]
-    return Sheet(path, written, delimiter, rows[marks[0] + 1 :] if marks else rows)
+    sheet = Sheet(path, written, delimiter, rows)
+    return sheet._replace(rows=_without_numbered_header(_below_settings(sheet)))
+
+
+def width(cells: list[str]) -> int:
+    """The number of cells, without empty ones at the end."""
+    return max((k for k, cell in enumerate(cells, start=1) if cell), default=0)
+
+
+def _below_settings(sheet: Sheet) -> list[Row]:
+    """Instruments write settings above a line DATA, and some write the count of rows below it."""
+    marks = (
+        k
+        for k, (_, cells) in enumerate(sheet.rows)
+        if cells[0].casefold() == "[data]" or cells[: width(cells)] == ["DATA"]
+    )
+    if (mark := next(marks, None)) is None:
+        return sheet.rows
+    rows = sheet.rows[mark + 1 :]
+    if len(rows) < 3 or rows[0].cells[0].split()[:1] != [str(len(rows) - 1)]:
+        return rows
+    if width(rows[0].cells) != width(rows[1].cells):
+        return rows[1:]
+    if number(rows[1].cells[0]) != len(rows) - 2:
+        raise sheet.error(
+            rows[0].line,
+            "this could be the count of the rows or a row: "
+            "begin the line with #, or write its first number with a decimal point",
+        )
+    return rows
+
+
+def _without_numbered_header(rows: list[Row]) -> list[Row]:
+    """pandas heads an index and columns without names by `,0,1`, which is no row of data."""
+    if len(rows) < 2 or not rows[1].cells[0]:
+        return rows
+    names = list(dropwhile(is_index, rows[0].cells))
+    is_header = names != rows[0].cells and names == [str(k) for k in range(len(names))]
+    return rows[1:] if is_header else rows
 
 
 def _check_width(path: str | Path, lines: list[str]) -> None:
@@ -94,6 +134,8 @@ def is_data(row: Row) -> bool:
     numbers = sum(number(cell) is not None for cell in rest)
     if number(first) is not None:
         return numbers > 0 or len(rest) <= 1
+    if _ACCOUNTING_NEGATIVE.fullmatch(first) and all(re.search(r"\d", cell) for cell in rest):
+        return bool(rest)
     if not rest:  # numbers with another delimiter than the other rows?
         return any(_score([first], delimiter)[0] for delimiter in _DELIMITERS)
     return numbers == len(rest) and (numbers > 1 or bool(_BROKEN_NUMBER.fullmatch(first)))
