@@ -5,7 +5,7 @@ import zlib
 
 import pytest
 
-from keldysh_jax._util.compilation_cache import tidy
+from keldysh_jax._util.compilation_cache import own_folder, tidy
 
 PROGRAM = """
 import jax, numpy as np
@@ -46,3 +46,19 @@ def test_the_least_used_entries_go_first_and_nothing_else(tmp_path):
         os.utime(tmp_path / f"{name}-cache", (used, 50))
     tidy(tmp_path, most_bytes=250)
     assert {x.name for x in tmp_path.iterdir()} == {"a-cache", "c-cache", "notes.txt", "verified"}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no modes")
+@pytest.mark.parametrize("mode, owner", [(0o770, 0), (0o707, 0), (0o1777, 0), (0o700, 1)])
+def test_a_folder_that_others_can_fill_is_not_used(mode, owner, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("KELDYSH_JAX_CACHE", raising=False)
+    folder = tmp_path / "keldysh-jax/compiled"
+    folder.parent.mkdir()
+    folder.parent.chmod(0o775)
+    assert own_folder() == folder and folder.parent.stat().st_mode & 0o777 == 0o755
+
+    folder.chmod(mode)
+    monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + owner)
+    with pytest.warns(UserWarning, match="other users own it or may write to it"):
+        assert own_folder() is None

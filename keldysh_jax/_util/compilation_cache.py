@@ -6,8 +6,10 @@ never replaces a damaged entry. So each process tidies the folder once, before i
 
 import functools
 import os
+import stat
 import sys
 import time
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,11 +19,24 @@ MOST_BYTES = 2_000_000_000
 LEAST_SECONDS = 0.2
 """What compiles faster is not worth a file."""
 
+_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 _STAMP = "verified"  # entries that are older than this file are whole
 
 
+def _is_private(folder: Path) -> bool:
+    """Whether nobody else can have put an entry there, or can exchange the folder."""
+    if sys.platform == "win32":  # it has no such modes, and a profile is private
+        return True
+    inner, outer = folder.stat(), folder.parent.stat()
+    if {inner.st_uid, outer.st_uid} != {os.geteuid()} or inner.st_mode & _OTHERS_WRITE:
+        return False
+    if outer.st_mode & _OTHERS_WRITE:  # as the umask has left it
+        folder.parent.chmod(stat.S_IMODE(outer.st_mode) & ~_OTHERS_WRITE)
+    return True
+
+
 def own_folder() -> Path | None:
-    """Our folder; None if it is turned off or cannot be written, as in a read-only home."""
+    """Our folder; None if it is turned off, cannot be written, or is not this user's alone."""
     if os.environ.get("KELDYSH_JAX_CACHE", "").lower() in ("0", "off", "false", "no"):
         return None
     home = Path(os.path.expanduser("~"))
@@ -29,8 +44,15 @@ def own_folder() -> Path | None:
     base = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, home / ".cache")
     folder = Path(base) / "keldysh-jax" / "compiled"
     with suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its entries are run as code
-    return folder if os.access(folder, os.W_OK) else None
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _is_private(folder):
+            return folder if os.access(folder, os.W_OK) else None
+        warnings.warn(
+            f"compiled code is not kept in {folder}, because its files are run as code and other "
+            "users own it or may write to it: remove it, or set XDG_CACHE_HOME to your own folder",
+            stacklevel=1,
+        )
+    return None
 
 
 def _is_damaged(entry: Path) -> bool:
