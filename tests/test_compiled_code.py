@@ -43,6 +43,33 @@ print(compiled_code.compiled("it")(tracing.stepped)(np.array(8.0)))
     assert len(list(tmp_path.glob("keldysh-jax/compiled/*stepped*"))) == 2
 
 
+@pytest.mark.parametrize("runs_once", [True, False])
+def test_options_follow_the_default_device_and_spare_a_gpu(runs_once, monkeypatch):
+    on_cpu = compiled_code.compiler_options(runs_once)
+    assert "xla_backend_optimization_level" in on_cpu
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert compiled_code.compiler_options(runs_once) == {}
+    for device in "cpu", jax.devices("cpu")[0]:
+        with jax.default_device(device):
+            assert compiled_code.compiler_options(runs_once) == on_cpu
+
+
+@pytest.mark.parametrize(
+    "platforms, plugin, is_lowered",
+    [("", False, True), ("", True, False), ("cpu", True, True), ("cuda,cpu", False, False)],
+)
+def test_configure_spares_a_gpu(platforms, plugin, is_lowered, monkeypatch, tmp_path):
+    given = {"JAX_PLATFORMS": platforms, "KELDYSH_JAX_CACHE": "off"}
+    monkeypatch.setattr(os, "environ", given)
+    monkeypatch.delitem(sys.modules, "jax")
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "0.10.2")
+    if plugin:
+        (tmp_path / "jax_plugins").mkdir()
+        monkeypatch.syspath_prepend(tmp_path)
+    kj.configure()
+    assert ("optimization_level=1" in given.get("XLA_FLAGS", "")) == is_lowered
+
+
 def test_a_new_shape_is_announced_once():
     double, heard = compiled_code.compiled("doubling")(lambda x: 2 * x), []
     with compiled_code.announcing(heard.append):

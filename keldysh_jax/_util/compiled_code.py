@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 
 from keldysh_jax._util import compilation_cache
+from keldysh_jax._util.devices import platform
 from keldysh_jax._util.tracing import is_traced, is_tracer
 
 Function = TypeVar("Function", bound=Callable)
@@ -63,11 +64,13 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 def compiler_options(runs_once: bool) -> dict[str, Any]:
-    """For our functions alone."""
+    """For our functions alone, and only on a CPU: they would slow the kernels of a GPU too."""
     options: dict[str, Any] = {}
+    if platform() != "cpu":
+        return options
     # XLA's usual schedule works on several blocks at once, which is how a sweep uses more than one
     # core. But it keeps the tables of all six crossing moves alive, and devices do not divide them.
-    if jax.device_count() > 1:
+    if jax.device_count("cpu") > 1:
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     if runs_once or jax.config.values["jax_disable_most_optimizations"]:
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
@@ -102,7 +105,7 @@ def _built(function: Callable, arguments: tuple, runs_once: bool, donates: bool)
     flat.__name__ = function.__name__
     donated = range(len(_split(arguments[:-1])[1]), len(arrays)) if donates else ()
     options: dict[str, Any] = {"compiler_options": compiler_options(runs_once)}
-    if jax.device_count() == 1 and jax.default_backend() == "cpu":
+    if platform() == "cpu" and jax.device_count("cpu") == 1:
         # Otherwise a NumPy array in the place of JAX's would compile once more.
         options["in_shardings"] = jax.device_put(0.0).sharding
     jitted = jax.jit(flat, donate_argnums=tuple(donated), **options)
@@ -129,7 +132,7 @@ def compiled(
         nested = eqx.filter_jit(function)
 
         @functools.cache
-        def with_options() -> Callable:
+        def with_options(on_platform: str) -> Callable:
             options: dict[str, Any] = {"compiler_options": compiler_options(runs_once)}
             return eqx.filter_jit(function, **options)
 
@@ -140,9 +143,9 @@ def compiled(
             if is_traced(()):  # within a jit
                 return nested(*arguments)
             if any(map(is_tracer, arrays)):
-                return (with_options() if _is_forward.get() else nested)(*arguments)
+                return (with_options(platform()) if _is_forward.get() else nested)(*arguments)
             shapes = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
-            if (key := (call, structure, shapes)) not in _ready:
+            if (key := (call, platform(), structure, shapes)) not in _ready:
                 _listener.get()(what)
                 _ready[key] = _built(function, arguments, runs_once, donates)
             return _ready[key](arrays)

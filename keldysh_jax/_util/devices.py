@@ -13,6 +13,12 @@ from jaxtyping import Array, PyTree
 from keldysh_jax._util.tracing import is_tracer
 
 
+def platform() -> str:
+    """Where JAX computes now, such as "cpu". `jax.default_backend` ignores `jax.default_device`."""
+    chosen = jax.config.values["jax_default_device"]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 @dataclass(frozen=True)
 class Devices:
     """The devices of a run. With a single one, every method is the identity."""

@@ -11,7 +11,7 @@ from jax.scipy.linalg import lu_factor, solve_triangular
 from jaxtyping import Array, Complex
 from threadpoolctl import ThreadpoolController
 
-from keldysh_jax._util.devices import Devices
+from keldysh_jax._util.devices import Devices, platform
 
 
 def _one_by_one(function: Callable, signature: str) -> Callable:
@@ -54,7 +54,7 @@ def solve(
     devices: Devices, a: Complex[Array, "slab *batch n n"], b: Complex[Array, "slab *batch n m"]
 ) -> Complex[Array, "slab *batch n m"]:
     """a⁻¹b. Each device solves its own slabs."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = platform() == "cpu"
     return devices.separately(_solve_on_cpu if on_cpu else jnp.linalg.solve)(a, b)
 
 

@@ -9,6 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Complex, Float, Int
 
+from keldysh_jax._util.devices import platform
 from keldysh_jax.numerics.interpolation import as_complex, as_real, line
 
 
@@ -97,7 +98,7 @@ ad.defjvp(
 def _transpose(cotangent: Any, table: Any, *weights: Array) -> list[Array | None]:
     values = ad.instantiate_zeros(cotangent)
     zero = jnp.zeros_like(values, shape=table.aval.shape)
-    if jax.default_backend() == "cpu":
+    if platform() == "cpu":
         return [_spread(zero, values, *weights), None, None, None]
     return [*jax.vjp(lambda x: _gather(x, *weights), zero)[1](values), None, None, None]
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from keldysh_jax._util import compilation_cache
-from keldysh_jax._util.devices import Devices
+from keldysh_jax._util.devices import Devices, platform
 from keldysh_jax._util.precision import require_x64
 from keldysh_jax._util.tracing import is_traced, known
 from keldysh_jax.errors import InputError
@@ -129,7 +129,7 @@ def _rung_after(start: Solved, options: CommonOptions, first: int) -> int:
 
 
 def _devices(count: int | None) -> Devices:
-    available = jax.devices()
+    available = jax.devices(platform())
     if count is not None and count > len(available):
         raise InputError(f"devices is {count}, but JAX sees only {len(available)}")
     if jax.process_count() > 1 and count not in (None, len(available)):
