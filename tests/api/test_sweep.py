@@ -1,7 +1,10 @@
 """Sweeps, against the same points solved one by one."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
+import xarray
 from matplotlib.figure import Figure
 
 import keldysh_jax as kj
@@ -66,6 +69,14 @@ def test_the_parameters_are_the_dimensions(free):
     np.testing.assert_allclose(data.current, landauer(data.eps_d, data.bias).T, atol=1e-7)
     assert (data.magnetisation == 0).all()
     assert data.spectral_function.dims == ("eps_d", "bias", "spin", "nu")
+
+
+@pytest.mark.skipif(find_spec("netCDF4") is not None, reason="xarray would prefer it to h5netcdf")
+def test_a_sweep_survives_netcdf_without_any_option(free, tmp_path):
+    data = free.to_xarray(nu=[0.0], omega=[0.0])
+    data.to_netcdf(tmp_path / "a.nc")
+    read = xarray.load_dataset(tmp_path / "a.nc")
+    assert read.identical(data) and (read.propagator.dtype, read.failed.dtype) == (complex, bool)
 
 
 def test_a_map_shows_each_value_at_its_point(free):

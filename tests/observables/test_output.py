@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import xarray
 from IPython.lib.pretty import pretty
 
 import keldysh_jax as kj
@@ -57,6 +58,14 @@ def test_xarray_of_a_run_on_a_given_mesh(run):
     found = data.vertex.sel(layer=1, omega=0.3, vertex_nu=-1.0, vertex_nu_prime=0.5)
     expected = run.final.vertex(0.3, np.array([[-1.0], [0.5]]), np.array([-1.0, 0.5]), "p")
     np.testing.assert_allclose(found, expected[0, 1])
+
+
+def test_a_dataset_survives_netcdf(run, detuned_matsubara, tmp_path):
+    with_vertex = run.to_xarray(nu=[-1.0, 0.5], omega=[0.3], vertex="p")
+    for data in with_vertex, run.final.to_xarray(), detuned_matsubara.to_xarray():
+        data.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+        read = xarray.load_dataset(tmp_path / "a.nc", engine="h5netcdf")
+        assert read.identical(data) and read.self_energy.dtype == complex
 
 
 def test_matsubara_nodes_are_matsubara_frequencies(detuned_matsubara):
