@@ -1,6 +1,9 @@
-"""Against TRIQS itself. Without it, only the message is tested."""
+"""Against TRIQS itself. Without it, only the message and a stand-in for TRIQS 4 are tested."""
 
+import importlib
 import sys
+from importlib.util import find_spec
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +13,8 @@ import keldysh_jax as kj
 
 @pytest.fixture
 def gf():
-    return pytest.importorskip("triqs.gf")
+    pytest.importorskip("triqs")
+    return importlib.import_module("triqs.gfs" if find_spec("triqs.gfs") else "triqs.gf")
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +73,24 @@ def test_a_hybridisation_comes_in(gf):
 
 
 def test_a_missing_triqs_is_named(detuned, monkeypatch):
-    monkeypatch.setitem(sys.modules, "triqs.gf", None)
+    for name in "triqs.gf", "triqs.gfs":
+        monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(ImportError, match="conda-forge"):
         detuned.to_triqs("propagator", None)
+
+
+@pytest.mark.parametrize("kind", ["MeshReFreqPts", "MeshReFreqLog"])
+def test_the_module_and_the_uneven_meshes_of_triqs_4(kind, detuned, monkeypatch):
+    def new_gf(mesh, target_shape):
+        return SimpleNamespace(mesh=mesh, data=np.zeros((len(mesh), *target_shape), complex))
+
+    library = SimpleNamespace(Gf=new_gf, BlockGf=SimpleNamespace)
+    monkeypatch.setitem(sys.modules, "triqs.gfs", library)
+    monkeypatch.setitem(sys.modules, "triqs.gf", None)
+    nu = np.array([-4, -1, -0.25, 0.25, 1, 4])
+    mesh = type(kind, (list,), {})(SimpleNamespace(value=x) for x in nu)
+    up, _ = detuned.to_triqs("propagator", mesh).block_list
+    np.testing.assert_allclose(up.data[:, 0, 0], detuned.propagator(nu))
+    with pytest.warns(UserWarning, match="Kramers"):  # six rows do not hold the whole of G
+        bath = kj.TabulatedBath.from_triqs(up)
+    np.testing.assert_allclose(bath.values, np.pi * detuned.spectral_function(nu))

@@ -79,13 +79,13 @@ class TabulatedBath(Bath):
 
     @classmethod
     def from_triqs(cls, gf: Any) -> "TabulatedBath":
-        """Δᴿ(ν) from a TRIQS `Gf` on a `MeshReFreq`, or from a `BlockGf` with equal blocks.
+        """Δᴿ(ν) from a TRIQS `Gf` on any real mesh, or from a `BlockGf` with equal blocks.
 
         Example:
             >>> model = kj.Anderson(U=1.0, T=0.05, bath=kj.TabulatedBath.from_triqs(Delta_w))
         """
-        if type(getattr(gf, "mesh", None)).__name__ != "MeshReFreq":
-            raise InputError("the hybridisation must be a TRIQS Gf on a MeshReFreq")
+        if not is_real_triqs_mesh(getattr(gf, "mesh", None)):
+            raise InputError("the hybridisation must be a TRIQS Gf on a real mesh, like MeshReFreq")
         first, *others = [gf.data] if hasattr(gf, "data") else [block.data for _, block in gf]
         if first.size != len(first):
             raise InputError(f"the hybridisation must be of one orbital, not {first.shape[1:]}")
@@ -125,6 +125,11 @@ def _table_at(bath: TabulatedBath, z: Complex[Array, "*n"]) -> Complex[Array, "*
         return bath._transform.on_imaginary_axis(z.imag)
 
     return jax.lax.cond(jnp.any(z.imag > 0), on_imaginary_axis, on_real_axis)
+
+
+def is_real_triqs_mesh(mesh: Any) -> bool:
+    """Whether it is a TRIQS mesh of real frequencies. The uneven ones came with TRIQS 4."""
+    return type(mesh).__name__ in ("MeshReFreq", "MeshReFreqPts", "MeshReFreqLog")
 
 
 def _known_array(column: ArrayLike) -> np.ndarray | None:
