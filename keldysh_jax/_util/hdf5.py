@@ -1,6 +1,9 @@
 """Nested dictionaries and labelled arrays, to and from HDF5."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -9,6 +12,38 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from keldysh_jax._util.tracing import known
+from keldysh_jax.errors import InputError
+
+# Without a lock first, since shared file systems often have none. But if this process has the file
+# open already, HDF5 insists on the same setting, and does not say which one that is.
+_LOCKING = (False, "best-effort", True)
+
+
+def open_for_reading(path: Path) -> h5py.File:
+    for locking in _LOCKING:
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if "flag values don't match" not in str(error):
+                raise
+    raise InputError(f"this process has {path} open with other settings: close it first")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """The open file. Obstacles are named, so that any other `OSError` does mean damage."""
+    try:
+        with open_for_reading(path) as file:
+            yield file
+    except OSError as error:
+        if error.errno:
+            raise InputError(f"cannot read {path} ({os.strerror(error.errno)})") from None
+        if "already open for write" in str(error):
+            raise InputError(
+                f"another program has {path} open for writing: close it there, or, if that "
+                "program has crashed, run h5clear -s on the file"
+            ) from None
+        raise
 
 
 def read_array(dataset: h5py.Dataset) -> jax.Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from keldysh_jax import __version__
 from keldysh_jax._util.atomic import replacing
-from keldysh_jax._util.hdf5 import read_array, read_tree, write_tree
+from keldysh_jax._util.hdf5 import read_array, read_tree, reading, write_tree
 from keldysh_jax._util.tracing import is_traced, replaced
 from keldysh_jax.errors import InputError
 from keldysh_jax.green.formalisms import FORMALISMS
@@ -131,7 +131,7 @@ def _checked_index(layer: int, count: int) -> int:
 def read_result(path: Path, layer: int | None) -> Solved | SolvedRun:
     """What was saved, or one layer of it."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with reading(path) as file:
             if file.attrs.get("creator") != _CREATOR:
                 raise InputError(f"{path} is not a result of keldysh-jax: check the path")
             if file.attrs["format"] > FORMAT:
@@ -145,12 +145,10 @@ def read_result(path: Path, layer: int | None) -> Solved | SolvedRun:
                 return _read_layer(file[f"layers/{index}"])
             layers = tuple(_read_layer(file[f"layers/{k}"]) for k in range(count))
             return SolvedRun(layers, _read_grid(file["sweep"]) if "sweep" in file else None)
-    except InputError:
+    except (InputError, jax.errors.JaxRuntimeError):  # such as a device without memory
         raise
-    except PermissionError:
-        raise InputError(f"cannot read {path} (Permission denied)") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        if not h5py.is_hdf5(path):
+            raise InputError(f"{path} is no HDF5 file: check the path, or copy it again") from None
         cause = " ".join(str(error).split())[:120]
-        raise InputError(
-            f"{path} is damaged, or is no result file ({cause}): copy it again, or repeat the run"
-        ) from None
+        raise InputError(f"{path} is damaged ({cause}): copy it again, or repeat the run") from None

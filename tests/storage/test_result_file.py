@@ -2,6 +2,8 @@
 
 import errno
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -201,15 +203,39 @@ def test_another_point_table_is_refused(copy):
         kj.load(copy)
 
 
-@pytest.mark.parametrize("damage", ["cut", "bit", "text"])
+@pytest.mark.parametrize("damage", ["cut", "bit"])
 def test_a_damaged_file_is_refused(copy, damage):
     with h5py.File(copy) as file:
         offset = file["layers/1/state/vertex/M/values"].id.get_chunk_info(0).byte_offset
     data = bytearray(copy.read_bytes())
     data[offset + 3] ^= 1
-    copy.write_bytes({"cut": data[:20_000], "bit": data, "text": b"Z = 0.9"}[damage])
-    with pytest.raises(kj.InputError, match="damaged"):
+    copy.write_bytes({"cut": data[:20_000], "bit": data}[damage])
+    with pytest.raises(kj.InputError, match="is damaged"):
         kj.load(copy)
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+@pytest.mark.parametrize("locking", [None, True, False, "best-effort"])
+def test_a_file_that_h5py_has_open_loads(run, copy, mode, locking):
+    with h5py.File(copy, mode, locking=locking) as file:
+        assert_equal(kj.load(copy, layer=1), run.final)
+        assert file.attrs["layers"] == 2  # the user's handle stays open
+
+
+def test_other_obstacles_are_not_called_damage(copy, tmp_path):
+    holder = f"import h5py; file = h5py.File({str(copy)!r}, 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", holder], **pipes) as other:
+        other.stdout.readline()
+        with pytest.raises(kj.InputError, match="^another program has .* open for writing"):
+            kj.load(copy)
+        other.communicate(b"\n")
+    copy.write_text("Z = 0.9")
+    with pytest.raises(kj.InputError, match="is no HDF5 file"):
+        kj.load(copy)
+    (tmp_path / "folder/result.h5").mkdir(parents=True)
+    with pytest.raises(kj.InputError, match="^cannot read .*directory"):
+        kj.load(tmp_path / "folder")
 
 
 def test_a_full_disk_leaves_the_old_file(run, copy, monkeypatch):

@@ -14,7 +14,7 @@ from keldysh_jax._util import checkpoint_folder as files
 from keldysh_jax._util.atomic import replacing, write_failure
 from keldysh_jax._util.checkpoint_folder import FORMAT, Checkpoint
 from keldysh_jax._util.devices import local
-from keldysh_jax._util.hdf5 import read_tree, write_tree
+from keldysh_jax._util.hdf5 import open_for_reading, read_tree, write_tree
 from keldysh_jax._util.monitor import Resumed
 from keldysh_jax.errors import InputError
 from keldysh_jax.green.axis import build_axis, describe_axis
@@ -77,7 +77,7 @@ def _write_layout(path: Path, layout: Layout) -> None:
 
 def _read_layout(path: Path) -> Layout:
     try:
-        with h5py.File(path, locking=False) as file:
+        with open_for_reading(path) as file:
             mesh, stored = build_axis(Mesh, read_tree(file["mesh"])), dict(file.attrs)
         return Layout(mesh, read_packing(stored, FORMALISMS[stored["formalism"]], mesh))
     except (OSError, KeyError, ValueError, RuntimeError) as error:
