@@ -12,8 +12,10 @@ fit:
   data: spectrum.csv        # your table, beside this file: frequency, A and optionally its error
   # columns: [1, 3]         # which columns those are, by number or by name
   parameters: [U, delta, eps_d]   # any of U, delta, T, eps_d, field, bias, and for a measured
-                                  # curve amplitude, background, slope, shift, fano
+                                  # curve amplitude, background, slope, shift, fano, broadening
   method: parquet           # parquet, or the faster pt2
+  # broadening: 0.05        # the root-mean-square width of the instrument's Gaussian
+  # thermal: true           # fold with the derivative of the Fermi function, as a junction does
   max_steps: 40
 
 # output: results/fit       # results/<command> unless given

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from keldysh_jax.errors import InputError
 from keldysh_jax.options.declaration import Options, option
-from keldysh_jax.options.kinds import Choice, Integer, ListOf
+from keldysh_jax.options.kinds import Choice, Integer, ListOf, Number, Switch
 from keldysh_jax.options.model import PARAMETERS
 from keldysh_jax.options.solver_table import SOLVERS
 
-LINE_SHAPE = ("amplitude", "background", "slope", "shift", "fano")
+LINE_SHAPE = ("amplitude", "background", "slope", "shift", "fano", "broadening")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +20,15 @@ class FitOptions(Options):
         default=("U", "delta", "eps_d"),
     )
     method: str = option(Choice(*SOLVERS), "The solver", default="parquet")
+    broadening: float = option(
+        Number(minimum=0),
+        "The root-mean-square width of a Gaussian with which the spectrum is folded. If it is "
+        "among the `parameters`, this is a first guess, which may be left out.",
+        default=0.0,
+    )
+    thermal: bool = option(
+        Switch(), "Fold the spectrum with −∂f/∂ν at the model's temperature.", default=False
+    )
     max_steps: int = option(Integer(), "The most steps of the optimiser", default=40)
 
     def check_together(self) -> None:

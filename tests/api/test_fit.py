@@ -1,3 +1,4 @@
+import dataclasses
 import warnings
 from types import SimpleNamespace
 
@@ -5,10 +6,10 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
+from keldysh_jax._util.monitor import Monitor, Record
 from keldysh_jax._util.tracing import as_arrays
 from keldysh_jax.api.fit.line_shape import LineShape, Spectrum, best_line_shape
 from keldysh_jax.numerics.least_squares import covariance_of, doubts, minimise
-from keldysh_jax.options.fit import LINE_SHAPE
 
 NU = np.linspace(-0.03, 0.05, 161)  # in volts
 MODEL = {"U": 0.009, "delta": 0.004}
@@ -21,7 +22,7 @@ def measured(g, amplitude, background, slope, fano, **_):
     return background + slope * NU - amplitude * resonance / np.pi
 
 
-def retarded(nu):
+def retarded(nu, broadening=0.0):
     return 1 / (nu + 0.002j)
 
 
@@ -39,7 +40,7 @@ def test_the_line_shape_needs_no_starting_values(seed):
 
     values = measured(retarded(NU - truth.shift), **truth._asdict())
     data = Spectrum(NU, values, np.array(1.0))
-    found = best_line_shape(LINE_SHAPE, retarded, data, as_arrays(data.units(0.002)))
+    found = best_line_shape(tuple(SHAPE), retarded, data, as_arrays(data.units(0.002)), 0.0)
     np.testing.assert_allclose(found, truth, rtol=1e-6)
 
 
@@ -127,9 +128,64 @@ def test_a_curve_that_cannot_match_still_settles_and_too_few_steps_are_said(valu
 
 @pytest.mark.slow
 def test_the_line_shape_alone_can_be_fitted(values):
-    result = kj.fit(kj.Anderson(T=4e-4, **MODEL), NU, values, parameters=LINE_SHAPE, method="pt2")
+    result = kj.fit(kj.Anderson(T=4e-4, **MODEL), NU, values, parameters=[*SHAPE], method="pt2")
     assert result.steps == 0
     assert result.parameters == pytest.approx(SHAPE, rel=0.02, abs=0)
+
+
+@pytest.mark.slow
+def test_errors_that_are_far_too_small_are_said(values):
+    with pytest.warns(kj.ValidityWarning, match="χ² is .*, where about 154 is expected"):
+        fitted(values, NOISE / 2)
+
+
+class Stopping(Monitor):
+    """Keeps the last record, and ends a fit after its first step."""
+
+    record = None
+
+    def load_record(self, stage):
+        return self.record
+
+    def save_record(self, stage, step, content):
+        self.record = Record(step, content)
+        if step == 1:
+            raise KeyboardInterrupt
+
+
+@pytest.mark.slow
+def test_a_resumed_fit_stays_half_filled_and_ends_where_an_uninterrupted_one_does(values):
+    monitor = Stopping()
+    with pytest.raises(KeyboardInterrupt):
+        fitted(values, progress=monitor)
+    resumed, whole = fitted(values, progress=monitor), fitted(values)
+    assert resumed.model.eps_d == -resumed.model.U / 2 and resumed.steps == monitor.record.step
+    for name, value in whole.parameters.items():
+        assert abs(resumed.parameters[name] - value) < 0.1 * whole.uncertainties[name], name
+
+
+@pytest.mark.slow
+def test_a_resonance_is_recovered_from_under_a_wider_broadening():
+    T, broadening, step = 4e-4, 0.005, 1e-4
+    truth = kj.pt2(kj.Anderson(T=T, **MODEL), accuracy="draft")
+    offsets = step * np.arange(-400, 401)
+    gaussian = np.exp(-((offsets / broadening) ** 2) / 2) / (np.sqrt(2 * np.pi) * broadening)
+    kernel = step**2 * np.convolve(gaussian, 1 / (4 * T * np.cosh(offsets / (2 * T)) ** 2), "same")
+    clean = np.asarray(truth.spectral_function(NU[:, None] - offsets)) @ kernel
+    noise = 1e-4 * clean.max()
+    values = clean + noise * np.random.default_rng(0).normal(size=NU.size)
+
+    options = {"parameters": [*MODEL, "broadening"], "thermal": True}
+    result = fitted(values, noise, **options)
+    for name, value in (MODEL | {"broadening": broadening}).items():
+        assert abs(result.parameters[name] - value) < 3 * result.uncertainties[name] < 0.03 * value
+    assert np.abs(result.curve(NU) - clean).max() < noise
+    held = dataclasses.replace(result, solution=truth, parameters={}, broadening=broadening)
+    np.testing.assert_allclose(held.curve(NU), clean, atol=1e-5 * clean.max())
+
+    too_sharp = kj.pt2(kj.Anderson(T=T / 10, **MODEL), accuracy="draft").spectral_function(NU)
+    with pytest.raises(kj.ConvergenceError, match="no broader than the model"):
+        fitted(too_sharp, noise, **options)
 
 
 def test_bad_input_is_refused_before_any_solve():

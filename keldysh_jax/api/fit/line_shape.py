@@ -2,6 +2,7 @@
 
     y(ν) = background + slope·ν − amplitude·Im[exp(i·fano) Gᴿ(ν − shift)]/π
 
+Gᴿ is folded with a Gaussian whose root-mean-square width is `broadening`.
 The defaults make it A(ν). Fano's q is cot(fano/2).
 """
 
@@ -13,17 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from keldysh_jax._util.tracing import Scalar
+from keldysh_jax.api.fit.broadening import Retarded
 
 Column = Float[Array | np.ndarray, " n"]
-Retarded = Callable[[Array], Complex[Array, "..."]]
-"""ν → Gᴿ(ν). It is a pytree, so that another model compiles nothing."""
 
 _LINEAR = ("amplitude", "background", "slope")
 _SHIFTS, _ANGLES = 41, 12  # of the scan that stands in for starting values
 _LEAST_GAIN = 1e-12  # of χ² in one step, relative to χ²; less is near its rounding
+_LEAST_BROADENING = 0.1  # its gain in χ², in variances of one point, below which it counts as 0
 _MOST_STEPS = 100  # about ten are needed
 
 
@@ -33,9 +34,11 @@ class LineShape(NamedTuple):
     slope: Scalar = 0.0
     shift: Scalar = 0.0
     fano: Scalar = 0.0
+    broadening: Scalar = 0.0
 
     def curve(self, nu: Float[Array | np.ndarray, "*n"], retarded: Retarded) -> Float[Array, "*n"]:
-        resonance = -jnp.imag(jnp.exp(1j * self.fano) * retarded(jnp.subtract(nu, self.shift)))
+        g = retarded(jnp.subtract(nu, self.shift), self.broadening)
+        resonance = -jnp.imag(jnp.exp(1j * self.fano) * g)
         return self.background + self.slope * nu + self.amplitude * resonance / jnp.pi
 
     def moved(self, names: tuple[str, ...], steps: Array, units: "LineShape") -> "LineShape":
@@ -67,7 +70,7 @@ class Spectrum(NamedTuple):
         """A change of each parameter that changes the curve by about its own height."""
         height = float(np.ptp(self.values) or np.abs(self.values).max() or 1.0)
         span = float(np.ptp(self.nu)) or width
-        return LineShape(np.pi * width * height, height, height / span, width, 1.0)
+        return LineShape(np.pi * width * height, height, height / span, width, 1.0, width)
 
 
 def _descend(objective: Callable[[Array], Array], x: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -90,9 +93,9 @@ def _descend(objective: Callable[[Array], Array], x: Float[Array, " p"]) -> Floa
 
 @eqx.filter_jit
 def best_line_shape(
-    free: tuple[str, ...], retarded: Retarded, data: Spectrum, units: LineShape
+    free: tuple[str, ...], retarded: Retarded, data: Spectrum, units: LineShape, broadening: Scalar
 ) -> LineShape:
-    """The `free` parameters with the least χ². It takes no starting values.
+    """The `free` parameters with the least χ². Only the broadening is held, or begins, as given.
 
     Those that enter linearly are solved for wherever χ² is taken. A scan of the shift and the angle
     finds the valley, and a descent its bottom.
@@ -102,33 +105,42 @@ def best_line_shape(
 
     def completed(shape: LineShape) -> tuple[LineShape, Array]:
         """The shape with the best linear parameters, and its χ²."""
-        g = retarded(data.nu - shape.shift)
+        g = retarded(data.nu - shape.shift, shape.broadening)
         shape = shape._replace(**dict.fromkeys(linear, 0.0))
-        residual = data.residual(shape, lambda _: g)
+        residual = data.residual(shape, lambda *_: g)
         if linear:
-            matrix = data.jacobian(shape, linear, lambda _: g, units)
+            matrix = data.jacobian(shape, linear, lambda *_: g, units)
             # χ² is stationary in these parameters, so its gradient needs none of theirs.
             steps = jnp.linalg.lstsq(*jax.lax.stop_gradient((matrix, -residual)))[0]
             shape, residual = shape.moved(linear, steps, units), residual + matrix @ steps
         return shape, residual @ residual
 
+    if "broadening" in free:  # χ² is even in it, so that a descent could not leave 0
+        broadening = jnp.where(broadening > 0, broadening, jnp.ptp(data.nu) / len(data.nu))
+    plain = LineShape(broadening=broadening)
     if not others:
-        return completed(LineShape())[0]
+        return completed(plain)[0]
     shifts, angles = jnp.zeros(1), jnp.zeros(1)
     if "shift" in free:
         shifts = jnp.append(shifts, jnp.quantile(data.nu, jnp.linspace(0, 1, _SHIFTS)))
     if "fano" in free:
         angles = jnp.linspace(-jnp.pi, jnp.pi, _ANGLES, endpoint=False)
-    at_angles = jax.vmap(lambda x, fano: completed(LineShape(shift=x, fano=fano))[1], (None, 0))
+    at_angles = jax.vmap(
+        lambda x, fano: completed(plain._replace(shift=x, fano=fano))[1], (None, 0)
+    )
     scan = jax.lax.map(lambda shift: at_angles(shift, angles), shifts)
     row, column = jnp.unravel_index(scan.argmin(), scan.shape)
-    start = LineShape(shift=shifts[row], fano=angles[column])
+    start = plain._replace(shift=shifts[row], fano=angles[column])
 
     def relative_chi_squared(steps: Array) -> Array:
         return completed(start.moved(others, steps, units))[1] / scan.min()
 
     steps = _descend(relative_chi_squared, jnp.zeros(len(others)))
-    shape = completed(start.moved(others, steps, units))[0]
+    shape, chi_squared = completed(start.moved(others, steps, units))
+    if "broadening" in free:
+        sharp = data.residual(shape._replace(broadening=0.0), retarded)
+        is_seen = sharp @ sharp > chi_squared * (1 + _LEAST_BROADENING / len(data.nu))
+        shape = shape._replace(broadening=jnp.where(is_seen, jnp.abs(shape.broadening), 0.0))
     if "fano" not in free:
         return shape
     phasor = shape.amplitude * jnp.exp(1j * shape.fano)  # the angle takes the amplitude's sign

@@ -3,22 +3,23 @@
 The line shape is eliminated: at each model it has its best value (variable projection).
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from keldysh_jax._util.compiled_code import forward_derivative
 from keldysh_jax._util.tracing import as_arrays, replaced
-from keldysh_jax.api.fit.line_shape import LineShape, Retarded, Spectrum, best_line_shape
+from keldysh_jax.api.fit.broadening import Retarded, retarded_of, table_nodes
+from keldysh_jax.api.fit.line_shape import LineShape, Spectrum, best_line_shape
 from keldysh_jax.api.solution import Solution
 from keldysh_jax.models.anderson import Anderson, HalfFilled
-from keldysh_jax.models.model import width
+from keldysh_jax.options.fit import FitOptions
 from keldysh_jax.options.model import PARAMETERS, AndersonOptions
 
 LOGARITHMIC = ("U", "delta", "T")
@@ -27,40 +28,29 @@ LOGARITHMIC = ("U", "delta", "T")
 Coordinates = Float[np.ndarray, " physical"]
 
 
-def _spin_average(solution: Solution, nu: Float[Array, "*n"]) -> Complex[Array, "*n"]:
-    return (solution.propagator(nu, spin="up") + solution.propagator(nu, spin="down")) / 2
-
-
-def retarded_of(solution: Solution) -> Retarded:
-    return Partial(_spin_average, solution)
-
-
 @dataclass(frozen=True)
 class FitTask:
     start: Anderson
-    names: Sequence[str]  # of the fitted parameters
+    width: float  # that of the first guess
+    options: FitOptions
     data: Spectrum
     solve: Callable[[Anderson, Solution | None], Solution]
 
     @property
     def physical(self) -> list[str]:
-        return [name for name in self.names if name in PARAMETERS]
+        return [name for name in self.options.parameters if name in PARAMETERS]
 
     @property
     def line(self) -> tuple[str, ...]:
-        return tuple(name for name in self.names if name in LineShape._fields)
+        return tuple(name for name in self.options.parameters if name in LineShape._fields)
 
     @cached_property
     def line_units(self) -> LineShape:
         return as_arrays(self.data.units(self.width))
 
-    @cached_property
-    def width(self) -> float:
-        return float(width(self.start))
-
     @property
     def stays_half_filled(self) -> bool:
-        return "eps_d" not in self.names and self.start.is_centred()
+        return "eps_d" not in self.options.parameters and self.start.is_centred()
 
     def values_at(self, x: Coordinates | Array) -> dict[str, Array]:
         """The model's parameters that change with x."""
@@ -71,9 +61,15 @@ class FitTask:
             changes[name] = (
                 first * jnp.exp(coordinate) if is_scaled else first + self.width * coordinate
             )
-        if "U" in changes and self.stays_half_filled:
-            changes["eps_d"] = -changes["U"] / 2
-        return changes
+        return self._with_level(changes)
+
+    def _with_level(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        follows = "U" in changes and self.stays_half_filled
+        return {**changes, "eps_d": -changes["U"] / 2} if follows else dict(changes)
+
+    def restarted(self, reached: Mapping[str, float]) -> "FitTask":
+        """The same fit, from these values of the model's fitted parameters."""
+        return replace(self, start=replaced(self.start, **self._with_level(reached)))
 
     def _traced_model(self, x: Array) -> Anderson:
         """The model at x. Saying that it is half filled keeps a symmetry that halves the work."""
@@ -108,8 +104,14 @@ class FitPoint:
     first_tangent: Solution | None
 
     @cached_property
+    def _nodes(self) -> Float[np.ndarray, " m"] | None:
+        options = self.task.options
+        is_folded = options.thermal or options.broadening or "broadening" in options.parameters
+        return table_nodes(self.solution) if is_folded else None
+
+    @cached_property
     def retarded(self) -> Retarded:
-        return retarded_of(self.solution)
+        return retarded_of(self.solution, self._nodes, self.task.options.thermal)
 
     @cached_property
     def model(self) -> Anderson:
@@ -119,12 +121,18 @@ class FitPoint:
     @cached_property
     def shape(self) -> LineShape:
         task = self.task
-        return as_arrays(best_line_shape(task.line, self.retarded, task.data, task.line_units))
+        given = task.data, task.line_units, np.asarray(task.options.broadening, float)
+        return as_arrays(best_line_shape(task.line, self.retarded, *given))
+
+    @property
+    def reached(self) -> dict[str, float]:
+        """The model's fitted parameters. The line shape follows from them."""
+        return {name: float(getattr(self.model, name)) for name in self.task.physical}
 
     @property
     def parameters(self) -> dict[str, float]:
-        homes = dict.fromkeys(self.task.physical, self.model)
-        return {name: float(getattr(homes.get(name, self.shape), name)) for name in self.task.names}
+        values = self.reached | self.shape._asdict()
+        return {name: float(values[name]) for name in self.task.options.parameters}
 
     @property
     def units(self) -> Float[np.ndarray, " p"]:
@@ -149,7 +157,8 @@ class FitPoint:
         task, columns = self.task, []
 
         def residual(solution: Solution) -> Array:
-            return task.data.residual(self.shape, retarded_of(solution))
+            retarded = retarded_of(solution, self._nodes, task.options.thermal)
+            return task.data.residual(self.shape, retarded)
 
         for k in range(len(self.x)):
             tangent = task.along(self.x, k, self.solution)[1] if k else self.first_tangent
