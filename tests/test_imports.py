@@ -16,9 +16,9 @@ DIAGRAMMATIC = [
     "diagrams",
     "vertex",
     "methods",
-    "checkpoints",
     "accuracy",
     "flow",
+    "checkpoints",
 ]
 
 

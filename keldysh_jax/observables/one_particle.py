@@ -3,12 +3,11 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.devices import on_device
-from keldysh_jax._util.tracing import is_traced, plain
+from keldysh_jax._util.tracing import plain
 from keldysh_jax.green.dressed import Green, dressed_line
 from keldysh_jax.green.propagator import static_part
 from keldysh_jax.green.self_energy import SelfEnergy
@@ -17,22 +16,22 @@ from keldysh_jax.numerics import lines
 from keldysh_jax.observables.samples import sample
 
 
+@compiled("an observable")
 def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, " n"]:
     """Each orbital's spin average of 1/(1 − ∂ReΣᴿ/∂ν), or of 1/(1 − ImΣ(iν)/ν) at the lowest ν."""
     mesh, middle = sigma.mesh, len(sigma.mesh.sigma) // 2
-    xp = jnp if is_traced(sigma) else np
-    retarded = xp.asarray(sigma.values)[:, :, 0, sigma.formalism.retarded]
+    retarded = sigma.values[:, :, 0, sigma.formalism.retarded]
     values = lines.diagonal(retarded, sigma.orbitals)
-    nu = xp.asarray(mesh.sigma)[middle + 1 : middle + 4] * xp.asarray(mesh.unit)
+    nu = mesh.sigma[middle + 1 : middle + 4] * mesh.unit
     odd = (values[:, middle + 1 : middle + 4] - values[:, middle - 3 : middle][:, ::-1]) / (2 * nu)
     ratio, x = (odd.imag, nu) if mesh.imaginary else (odd.real, nu**2)
     # The ratio at the first three nodes, extrapolated to ν = 0.
     a, b, c = x
-    at_zero = ratio @ xp.stack(
+    at_zero = ratio @ jnp.stack(
         [b * c / ((b - a) * (c - a)), a * c / ((a - b) * (c - b)), a * b / ((a - c) * (b - c))]
     )
-    slope = xp.where(xp.asarray(mesh.spacing) > 0, ratio[:, 0], at_zero)
-    return on_device((1 / (1 - slope)).reshape(sigma.spins, -1).mean(0))
+    slope = jnp.where(mesh.spacing > 0, ratio[:, 0], at_zero)
+    return (1 / (1 - slope)).reshape(sigma.spins, -1).mean(0)
 
 
 def per_orbital(model: Model, x: Array) -> Array:

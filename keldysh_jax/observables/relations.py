@@ -1,6 +1,7 @@
 """How far Σ and G are from their exact relations. Each function returns 0 if one holds.
 
-Those from which the error is estimated also take traced arguments.
+Callers hand in NumPy arrays, so that nothing is compiled. The relations from which the error is
+estimated also take traced ones.
 """
 
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
-from keldysh_jax._util.tracing import library, plain
+from keldysh_jax._util.tracing import library
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import Model, levels_by_spin, strength
 from keldysh_jax.models.reservoirs import step_width
@@ -38,8 +39,8 @@ def relative(deviation: Any, reference: Any) -> Any:
 def fdt_sigma(model: Model, sigma: SelfEnergy) -> Any:
     """Σᴷ = 2i tanh(ν/2T) ImΣᴿ, the fluctuation–dissipation relation (paper, Sec. II E 2)."""
     nu, row = (
-        plain(sigma.mesh.sigma) * plain(sigma.mesh.unit),
-        lines.imaginary_part(plain(sigma.values)[:, :, 0], sigma.orbitals),
+        sigma.mesh.sigma * sigma.mesh.unit,
+        lines.imaginary_part(sigma.values[:, :, 0], sigma.orbitals),
     )
     keldysh, retarded = row[..., 0], row[..., 1]
     return relative(keldysh - 2 * thermal_factor(model, nu) * retarded, 2 * retarded)
@@ -70,7 +71,7 @@ def kramers_kronig(
 
 def kramers_kronig_sigma(samples: Samples, sigma: SelfEnergy) -> Any:
     """Kramers–Kronig for Σᴿ − Σ(∞), relative to its largest value."""
-    nodes = plain(sigma.mesh.sigma)[1:-1] * plain(sigma.mesh.unit)
+    nodes = sigma.mesh.sigma[1:-1] * sigma.mesh.unit
     return kramers_kronig(samples, samples.sigma, nodes, dynamic_sigma(sigma)[:, 1:-1])
 
 

@@ -84,7 +84,7 @@ def checks(solution: Solved) -> Checks:
     require_values(solution)
     found: list[tuple[str, Check]] = []
     if solution.recipe.physical:
-        arguments = solution, samples_of(solution), standards(solution)
+        arguments = jax.device_get(solution), samples_of(solution), standards(solution)
         found += [*one_particle_checks(*arguments), *_of_k1(*arguments)]
     return Checks(dict([*found, *_symmetries(solution), *_flow(solution)]))
 

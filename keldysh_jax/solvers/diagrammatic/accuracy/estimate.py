@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.devices import on_device
-from keldysh_jax._util.tracing import as_arrays, is_traced, library, plain
+from keldysh_jax._util.tracing import as_arrays, is_traced, library
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.facts import in_equilibrium
 from keldysh_jax.models.model import Model, has_edges, strength
@@ -84,7 +84,7 @@ def _interpolation_indicator(
     xp, cells = library(samples.nu), cells_by_axis(sigma, gamma)
     of_sigma, n = cells.pop("n_sigma").error.max(), samples.occupation
     if sigma.mesh.imaginary:
-        reach, weight = 2 * np.pi * (samples.width + np.pi * plain(model.T)), 1.0
+        reach, weight = 2 * np.pi * (samples.width + np.pi * model.T), 1.0
     else:
         reach, has_k2 = 2 * np.pi * samples.width, cells.pop("n_nu", None) is not None
         weight = (4 * n * (1 - n)).max() if has_k2 else 1.0

@@ -66,7 +66,7 @@ def _excess_scattering(solved: Solved) -> float:
 
 def broken_relations(solved: Solved, samples: Samples) -> list[Violation]:
     """The exact relations that the approximation does not keep, and here breaks by a lot."""
-    model, sigma, recipe = solved.model, solved.sigma, solved.recipe
+    model, sigma, recipe = solved.model, jax.device_get(solved.sigma), solved.recipe
     if not (recipe.physical and relations.is_interacting(model, sigma)):
         return []
     thermal = solved.formalism == "keldysh" and in_equilibrium(model)

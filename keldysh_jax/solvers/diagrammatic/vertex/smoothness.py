@@ -1,11 +1,14 @@
-"""The error of interpolating between a solution's nodes, from the differences of its values."""
+"""The error of interpolating between a solution's nodes, from the differences of its values.
+
+The arguments are NumPy arrays, so that nothing is compiled, or else all of them are traced.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
-from keldysh_jax._util.tracing import library, plain
+from keldysh_jax._util.tracing import library
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import strength
 from keldysh_jax.numerics.maps import FAR, Map
@@ -58,7 +61,7 @@ def _cells(
     order, lowest = min(mesh.order, count - 1), 0
     if mesh.imaginary:
         # At T > 0, 0 is no limit of its neighbours, and adjacent frequencies have nothing between.
-        discrete, scales = plain(mesh.spacing) > 0, plain(axis.scales)
+        discrete, scales = mesh.spacing > 0, axis.scales
         x = xp.where(discrete, xp.arctan(nodes[:, None] / scales) @ (1 + np.arange(len(scales))), x)
         has_inside = ~discrete | ((xp.diff(nodes) > 1.5) & (nodes[:-1] > 0))
         order, lowest = min(mesh.order, count - 2), xp.where(discrete, 1, 0)
@@ -70,7 +73,7 @@ def _cells(
     jump = by_cell(xp.diff(values, axis=1))
     series = by_cell(_midpoint_errors(x, order, lowest) @ values)
     error = xp.where(jump.max() > 0.8 * abs(values).max(), jump / 2, series)
-    return Cells(error, xp.diff(nodes) * plain(mesh.unit), size)
+    return Cells(error, xp.diff(nodes) * mesh.unit, size)
 
 
 def cells_by_axis(sigma: SelfEnergy, gamma: PackedVertex) -> dict[str, Cells]:
@@ -83,18 +86,18 @@ def cells_by_axis(sigma: SelfEnergy, gamma: PackedVertex) -> dict[str, Cells]:
         return slice(count // 2 if mesh.imaginary else 0, None)
 
     part, size = smooth_part(len(mesh.sigma)), abs(dynamic).max() + floor
-    nu = plain(mesh.sigma)[part]
+    nu = mesh.sigma[part]
     cells = {"n_sigma": _cells(mesh, mesh.sigma_map, nu, dynamic[:, part], size)}
 
     points = gamma.packing.table()[:, 0, :, 0]  # γ(ω, ν, ∞) at ω ≥ 0
     edge = xp.concatenate([at_points(gamma, k, points) for k in range(len(gamma.blocks))], -1)
     k1 = xp.concatenate([edge[:, 0], xp.zeros_like(edge[:1, 0])])  # which is 0 at ω = ∞
-    omega, size = xp.append(plain(mesh.omega), FAR), abs(k1).max() + floor
+    omega, size = xp.append(mesh.omega, FAR), abs(k1).max() + floor
     cells["n_omega"] = _cells(mesh, mesh.omega_map, omega, k1[None], size)
     if mesh.n_nu > 2:
         # On the imaginary axis K₂ has kinks at ν = ±ω/2, so only ω = 0 tells about the grid.
         k2, part = edge[:1] if mesh.imaginary else edge, smooth_part(mesh.n_nu)
-        cells["n_nu"] = _cells(mesh, mesh.nu_map, plain(mesh.nu)[0, part], k2[:, part], size)
+        cells["n_nu"] = _cells(mesh, mesh.nu_map, mesh.nu[0, part], k2[:, part], size)
     return cells
 
 
