@@ -1,7 +1,9 @@
 """A solution's values on its own nodes, in NumPy unless they are traced. Nothing compiles."""
 
+from typing import Any
+
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from keldysh_jax._util.tracing import plain
 from keldysh_jax.green.axis import SigmaAxis
@@ -9,10 +11,15 @@ from keldysh_jax.green.propagator import dynamic_part
 from keldysh_jax.green.self_energy import SelfEnergy
 
 
-def dynamic_sigma(sigma: SelfEnergy) -> Complex[np.ndarray, "line n_sigma"]:
-    """Σᴿ(ν) − Σᴿ(∞), or the same for Σ(iν)."""
+def is_frequency(mesh: SigmaAxis) -> Bool[Any, " n_sigma"]:
+    """False for the node ν = 0 in Matsubara at T > 0, which only keeps the axis symmetric."""
+    return (plain(mesh.sigma) != 0) | (plain(mesh.spacing) == 0)
+
+
+def dynamic_sigma(sigma: SelfEnergy) -> Complex[Any, "line n_sigma"]:
+    """Σᴿ(ν) − Σᴿ(∞), or the same for Σ(iν). It is 0 on a node that is no frequency."""
     values = plain(sigma.values)[:, :, 0, sigma.formalism.retarded]
-    return dynamic_part(values)  # type: ignore[arg-type, return-value]
+    return dynamic_part(values) * is_frequency(sigma.mesh)
 
 
 def is_discrete(mesh: SigmaAxis) -> bool:

@@ -49,6 +49,11 @@ class Recipe:
         return replace(self, options=tuple((dict(self.options) | {"rung": rung}).items()))
 
     @property
+    def is_iterated(self) -> bool:
+        """Whether G and the vertex were found self-consistently, as in parquet and the flows."""
+        return self.option("approximation") is not None
+
+    @property
     def is_truncated_flow(self) -> bool:
         """Whether the result depends on the regulator, and so may break the FDT and causality."""
         return self.option("loops", "inf") != "inf"

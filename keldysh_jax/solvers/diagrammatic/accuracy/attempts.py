@@ -73,7 +73,7 @@ def _judged(reached: Reached, rung: int) -> Judged:
         indicators,
         validity.broken_relations(solved, samples),
         validity.isolated_level(solved, samples),
-        defect(solved.figures, solved.recipe.physical),
+        defect(solved.figures, solved.recipe),
     )
 
 

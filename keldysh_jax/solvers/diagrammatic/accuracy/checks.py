@@ -16,7 +16,6 @@ from keldysh_jax.observables.checks import (
 from keldysh_jax.observables.samples import Samples, samples_of
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.result.verdicts import Check, Checks
-from keldysh_jax.solvers.diagrammatic.accuracy.estimate import is_iterated
 from keldysh_jax.solvers.diagrammatic.vertex import contraction, vertex_relations
 from keldysh_jax.solvers.diagrammatic.vertex.responses import sample_k1
 from keldysh_jax.solvers.diagrammatic.vertex.smoothness import interpolation_errors
@@ -104,7 +103,7 @@ def vertex_checks(solution: Solved) -> Checks:
     if model.orbitals > 1 and "whole" not in gamma.has:
         raise gamma.refusal("a check of the vertex")
     contracted = contraction.contraction(solution.g, gamma)
-    if is_iterated(solution.recipe) and model.orbitals == 1:  # PT2's K₁ is the bare bubble
+    if solution.recipe.is_iterated and model.orbitals == 1:  # PT2's K₁ is the bare bubble
         value = relations.relative(*contraction.k1_mismatch(contracted, float(strength(model.U))))
         what = "χ from K₁ is not χ from the contracted vertex"
         found["chi_contraction"] = standards(solution).sum_rule(

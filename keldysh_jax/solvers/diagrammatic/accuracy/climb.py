@@ -19,7 +19,7 @@ from keldysh_jax.errors import (
 )
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.accuracy.attempts import Attempt, Solver, attempt
-from keldysh_jax.solvers.diagrammatic.accuracy.estimate import MEANINGS, is_iterated
+from keldysh_jax.solvers.diagrammatic.accuracy.estimate import MEANINGS
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import Plan
 from keldysh_jax.solvers.diagrammatic.accuracy.validity import what_works
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup
@@ -142,7 +142,9 @@ def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle 
             return Obstacle("No finer grid was tried, as the approximation is further off.")
         if last.worst.worst_indicator == "tolerance" and not last.failure:
             return Obstacle("Lower the tolerance, or leave it out.")
-    if _has_stalled(attempts):
+    # Hartree and PT2 keep causality and Kramers–Kronig exactly, so only their grid can fail.
+    is_only_the_grid = last.layers and not last.layers[-1].solved.recipe.is_iterated
+    if _has_stalled(attempts) and not is_only_the_grid:
         first = attempts[0].plan.rung
         return Obstacle(f"Climbing from rung {first} to {plan.rung} has stopped helping.", True)
     if plan.rung == len(RUNGS) - 1:
@@ -180,7 +182,7 @@ def _stall_verdict(result: Attempt, obstacle: Obstacle | None) -> str | None:
     if not (obstacle and obstacle.stalled and result.layers):
         return None
     worst = result.worst
-    iterated = is_iterated(worst.solved.recipe)
+    iterated = worst.solved.recipe.is_iterated
     analytic = worst.worst_indicator in ("kramers_kronig_sigma", "causality", "fdt_sigma")
     if not (iterated and analytic and worst.error > _BEYOND_ROUNDING):
         return None

@@ -11,6 +11,7 @@ from keldysh_jax._util.tracing import plain
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import width
 from keldysh_jax.observables import correlators, scalars
+from keldysh_jax.observables.nodes import is_frequency
 from keldysh_jax.result.error_bars import ErrorBars
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.result.two_particle import KINDS
@@ -24,7 +25,8 @@ _SHARE = 0.5
 def _gap(fine: SelfEnergy, coarse: SelfEnergy) -> Float[Array, " n"]:
     """|Σᴿ − the coarse Σᴿ| at the finite nodes, for the line where it is larger."""
     difference = fine.values[:, 1:-1] - coarse(fine.nodes)
-    return jnp.abs(difference[:, :, 0, fine.formalism.retarded]).max(0)
+    gap = jnp.abs(difference[:, :, 0, fine.formalism.retarded]).max(0)
+    return jnp.where(is_frequency(fine.mesh)[1:-1], gap, 0)
 
 
 def relative_difference(fine: Solved, coarse: Solved) -> Any:

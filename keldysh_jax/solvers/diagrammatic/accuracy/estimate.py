@@ -21,7 +21,6 @@ from keldysh_jax.numerics import lines
 from keldysh_jax.observables import relations
 from keldysh_jax.observables.nodes import dynamic_sigma
 from keldysh_jax.observables.samples import Samples, samples_of
-from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.grid.peaks import NARROW
 from keldysh_jax.solvers.diagrammatic.vertex.smoothness import cells_by_axis
@@ -44,11 +43,6 @@ _FDT = 0.5  # Σᴷ is twice as large as ImΣᴿ
 UNCONVERGED = 0.1  # of the last change of the iteration, or of the tolerance of a flow's step
 
 
-def is_iterated(recipe: Recipe) -> bool:
-    """Whether G and the vertex were found self-consistently, as in parquet and the flows."""
-    return recipe.option("approximation") is not None
-
-
 def _applicable(solved: Solved) -> tuple[str, ...]:
     """The relations that this solution would keep on a perfect grid, beside `resolution`."""
     recipe, real = solved.recipe, solved.formalism == "keldysh"
@@ -58,7 +52,7 @@ def _applicable(solved: Solved) -> tuple[str, ...]:
         "sum_rule": real and recipe.physical,
         "causality": recipe.physical and untruncated,
         "fdt_sigma": real and in_equilibrium(solved.model) and not recipe.is_truncated_flow,
-        "bound_state": real and has_edges(solved.model) and is_iterated(recipe),
+        "bound_state": real and has_edges(solved.model) and recipe.is_iterated,
     }
     return tuple(name for name in applies if applies[name])
 

@@ -116,7 +116,12 @@ def _demands(peaks: Peaks, spacing: _Spacing, sizes: Sizes) -> tuple[Array, Arra
         widths = jnp.maximum(widths, jnp.minimum(spacing.kink, _NARROWEST_IN_A_VERTEX))
     is_bound = widths < NARROW
     matters = peaks.strength > (_NODES_PER_PEAK / sizes.omega) ** jnp.where(is_bound, 3, 4)
-    prominence = jnp.where(matters, peaks.strength, 1e-60) ** 0.25
+    # A resonance is as tall as it is narrow. Only K₁ alone has the nodes to follow that.
+    is_resonance = (peaks.kink == 0) & (sizes.nu == 2)
+    height = peaks.strength / jnp.where(
+        is_resonance, jnp.clip(widths, peaks.strength + 1e-60, 1), 1
+    )
+    prominence = jnp.where(matters, height, 1e-60) ** 0.25
     farthest = (jnp.abs(peaks.position) * prominence).max()
     scale = jnp.hypot(spacing.reach, spacing.beyond * farthest)
     return scale, peaks.position, widths / jnp.where(is_bound & matters, 1, prominence)

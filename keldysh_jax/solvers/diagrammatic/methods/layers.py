@@ -18,6 +18,7 @@ from keldysh_jax.models.model import Model, width
 from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics import lines
 from keldysh_jax.observables.samples import Samples, sample
+from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State
 from keldysh_jax.solvers.diagrammatic.vertex.responses import sample_k1
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
@@ -71,17 +72,21 @@ def _most_acausal(physical: bool) -> float:
     return MOST_ACAUSAL if physical else jnp.inf
 
 
-def defect(figures: dict[str, Array], physical: bool) -> str | None:
+def defect(figures: dict[str, Array], recipe: Recipe) -> str | None:
     """Why a layer with these figures may not be returned: it is not finite, or not causal."""
     violation = float(figures["acausality"])
     if math.isnan(violation):
         return "the result is not finite: check the model, or use a finer grid"
-    if violation > _most_acausal(physical):
-        return (
-            f"the self-energy is not causal (ImΣ has the wrong sign by {violation:.1%} of max|Σ|): "
-            "use a finer grid or more loops, or stay at weaker coupling"
-        )
-    return None
+    if violation <= _most_acausal(recipe.physical):
+        return None
+    size = f"ImΣ has the wrong sign by {violation:.1%} of max|Σ|"
+    if not recipe.is_iterated:
+        return f"the grid does not resolve the self-energy ({size}): use a finer one"
+    loops = " or more loops" if recipe.is_truncated_flow else ""
+    return (
+        f"the self-energy is not causal ({size}): use a finer grid{loops}, stay at weaker "
+        "coupling, or use kj.heom"
+    )
 
 
 def _is_valid(model: Model, imaginary: bool) -> Bool[Array, ""]:
