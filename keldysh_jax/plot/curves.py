@@ -11,7 +11,9 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from keldysh_jax._util import validation
+from keldysh_jax._util.validation import shown
 from keldysh_jax.api.solution import Solution
+from keldysh_jax.errors import InputError
 from keldysh_jax.observables.nodes import is_discrete
 from keldysh_jax.plot.canvas import (
     DOTS,
@@ -22,13 +24,14 @@ from keldysh_jax.plot.canvas import (
     legend,
     symbol_of,
 )
-from keldysh_jax.result.solved import layers_of
+from keldysh_jax.result.solved import layers_of, require_real_axis
 from keldysh_jax.result.two_particle import KINDS
 from keldysh_jax.views import axes, printout
 
 _PREFIXES = {"real": r"\mathrm{Re}\,", "imag": r"\mathrm{Im}\,"}
 _ARROWS = {"up": r"$\uparrow$", "down": r"$\downarrow$"}
 _MOST_LABELS = 8
+_OVERLAY = {"color": "black", "linewidth": 0.8}
 
 
 def _layer_labels(layers: tuple[Solution, ...]) -> list[str]:
@@ -59,39 +62,56 @@ def _curves(
             yield ", ".join(filter(None, (name, f"orbital {a}"))), x, y[:, a, a]
 
 
+def _comparable(exact: Solution, last: Solution) -> Solution:
+    if not isinstance(exact, Solution):
+        raise InputError(f"exact must be a solution, such as kj.heom(model), not {shown(exact)}")
+    if last.formalism == "keldysh":
+        require_real_axis(exact, "an overlay on a Keldysh result")
+    return exact
+
+
 def _draw(
     ax: Axes | None,
     result: Result,
-    functions: Callable[[Solution], dict[str, Callable[..., ArrayLike]]],
+    functions: Callable[[Solution, bool], dict[str, Callable[..., ArrayLike]]],
     symbol: str,
     *,
     bosonic: bool = False,
     power: int,
     part: str | None,
     points: ArrayLike | None,
+    exact: Solution | None,
     style: dict[str, Any],
 ) -> Axes:
     """Draw each layer's labelled functions, whose dimension is energy to the `power` ±1.
 
     Each function has a colour. Of a complex one the real part is dashed if both are drawn.
+    `functions` takes a layer, and whether to continue it to the imaginary axis.
     """
     layers = layers_of(result)
     part = part and validation.choice("part", part, ("real", "imag", "both"))
     ax, unit, style = given_or_new(ax), energy_unit(layers[-1]), normalize_kwargs(style, Line2D)
     own_label, end = style.pop("label", ""), axes.reach(layers[-1])
-    every = -(-len(layers) // _MOST_LABELS)
-    for k, (layer, layer_label) in enumerate(zip(layers, _layer_labels(layers), strict=True)):
-        where = axes.curve_axis(layer, bosonic, end) if points is None else np.ravel(points)
-        dots = DOTS if is_discrete(layer.sigma.mesh) else {}
-        for name, x, y in _curves(functions(layer), where):
+    every, labels = -(-len(layers) // _MOST_LABELS), _layer_labels(layers)
+
+    def draw(layer: Solution, like: Solution, label: str | None, style: dict[str, Any]) -> None:
+        """The layer's curves, at the frequencies that suit `like`. None is no label at all."""
+        where = axes.curve_axis(like, bosonic, end) if points is None else np.ravel(points)
+        for name, x, y in _curves(functions(layer, layer.formalism != like.formalism), where):
             x, y = x / unit.value, y / unit.value**power
-            label = ", ".join(filter(None, (own_label, layer_label, name)))
-            label = label if (len(layers) - 1 - k) % every == 0 else ""
-            solid = y.real if part in (None, "real") else y.imag
-            (line,) = ax.plot(x, solid, **dots | style, label=label)
+            text = "" if label is None else ", ".join(filter(None, (label, name)))
+            (line,) = ax.plot(x, y.real if part in (None, "real") else y.imag, **style, label=text)
             if part == "both":
-                dashed: dict[str, Any] = {"color": line.get_color(), "linestyle": "--"}
-                ax.plot(x, y.real, **dots | style | dashed)
+                ax.plot(x, y.real, **style | {"color": line.get_color(), "linestyle": "--"})
+
+    if exact is not None and len(layers) == 1:
+        labels = [layers[0].recipe.solver]
+    for k, (layer, layer_label) in enumerate(zip(layers, labels, strict=True)):
+        label = ", ".join(filter(None, (own_label, layer_label)))
+        dots = DOTS if is_discrete(layer.sigma.mesh) else {}
+        draw(layer, layer, label if (len(layers) - 1 - k) % every == 0 else None, dots | style)
+    if exact is not None:
+        draw(_comparable(exact, layers[-1]), layers[-1], exact.recipe.solver, _OVERLAY)
 
     frequency = r"\omega" if bosonic else r"\nu"
     value = _PREFIXES.get(part or "", "")
@@ -109,6 +129,7 @@ def spectral_function(
     nu: ArrayLike | None = None,
     *,
     spin: str | None = None,
+    exact: Solution | None = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -118,6 +139,8 @@ def spectral_function(
         result: a solution, a run or a list of solutions.
         nu: the frequencies, in the user's units; a range that holds all features unless given.
         spin: "up" or "down"; both if they differ, unless given.
+        exact: a solution to draw on top in black, such as `kj.heom(model)`. Over a Matsubara
+            result it is taken on the imaginary axis.
         ax: where to draw; a new pyplot figure unless given.
         style: keywords for `Axes.plot`, such as `label` or `color`.
 
@@ -128,15 +151,17 @@ def spectral_function(
         >>> kj.plot.spectral_function(sol, color="black")
     """
 
-    def functions(layer: Solution) -> dict[str, Callable[..., ArrayLike]]:
+    def functions(layer: Solution, imaginary: bool) -> dict[str, Callable[..., ArrayLike]]:
         def weight(x: np.ndarray, spin: str) -> np.ndarray:
-            return -np.asarray(layer.propagator(x, spin=spin)).imag / np.pi
+            return -np.asarray(layer.propagator(x, spin=spin, imaginary=imaginary)).imag / np.pi
 
         return {label: partial(weight, spin=s) for s, label in _spins(layer, spin).items()}
 
     real = layers_of(result)[-1].formalism == "keldysh"
     symbol = "A" if real else r"(-1/\pi)\,\mathrm{Im}\,G"
-    return _draw(ax, result, functions, symbol, power=-1, part=None, points=nu, style=style)
+    return _draw(
+        ax, result, functions, symbol, power=-1, part=None, points=nu, exact=exact, style=style
+    )
 
 
 def self_energy(
@@ -146,6 +171,7 @@ def self_energy(
     component: str = "R",
     part: str = "both",
     spin: str | None = None,
+    exact: Solution | None = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -159,10 +185,13 @@ def self_energy(
     """
     component = validation.choice("component", component, ("R", "A", "K"))
 
-    def functions(layer: Solution) -> dict[str, Callable[..., ArrayLike]]:
+    def functions(layer: Solution, imaginary: bool) -> dict[str, Callable[..., ArrayLike]]:
         def dynamic(x: np.ndarray, spin: str) -> np.ndarray:
             far = np.full(x.shape, np.inf)
-            values, static = (np.asarray(layer.self_energy(y, component, spin)) for y in (x, far))
+            values, static = (
+                np.asarray(layer.self_energy(y, component, spin, imaginary=imaginary))
+                for y in (x, far)
+            )
             return values - static
 
         return {label: partial(dynamic, spin=s) for s, label in _spins(layer, spin).items()}
@@ -170,7 +199,9 @@ def self_energy(
     real = layers_of(result)[-1].formalism == "keldysh"
     symbol = rf"\Sigma^{component}" if real else r"\Sigma"
     symbol = symbol if component == "K" else rf"[{symbol} - \Sigma_\mathrm{{H}}]"
-    return _draw(ax, result, functions, symbol, power=1, part=part, points=nu, style=style)
+    return _draw(
+        ax, result, functions, symbol, power=1, part=part, points=nu, exact=exact, style=style
+    )
 
 
 def susceptibility(
@@ -180,6 +211,7 @@ def susceptibility(
     *,
     method: str = "K1",
     part: str | None = None,
+    exact: Solution | None = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -196,14 +228,25 @@ def susceptibility(
     kinds = ["magnetic", "density"][: 2 if len(layers) == 1 else 1]
     kinds = kinds if kind is None else [validation.choice("kind", kind, KINDS)]
 
-    def functions(layer: Solution) -> dict[str, Callable[..., ArrayLike]]:
+    def functions(layer: Solution, imaginary: bool) -> dict[str, Callable[..., ArrayLike]]:
         return {
-            k if len(kinds) > 1 else "": partial(layer.susceptibility, k, method=method)
+            k if len(kinds) > 1 else "": partial(
+                layer.susceptibility, k, method=method, imaginary=imaginary
+            )
             for k in kinds
         }
 
     symbol = r"\chi" if len(kinds) > 1 else rf"\chi_\mathrm{{{kinds[0][0]}}}"
     part = part or ("both" if layers[-1].formalism == "keldysh" else "real")
     return _draw(
-        ax, result, functions, symbol, bosonic=True, power=-1, part=part, points=omega, style=style
+        ax,
+        result,
+        functions,
+        symbol,
+        bosonic=True,
+        power=-1,
+        part=part,
+        points=omega,
+        exact=exact,
+        style=style,
     )

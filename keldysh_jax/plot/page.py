@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from keldysh_jax.api.solution import Run
+from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.observables import scalars
 from keldysh_jax.plot import maps
 from keldysh_jax.plot.canvas import Result
@@ -22,12 +22,15 @@ def _headlines(result: Result) -> list[str]:
     return list(dict.fromkeys([*asked, *usual, "Z", *last]))
 
 
-def overview(result: Result, *, figure: Figure | None = None) -> Figure:
+def overview(
+    result: Result, *, exact: Solution | None = None, figure: Figure | None = None
+) -> Figure:
     """A(ν), Σ(ν) and χ(ω) of each layer, and a slice through the last layer's vertex.
 
     A sweep over several parameters gets maps of four numbers instead, over the first two.
 
     Args:
+        exact: a solution to draw on top of the curves, such as `kj.heom(model)`.
         figure: an empty figure to draw in. Unless given it is a new one that pyplot does not
             know, so it needs no display: save it with `savefig`.
 
@@ -47,13 +50,19 @@ def overview(result: Result, *, figure: Figure | None = None) -> Figure:
         cut = "".join(f", {name} = {value:g}" for name, value in at.items())
         figure.suptitle(printout.method(last) + cut)
         return figure
-    spectral_function(result, ax=panels[0])
-    self_energy(result, ax=panels[1])
+    spectral_function(result, exact=exact, ax=panels[0])
+    self_energy(result, exact=exact, ax=panels[1])
     if all("susceptibility" in layer.gamma.has for layer in layers_of(result)):
-        susceptibility(result, ax=panels[2])
+        susceptibility(result, exact=exact, ax=panels[2])
     else:
         along(result, "Z", ax=panels[2])
-    if "vertex" not in last.gamma.has:
+    if (
+        "vertex" not in last.gamma.has
+        and len(layers_of(result)) == 1
+        and "susceptibility" in last.gamma.has
+    ):
+        susceptibility(result, "pairing", exact=exact, ax=panels[3])
+    elif "vertex" not in last.gamma.has:
         along(result, _headlines(result)[0], ax=panels[3])
     else:
         vertex(result, ax=panels[3])

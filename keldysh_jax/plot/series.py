@@ -18,7 +18,7 @@ from keldysh_jax.models.model import signed_strength
 from keldysh_jax.observables import scalars
 from keldysh_jax.plot.canvas import DOTS, Result, energy_unit, given_or_new, legend, parameter_label
 from keldysh_jax.result.solved import layers_of
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import vertex_of
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
 from keldysh_jax.views import printout
 
 Quantity = str | Callable[[Solution], ArrayLike]
@@ -132,12 +132,17 @@ def along(
 
 def _counts(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray, str]:
     """A node count or the loop order of each layer; unless named, the first that varies."""
-    sizes = [vertex_of(x).mesh.sizes for x in layers]
-    counts = {
-        "n_omega": [size.omega for size in sizes],
-        "n_nu": [size.nu for size in sizes],
-        "loops": [x.recipe.option("loops", np.inf) for x in layers],
-    }
+    sizes = [x.gamma.mesh.sizes for x in layers if isinstance(x.gamma, Vertex)]
+    levels = {key: [x.recipe.option(key) for x in layers] for key in layers[-1].recipe.level}
+    counts = (
+        levels
+        if len(sizes) < len(layers)
+        else {
+            "n_omega": [size.omega for size in sizes],
+            "n_nu": [size.nu for size in sizes],
+            "loops": [x.recipe.option("loops", np.inf) for x in layers],
+        }
+    )
     varying = [k for k, values in counts.items() if len(set(values)) > 1]
     if "loops" in varying and len({x.recipe.accuracy for x in layers}) == 1:
         varying = ["loops"]  # one accuracy may have taken the flows to different rungs
@@ -145,7 +150,7 @@ def _counts(layers: Sequence[Solution], name: str | None) -> tuple[np.ndarray, s
     if name is None:
         raise InputError("the solutions have the same grid and loop order: give `against`")
     name = validation.choice("against", name, tuple(counts))
-    return np.array(counts[name], float), _COUNTS[name]
+    return np.array(counts[name], float), _COUNTS.get(name, name)
 
 
 def convergence(

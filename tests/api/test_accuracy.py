@@ -161,3 +161,11 @@ def test_a_fit_goes_on_on_the_rung_that_its_model_needs(climbed):
     result = kj.fit(guess, nu, spectrum, 1e-5, parameters="U", method="pt2", grid=WIDE)
     assert result.solution.recipe.rung == climbed.recipe.rung and result.solution.resolved
     assert result.parameters["U"] == pytest.approx(1, abs=2.5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.compile_bound
+def test_matsubara_rungs_are_compared_on_its_frequencies_alone():
+    """The node ν = 0 is none of them, and differs from rung to rung."""
+    solution = kj.pt2(kj.Anderson(U=1.5, T=0.1), formalism="matsubara", accuracy=5e-3)
+    assert solution.resolved and solution.errors.self_energy(0.1 * np.pi) < 1e-4

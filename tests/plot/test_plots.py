@@ -106,3 +106,32 @@ def test_bad_arguments_are_refused(detuned, detuned_matsubara, ax):
     ]:
         with pytest.raises(kj.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize("name", ["detuned", "detuned_matsubara"])
+def test_each_class_is_drawn_against_its_own_frequencies(name, request):
+    solution = request.getfixturevalue(name)
+    component = (..., 0, 0, 0, 1) if solution.formalism == "keldysh" else ...
+
+    def drawn(part):
+        return kj.plot.vertex(solution, channel="a", part=part, ax=Figure().subplots())
+
+    omega, k1 = drawn("K1").lines[0].get_data()
+    assert np.ptp(k1) > 0.05
+    np.testing.assert_allclose(
+        k1, solution.vertex(omega, 1.0, 2.0, part="K1")[component].real, atol=1e-12
+    )
+    for part, label in ("K2", r"\nu/"), ("K2'", r"\nu'/"):
+        ax = drawn(part)
+        assert "omega" in ax.get_xlabel() and label in ax.get_ylabel()
+        image = ax.collections[0].get_array()
+        assert min(np.ptp(image, axis).max() for axis in (0, 1)) > 0.3 * np.abs(image).max()
+
+
+def test_an_overlay_is_continued_to_the_axis_of_the_result(detuned, detuned_matsubara, ax):
+    kj.plot.self_energy(detuned_matsubara, part="imag", exact=detuned, ax=ax)
+    own, overlay = (line.get_xydata() for line in ax.lines)
+    assert ax.lines[1].get_color() == "black" and np.abs(own[:, 1]).max() > 0.03
+    np.testing.assert_allclose(overlay, own, atol=1e-3)
+    with pytest.raises(kj.InputError, match="needs real frequencies"):
+        kj.plot.self_energy(detuned, exact=detuned_matsubara, ax=ax)
