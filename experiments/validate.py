@@ -22,6 +22,8 @@ from experiments.studies import (
     derivatives,
     equilibrium,
     flows,
+    hierarchy,
+    hierarchy_drawn,
     orbitals,
     transport,
 )
@@ -64,6 +66,14 @@ _ALL: list[Callable[[], Study]] = [
     accuracy.grid_convergence,
     accuracy.error_bars,
     accuracy.strong_coupling,
+    hierarchy.hierarchy_references,
+    hierarchy.hierarchy_bethe_ansatz,
+    hierarchy.hierarchy_flat_band,
+    hierarchy.hierarchy_limits,
+    hierarchy.hierarchy_parquet,
+    hierarchy.hierarchy_two_orbitals,
+    hierarchy.hierarchy_derivatives,
+    hierarchy_drawn.hierarchy_drawn,
 ]
 STUDIES = {study.__name__: study for study in _ALL}
 PLOTS = {

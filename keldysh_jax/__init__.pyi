@@ -7,6 +7,7 @@ from keldysh_jax.api.fit.fit import Fit as Fit
 from keldysh_jax.api.fit.fit import fit as fit
 from keldysh_jax.api.public import flow as flow
 from keldysh_jax.api.public import hartree as hartree
+from keldysh_jax.api.public import heom as heom
 from keldysh_jax.api.public import parquet as parquet
 from keldysh_jax.api.public import pt2 as pt2
 from keldysh_jax.api.solution import Run as Run

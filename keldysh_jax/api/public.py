@@ -12,6 +12,7 @@ from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.errors import ConvergenceError
 from keldysh_jax.solvers.diagrammatic import static
 from keldysh_jax.solvers.diagrammatic.flow import solver as flowing
+from keldysh_jax.solvers.hierarchy import solver as hierarchy
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", Solution, Run)
@@ -35,3 +36,4 @@ hartree = _returning(Solution, static.hartree)
 pt2 = _returning(Solution, static.pt2)
 parquet = _returning(Solution, static.parquet)
 flow = _returning(Run, flowing.flow)
+heom = _returning(Solution, hierarchy.heom)

@@ -161,10 +161,10 @@ def distribution(solved: Solved, nu: ArrayLike, spin: str = "up") -> Float[Array
 
 
 def susceptibilities(
-    solved: Solved, omega: ArrayLike = 0.0, method: str = "K1"
+    solved: Solved, omega: ArrayLike = 0.0, method: str = "K1", kinds: Sequence[str] = KINDS
 ) -> Complex[Any, "kind ..."]:
-    """χᴿ(ω) or χ(iω) of all `KINDS`, whether or not the solver's χ is a physical one."""
-    chi = solved.gamma.susceptibilities(solved.g, solved.recipe, frequencies(omega), method)
+    """χᴿ(ω) or χ(iω) of some `KINDS`, whether or not the solver's χ is a physical one."""
+    chi = solved.gamma.susceptibilities(solved.g, solved.recipe, frequencies(omega), method, kinds)
     return plain(chi) if solved.model.has_orbital_axes else plain(chi)[..., 0, 0]
 
 
@@ -182,13 +182,13 @@ def susceptibility(
     solved: Solved, kind: str, omega: ArrayLike = 0.0, method: str = "K1", imaginary: bool = False
 ) -> Complex[Array, "..."]:
     """One kind of χᴿ(ω), or of χ(iω)."""
-    index = KINDS.index(validation.choice("kind", kind, KINDS))
+    kind = validation.choice("kind", kind, KINDS)
     method = validation.choice("method", method, ("K1", "vertex"))
     if method == "K1":
         warn_of_static_scheme(solved)
 
     def retarded(omega: ArrayLike) -> Array:
-        return on_device(susceptibilities(solved, omega, method)[index])
+        return on_device(susceptibilities(solved, omega, method, [kind])[0])
 
     if imaginary:
         return _on_imaginary_axis(solved, retarded, omega, fermionic=False)

@@ -17,6 +17,7 @@ from keldysh_jax.options.solvers import (
     PRESET_ERRORS,
     CommonOptions,
     FlowOptions,
+    HeomOptions,
     ParquetOptions,
     VertexOptions,
 )
@@ -128,6 +129,19 @@ _ROWS = (
         limits=("max_steps",),
         checkpoints="arrays",
         has_layers=True,
+    ),
+    Solver(
+        name="heom",
+        summary="solve the hierarchical equations of motion, which are exact at any coupling",
+        folder="hierarchy",
+        module="solver",
+        options=HeomOptions,
+        shared=(),
+        ignored=("error_estimate",),
+        checkpoints="records",
+        level=("modes", "depth"),
+        warm_start=True,
+        loosest=0.1,
     ),
 )
 

@@ -1,4 +1,4 @@
-"""The options of `hartree`, `pt2`, `parquet` and `flow`.
+"""The options of `hartree`, `pt2`, `parquet`, `flow` and `heom`.
 
 A new one is a field here and an argument of its function in `api/`.
 """
@@ -163,3 +163,18 @@ class FlowOptions(VertexOptions):
             raise InputError(
                 "approximation second_order needs the full derivative of G: set katanin to true"
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeomOptions(Options):
+    accuracy: str | float = option(
+        Accuracy(*PRESET_ERRORS),
+        "The [relative error](accuracy.md) of G and Σ to reach",
+        default=1e-2,
+    )
+    modes: int | None = option(
+        Integer(minimum=2), "The number of modes that stand for each bath", unset="as needed"
+    )
+    depth: int | None = option(
+        Integer(minimum=3), "The most modes that are occupied at once", unset="as needed"
+    )

@@ -1,5 +1,6 @@
 """What a solver knows beyond Σ: the susceptibilities, and the vertex if it has one."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -56,9 +57,9 @@ class TwoParticle(eqx.Module):
         return InputError(f"{what} needs the vertex, which this solution does not have")
 
     def susceptibilities(
-        self, g: Green, recipe: Recipe, omega: Float[Array, "*m"], method: str
+        self, g: Green, recipe: Recipe, omega: Float[Array, "*m"], method: str, kinds: Sequence[str]
     ) -> Complex[Array, "kind *m n n"]:
-        """χᴿ(ω) or χ(iω) between pairs of orbitals, in the order of `KINDS`."""
+        """χᴿ(ω) or χ(iω) between pairs of orbitals, for some of the `KINDS`."""
         raise self.refusal("χ")
 
     def double_occupancy(self) -> Float[Array, "..."] | None:

@@ -59,6 +59,6 @@ def write_labelled(group: h5py.Group, solution: Solved) -> None:
     mesh, omega = solution.sigma.mesh, solution.gamma.omega_nodes()
     _write_self_energy(group, solution, np.asarray(mesh.sigma)[1:-1] * float(mesh.unit))
     write_coordinates(group, "omega", omega)
-    if solution.model.orbitals == 1:
+    if "susceptibility" in solution.gamma.has:
         for kind, chi in zip(KINDS, susceptibilities(solution, omega), strict=True):
             write_labelled_array(group, f"chi_{kind}", chi.ravel(), ("omega",))

@@ -1,6 +1,7 @@
 """The vertex that users get as `Solution.gamma`: whole, or with a part dropped to save space."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -9,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util import validation
-from keldysh_jax._util.devices import Devices
-from keldysh_jax._util.tracing import replaced
+from keldysh_jax._util.devices import Devices, on_device
+from keldysh_jax._util.tracing import plain, replaced
 from keldysh_jax.errors import InputError
 from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.formalisms import PARTICLE_HOLE
@@ -18,7 +19,7 @@ from keldysh_jax.green.spin import Mixture
 from keldysh_jax.observables.nodes import finite_nodes, sigma_nodes
 from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.solved import Solved
-from keldysh_jax.result.two_particle import BosonExchange, Frequencies, Mixtures
+from keldysh_jax.result.two_particle import KINDS, BosonExchange, Frequencies, Mixtures
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 from keldysh_jax.solvers.diagrammatic.packing.lookup import INFINITY
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
@@ -37,14 +38,16 @@ class Vertex(PackedVertex):
     """
 
     def susceptibilities(
-        self, g: Green, recipe: Recipe, omega: Float[Array, "*m"], method: str
+        self, g: Green, recipe: Recipe, omega: Float[Array, "*m"], method: str, kinds: Sequence[str]
     ) -> Complex[Array, "kind *m n n"]:
         """K₁/U², or Π + ΠΓΠ with `method` "vertex" or several orbitals (Sec. II E 5)."""
         if method == "K1" and self.packing.orbitals.count == 1:
-            return responses.from_k1(g, self, omega, has_k1=recipe.solver != "hartree")
-        if self.packing.orbitals.count > 1 and "whole" not in self.has:
+            chi = responses.from_k1(g, self, omega, has_k1=recipe.solver != "hartree")
+        elif self.packing.orbitals.count > 1 and "whole" not in self.has:
             raise self.refusal("the χ of several orbitals")
-        return contraction.chi_at(contraction.contraction(g, self), omega)
+        else:
+            chi = contraction.chi_at(contraction.contraction(g, self), omega)
+        return on_device(plain(chi)[np.array([KINDS.index(kind) for kind in kinds])])
 
     def refusal(self, what: str) -> InputError:
         return InputError(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from keldysh_jax.models.model import Model, band_edges, strength, width
-from keldysh_jax.models.reservoirs import reservoirs
+from keldysh_jax.models.model import Model, band_edges, signed_strength, strength, width
+from keldysh_jax.models.reservoirs import lead_couplings, reservoirs
 from keldysh_jax.numerics import lines
 
 FAR = 1e12
@@ -28,7 +28,7 @@ class Scales(NamedTuple):
     centre: Float[Array, ""]  # the mean chemical potential
     damping: Float[Array, ""]  # the level's width
     reach: Float[Array, ""]  # how far from the centre the orbital has spectral weight
-    kondo: Float[Array, ""]  # a rough Kondo temperature; Δ outside of the Kondo regime
+    detuning: Float[Array, ""]  # of the level from particle–hole symmetry
     finest: Float[Array, " lead"]  # how sharply the orbital sees each Fermi step
 
 
@@ -66,4 +66,25 @@ def scales_of(model: Model, orbital: int) -> Scales:
     for edge in band_edges(model):
         sharpness += 0.5 / ((edge - mu) ** 2 + least**2) + 0.5 / ((edge + mu) ** 2 + least**2)
     reach = _REACH * (detuning + n * U / 2 + largest)
-    return Scales(centre, damping, reach, kondo, sharpness**-0.5)
+    return Scales(centre, damping, reach, detuning, sharpness**-0.5)
+
+
+def lowest_scale(model: Model) -> Float[Array, ""]:
+    """The Kondo temperature together with all that cuts the Kondo effect off, relative to Δ.
+
+    The estimate errs on the high side. For two orbitals and in a gap there is none, and it is 1.
+    """
+    if model.orbitals > 1:
+        return jnp.ones(())
+    share, mu, T = (jnp.array(x, float) for x in zip(*reservoirs(model), strict=True))
+    largest, scales = jnp.asarray(width(model)), scales_of(model, 0)
+    U = jnp.hypot(strength(model.U), _LEAST * largest)
+    kondo = _kondo_temperature(U, scales.detuning, largest)
+    # A field for U > 0, and a detuning for U < 0, splits the two states that the bath would mix.
+    splitting = jnp.where(
+        signed_strength(model.U) > 0, model.field, model.level()[0, 0].real - scales.centre
+    )
+    bias = 2 * jnp.sqrt(share.prod()) * (mu[0] - mu[1])
+    cutoffs = jnp.array([kondo, np.pi * share @ T, splitting, _DECOHERENCE * bias])
+    at_fermi_level = sum(x.real.mean() for x in lead_couplings(model, scales.centre[None]))
+    return jnp.where(at_fermi_level > _LEAST * largest, jnp.linalg.norm(cutoffs) / largest, 1.0)

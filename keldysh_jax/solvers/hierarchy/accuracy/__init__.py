@@ -1,0 +1,1 @@
+"""The choice of the modes and the depth, and the estimate of their errors."""

@@ -1,0 +1,148 @@
+"""Raising the modes and the depth until the accuracy is reached, and saying so if it is not.
+
+add modes while the fit's error is too large, which the cheap depth L − 1 already shows
+solve at the depth L, and estimate both errors
+stop if they are small enough, or if something stands in the way; else raise the worse one
+"""
+
+import math
+from typing import NamedTuple
+
+from keldysh_jax._util.monitor import Monitor
+from keldysh_jax.models.model import Model
+from keldysh_jax.options.solvers import HeomOptions
+from keldysh_jax.solvers.hierarchy.accuracy.estimate import Estimate, estimate, fit_error
+from keldysh_jax.solvers.hierarchy.accuracy.level import Outcome, solve_level
+from keldysh_jax.solvers.hierarchy.accuracy.plan import (
+    MOST_UNKNOWNS,
+    Level,
+    fewer_modes,
+    is_affordable,
+    lack_of_memory,
+)
+
+_STAGE = "heom"
+_FIT_SHARE = 0.8  # of the aim; a larger error of the fit leaves no room for that of the depth
+_WORTHWHILE = 0.3  # of the whole error; to lower a smaller part would change little
+_PATIENCE = 3  # levels in a row that bring no gain
+_LEAST_GAIN = 1.2
+
+
+class Judged(NamedTuple):
+    """A level with its errors."""
+
+    level: Level
+    outcome: Outcome
+    estimate: Estimate
+
+    @property
+    def error(self) -> float:
+        """Infinite for a solve that has failed."""
+        error = float(self.estimate.error)
+        return math.inf if math.isnan(error) else error
+
+
+class Obstacle(NamedTuple):
+    """Why a refinement ends short of its aim."""
+
+    advice: str
+    is_memory: bool = False
+
+
+class Levels:
+    """The levels of one model, each of which is solved once."""
+
+    def __init__(self, model: Model, aim: float) -> None:
+        self.model, self.aim = model, aim
+        self.solved: dict[Level, Outcome] = {}
+
+    def _at(self, level: Level, as_many_as: int = 0) -> Outcome:
+        if level not in self.solved:
+            self.solved[level] = solve_level(self.model, level, self.aim, as_many_as=as_many_as)
+        return self.solved[level]
+
+    def _below(self, level: Level) -> tuple[Outcome, Outcome]:
+        """The outcomes at the depth L − 1 with N modes and with fewer, from one compiled code."""
+        modes, depth = level.modes, level.depth - 1
+        fewer = Level(fewer_modes(self.model, modes), depth)
+        return self._at(Level(modes, depth)), self._at(fewer, modes)
+
+    def fit_error(self, level: Level) -> float:
+        return fit_error(self.model, *self._below(level))
+
+    def judged(self, level: Level) -> Judged:
+        below, top = self._below(level), self._at(level)
+        return Judged(level, top, estimate(self.model, top, *below))
+
+
+def _obstacle(orbitals: int, level: Level) -> Obstacle | None:
+    """What keeps the refinement from taking a level."""
+    if lack := lack_of_memory(orbitals, level):
+        return Obstacle(f"The next level does not fit into memory: {lack}.", is_memory=True)
+    if not is_affordable(orbitals, level):
+        return Obstacle(
+            f"The next level, {level}, is beyond what the refinement takes by itself (about "
+            f"{MOST_UNKNOWNS:,} unknowns): ask for it by modes and depth."
+        )
+    return None
+
+
+def _with_enough_modes(levels: Levels, level: Level) -> Level:
+    """Modes are added as long as that helps, before the costly depth is tried."""
+    errors = [math.inf, math.inf]
+    while not _obstacle(levels.model.orbitals, higher := level._replace(modes=level.modes + 1)):
+        errors.append(levels.fit_error(level))
+        if not _FIT_SHARE * levels.aim < errors[-1] < errors[-3] / _LEAST_GAIN:
+            break
+        level = higher
+    return level
+
+
+def _next_level(last: Judged, options: HeomOptions, orbitals: int) -> Level | Obstacle:
+    """One more mode or one more tier, whichever has the larger error and is to be had."""
+    (modes, depth), parts = last.level, last.estimate.parts
+    steps = [
+        (float(parts["depth"]), "depth", Level(modes, depth + 1)),
+        (float(parts["fit"]), "modes", Level(modes + 1, depth)),
+    ]
+    total, obstacles = steps[0][0] + steps[1][0], []
+    for error, name, level in sorted(steps, key=lambda step: -step[0]):
+        if obstacles and error < _WORTHWHILE * total:
+            break
+        if getattr(options, name) is not None:
+            obstacles.append(Obstacle(f"Raise {name}, or leave it out."))
+        elif obstacle := _obstacle(orbitals, level):
+            obstacles.append(obstacle)
+        else:
+            return level
+    return obstacles[0]
+
+
+def refine(
+    levels: Levels, level: Level, options: HeomOptions, monitor: Monitor
+) -> tuple[Judged, Obstacle | None]:
+    """The first level that reaches the aim, or else the best one and what stood in the way.
+
+    The record for the monitor holds levels and errors alone. A resumed run solves again what it
+    needs, and so ends with the same numbers.
+    """
+    history: list[tuple[float, Level]] = []
+    if record := monitor.load_record(_STAGE):
+        history = [(float(error), Level(*tried)) for error, tried in record.content["history"]]
+        level = Level(*record.content["next"])
+    while True:
+        level = level if options.modes else _with_enough_modes(levels, level)
+        last = levels.judged(level)
+        monitor.report(_STAGE, modes=level.modes, depth=level.depth, error=last.error)
+        if last.error <= levels.aim:
+            return last, None
+        history.append((last.error, level))
+        step = _next_level(last, options, levels.model.orbitals)
+        earlier, recent = history[:-_PATIENCE], history[-_PATIENCE:]
+        if earlier and min(recent)[0] * _LEAST_GAIN >= min(earlier)[0]:
+            step = Obstacle(f"Refining it as far as {level} has stopped helping.")
+        if isinstance(step, Obstacle):
+            return levels.judged(min(history)[1]), step
+        level = step
+        content = {"history": [(str(error), tried) for error, tried in history], "next": level}
+        monitor.save_record(_STAGE, len(history), content)

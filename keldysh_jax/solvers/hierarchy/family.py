@@ -1,0 +1,119 @@
+"""The hierarchy's side of `solvers/family.py`."""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import h5py
+import jax
+
+from keldysh_jax._util.devices import Devices
+from keldysh_jax._util.hdf5 import read_tree, write_tree
+from keldysh_jax._util.tracing import replaced
+from keldysh_jax.errors import InputError
+from keldysh_jax.green.axis import SigmaAxis, build_axis, describe_axis
+from keldysh_jax.green.formalisms import Formalism
+from keldysh_jax.models.model import Model
+from keldysh_jax.observables.checks import Standards, one_particle_checks, require_values
+from keldysh_jax.observables.samples import samples_of
+from keldysh_jax.options.solver_table import solver_named
+from keldysh_jax.options.solvers import HeomOptions
+from keldysh_jax.result.recipe import Recipe
+from keldysh_jax.result.solved import Solved
+from keldysh_jax.result.two_particle import KINDS
+from keldysh_jax.result.verdicts import Checks
+from keldysh_jax.solvers.family import Demand
+from keldysh_jax.solvers.hierarchy.accuracy import plan
+from keldysh_jax.solvers.hierarchy.liouville.poles import PoleSum
+from keldysh_jax.solvers.hierarchy.modes import Modes
+from keldysh_jax.solvers.hierarchy.responses import Responses
+from keldysh_jax.solvers.hierarchy.solver import solve_again as solve_again
+from keldysh_jax.solvers.hierarchy.susceptibility import Susceptibility
+
+
+def _first_level(solver: str, model: Model, keywords: dict[str, Any]) -> plan.Level:
+    plan.check_model(model)
+    options = HeomOptions.among(keywords)
+    return plan.first_level(model, options, solver_named(solver).aim(options.accuracy), None)
+
+
+def fixed_level(solver: str, model: Model, accuracy: str | float) -> dict[str, Any]:
+    """The level at which a refinement would begin."""
+    return _first_level(solver, model, {"accuracy": accuracy})._asdict()
+
+
+def describe(recipe: Recipe) -> list[str]:
+    """Such as: to 0.01, 5 modes, depth 5."""
+    return [
+        recipe.accuracy_in_words,
+        f"{recipe.level['modes']} modes",
+        f"depth {recipe.level['depth']}",
+    ]
+
+
+def standards(solution: Solved) -> Standards:
+    return Standards(solution.recipe.aim, "ask for a finer accuracy, or for more modes and depth")
+
+
+def checks(solution: Solved) -> Checks:
+    """The relations of Σ and G that apply to the solution."""
+    require_values(solution)
+    return Checks(dict(one_particle_checks(solution, samples_of(solution), standards(solution))))
+
+
+def vertex_checks(solution: Solved) -> Checks:
+    raise solution.gamma.refusal("a check of the vertex")
+
+
+def _as_dict(module: Any) -> dict[str, Any]:
+    """A module's fields, and those of the modules within it, as nested dictionaries."""
+    if is_dataclass(module):
+        module = {field.name: getattr(module, field.name) for field in fields(module)}
+    return {name: _as_dict(x) for name, x in module.items()} if isinstance(module, dict) else module
+
+
+def write_state(layer: h5py.Group, solution: Solved, with_k3: bool) -> None:
+    """The χ of one orbital is solved for and kept, since the file lists its values anyway."""
+    responses = solution.gamma
+    assert isinstance(responses, Responses)
+    kinds = KINDS if "susceptibility" in responses.has else ()
+    stored = {kind: responses.poles_of(solution.model, kind) for kind in kinds}
+    state = _as_dict(replaced(responses, stored=stored))
+    write_tree(layer.create_group("state/mesh"), describe_axis(solution.sigma.mesh))
+    write_tree(layer.create_group("state/responses"), state)
+
+
+def read_state(layer: h5py.Group, formalism: Formalism) -> tuple[SigmaAxis, Responses]:
+    state = read_tree(layer["state/responses"])
+    static = {name: state.pop(name) for name in ("depth", "aim", "lists_chi")}
+    state = jax.device_put(state)
+    responses = Responses(
+        Modes(**state["modes"]),
+        state["doubly_occupied"],
+        state["empty"],
+        state.get("static"),
+        {
+            kind: Susceptibility(PoleSum(**x["projected"]), x["error"])
+            for kind, x in state["stored"].items()
+        },
+        **static,
+    )
+    return build_axis(SigmaAxis, read_tree(layer["state/mesh"])), responses
+
+
+def demand(
+    solver: str,
+    model: Model,
+    keywords: dict[str, Any],
+    *,
+    kept: int,
+    fitted: bool,
+    devices: Devices | None,
+) -> Demand:
+    """The memory of the first level, on one device. A solution that is kept takes next to none."""
+    level = _first_level(solver, model, keywords)
+
+    def require() -> None:
+        if lack := plan.lack_of_memory(model.orbitals, level):
+            raise InputError(f"this run does not fit into memory: {lack}")
+
+    return Demand(str(level), plan.bytes_needed(model.orbitals, level), 1, require)
