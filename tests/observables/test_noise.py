@@ -27,7 +27,14 @@ def test_in_equilibrium_it_is_thermal(half_filled):
     assert half_filled.noise() == pytest.approx(float(thermal), rel=5e-3)
 
 
+@pytest.mark.xdist_group("test_parquet")  # for its `standard`
+def test_on_a_finer_grid_it_is_thermal_to_four_digits(standard):
+    thermal = 4 * standard.model.T * standard.conductance()
+    assert standard.noise() == pytest.approx(float(thermal), rel=1e-4)
+
+
 @pytest.mark.slow
+@pytest.mark.compile_bound
 def test_the_shot_noise_of_a_fermi_liquid_needs_the_vertex():
     """S = (Z⁻² + 9g²)V³/6π (Fujii, arXiv:0807.4869), where 4 of the 9 are the vertex's.
 
