@@ -22,12 +22,12 @@ a line is; with one orbital it is a spin."""
 Propagator = Callable[[Float[Array, "*n"]], Complex[Array, "line *n d d"]]
 
 
-def static_part(sigma: Sigma) -> Complex[Array, "line 1 d d"]:
+def static_part(sigma: Inexact[Array, "line n_sigma *d"]) -> Inexact[Array, "line 1 *d"]:
     """Σ(∞), the Hartree term. The first node of Σ's axis is at −∞."""
     return sigma[:, :1]
 
 
-def dynamic_part(sigma: Sigma) -> Sigma:
+def dynamic_part(sigma: Complex[Array, "line n_sigma *d"]) -> Complex[Array, "line n_sigma *d"]:
     """Σ(ν) − Σ(∞)."""
     return sigma - static_part(sigma)
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Shaped
 
 from keldysh_jax._util.tracing import (
     Numbers,
@@ -46,7 +46,7 @@ class Interaction(eqx.Module):
         return replaced(self, **numbers)
 
 
-def _densities(matrix: Inexact[Any, "n n"]) -> Inexact[Any, "n n n n"]:
+def _densities(matrix: Shaped[Any, "n n"]) -> Shaped[Any, "n n n n"]:
     """The tensor with U_abab = matrix_ab."""
     one = np.eye(len(matrix), dtype=bool)
     return matrix[:, :, None, None] * (one[:, None, :, None] & one[None, :, None, :])

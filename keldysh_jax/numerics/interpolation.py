@@ -28,7 +28,7 @@ def equidistant(t: Float[Array, "*n"], size: int, order: int) -> Weights:
 
 
 def irregular(
-    x: Float[Array, "*n"],
+    x: Float[Array, "..."],
     nodes: Float[Array, "rows size"],
     row: ArrayLike,
     order: int,

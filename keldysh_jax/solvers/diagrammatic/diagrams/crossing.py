@@ -115,7 +115,7 @@ class Crossing(eqx.Module):
     """The linear map γ → I − R. It depends on the mesh alone."""
 
     tables: list[_Tables]  # one for each move
-    projections: list[Float[Array, "slab point 2*slabs"] | None]
+    projections: list[Float[Array, "slab _point 2*slabs"] | None]
     packing: Packing = eqx.field(static=True)
     devices: Devices = eqx.field(static=True)
     slabs: int = eqx.field(static=True)

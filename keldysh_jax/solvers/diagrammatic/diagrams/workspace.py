@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Inexact
 
 from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.tracing import Scalar, replaced
@@ -53,7 +53,7 @@ class Setup:
         return pilot(model, self.packing.spin.spins, half_filled=not self.features.detuned)
 
 
-def added(*terms: Blocks | None) -> Blocks:
+def added(*terms: tuple[Inexact[Array, "... _component"], ...] | None) -> Blocks:
     """The sum of packed vertices, leaving out those that are None."""
     present = [term for term in terms if term is not None]
     return tuple(sum(parts[1:], parts[0]) for parts in zip(*present, strict=True))

@@ -47,7 +47,7 @@ class Path(NamedTuple):
         """The change of ln(Λ + offset) from end to end."""
         return jnp.log((self.last + self.offset) / (self.first + self.offset))
 
-    def __call__(self, s: Scalar) -> Array:
+    def __call__(self, s: Float[Array, "*n"] | float) -> Float[Array, "*n"]:
         """Λ(s), written so that Λ(1) is `last` to the last digit."""
         return self.last + (self.last + self.offset) * jnp.expm1((s - 1) * self.length)
 

@@ -62,7 +62,7 @@ class Mesh(SigmaAxis):
         nodes = jnp.append(self.omega_map(self.omega), 1.0)
         return self._half_axis(self.omega_map(size), nodes, (size > 0) & (self.spacing > 0))
 
-    def nu_weights(self, x: Float[Array, "*n"], slab: ArrayLike) -> Weights:
+    def nu_weights(self, x: Float[Array, "..."], slab: ArrayLike) -> Weights:
         """Stencils at the coordinate x. On the real axis they are the same in every slab."""
         order = min(self.order, self.n_nu // 2 * 2)
         if not self.imaginary:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from keldysh_jax._util.tracing import Scalar
 from keldysh_jax.green.resonances import Resonances, bare_levels
@@ -38,7 +38,7 @@ class Peaks(NamedTuple):
     filled: Float[Array, " k"]  # the weight for removing one: 1, or f on a bound state
 
 
-def _broad(position: Scalar, size: Scalar, strength: Scalar, kink: float = 0.0) -> Peaks:
+def _broad(position: ArrayLike, size: ArrayLike, strength: ArrayLike, kink: float = 0.0) -> Peaks:
     """Peaks of a continuum, which has both empty and filled states."""
     parts = jnp.broadcast_arrays(position, size, strength, kink, 1.0, 1.0)
     return Peaks(*map(jnp.atleast_1d, parts))

@@ -18,7 +18,7 @@ from keldysh_jax.numerics.linalg import solve
 class Bubble(eqx.Module):
     """Π: block diagonal, with one small matrix for each node, or for each node and row."""
 
-    blocks: tuple[Complex[Array, "slab side node k k"], ...]
+    blocks: tuple[Complex[Array, "slab _side node _k _k"], ...]
 
     def __matmul__(self, other: "Matrices") -> "Matrices":
         """Π @ X = (Xᵀ @ Πᵀ)ᵀ."""
@@ -28,7 +28,7 @@ class Bubble(eqx.Module):
 class Matrices(eqx.Module):
     """Matrices with +, − and @, so that equations read as they do on paper."""
 
-    blocks: tuple[Complex[Array, "slab side rows columns"], ...]
+    blocks: tuple[Complex[Array, "slab _side _rows _columns"], ...]
     layout: tuple[tuple[int, int], ...] = eqx.field(static=True)
     """For each block: the number of nodes, which folding halves, and of rows for each node."""
 

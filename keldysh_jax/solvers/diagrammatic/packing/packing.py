@@ -30,7 +30,7 @@ from keldysh_jax.solvers.diagrammatic.packing.lookup import (
     transformed,
 )
 
-Blocks = tuple[Complex[Array, "slab point component"], ...]
+Blocks = tuple[Complex[Array, "_slab _point _component"], ...]
 Components = Int[np.ndarray, " k"] | slice
 """A choice among the flat Keldysh indices."""
 
@@ -132,7 +132,7 @@ class BlockPacking:
 class _Reading(NamedTuple):
     """Some components of γ, each as a sum of terms."""
 
-    sources: list[Complex[Array, "slab size"]]  # sums of blocks that are stored alike
+    sources: list[Complex[Array, "slab _size"]]  # sums of blocks that are stored alike
     terms: list[Lookup]  # [*n, mixture, Keldysh] in the sources, end to end; a missing one is 0
 
 

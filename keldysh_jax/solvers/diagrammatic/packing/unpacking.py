@@ -16,7 +16,7 @@ from functools import cache, cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Complex, Inexact, Int
 
 from keldysh_jax.green.channels import MATRIX_LEGS, conversion
 from keldysh_jax.green.formalisms import Symmetry
@@ -26,10 +26,10 @@ from keldysh_jax.solvers.diagrammatic.packing.lookup import Lookup, columns
 from keldysh_jax.solvers.diagrammatic.packing.matrices import Bubble, Matrices
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
 
-Index = Int[np.ndarray, "*n"]
+Index = Int[np.ndarray, "*#n"]
 
 
-def bare_components(packing: Packing, U: Tensor) -> Blocks:
+def bare_components(packing: Packing, U: Tensor) -> tuple[Inexact[Array, " _component"], ...]:
     """Γ₀ of each block, as the components of one point. It is in NumPy unless U is traced."""
     keldysh = packing.formalism.bare_vertex.ravel()
     amplitudes = (bare_amplitudes(block.entries, U) for block in packing.flavours.blocks)

@@ -47,8 +47,8 @@ class Contraction(NamedTuple):
 
     mesh: Mesh
     chi: Complex[Array, "kind slab side pair"]  # χ = Π + ΠΓΠ
-    k1: list[Complex[Array, "slab side _"]]  # U²χ of each kind
-    kernels: list[Complex[Array, "rows columns"]]  # IΠ of each block at ω = 0
+    k1: list[Complex[Array, "slab _side _"]]  # U²χ of each kind
+    kernels: list[Complex[Array, "_rows _columns"]]  # IΠ of each block at ω = 0
 
 
 def _resolution_for_k1(packing: Packing) -> Resolution:
