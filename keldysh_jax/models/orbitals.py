@@ -39,10 +39,10 @@ class Orbitals:
 
 def _connected(links: Bool[np.ndarray, "k k"]) -> Bool[np.ndarray, "k k"]:
     """Whether any chain of links leads from one index to another."""
-    reached = links | links.T | np.eye(len(links), dtype=bool)
-    while ((longer := reached @ reached) != reached).any():
-        reached = longer
-    return reached
+    from scipy.sparse.csgraph import connected_components  # slow to import; one orbital needs none
+
+    _, labels = connected_components(links, directed=False)
+    return labels[:, None] == labels
 
 
 def _ladders(vertex: Bool[np.ndarray, "n n n n"], g: Bool[np.ndarray, "n n"]) -> np.ndarray:
