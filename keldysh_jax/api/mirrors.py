@@ -15,6 +15,7 @@ from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.tracing import replaced
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.anderson import Anderson
+from keldysh_jax.models.facts import has_even_baths
 from keldysh_jax.models.model import Model
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.result.two_particle import TwoParticle
@@ -31,7 +32,7 @@ def images(model: Model) -> Iterator[Image]:
     equal_leads = not leads or bool(eqx.tree_equal(*leads))
     if equal_leads:
         yield Image(replaced(model, bias=-model.bias), False)
-    if isinstance(model, Anderson) and model.bath.symmetric and all(x.mu == 0 for x in leads):
+    if isinstance(model, Anderson) and has_even_baths(model) and all(x.mu == 0 for x in leads):
         holes = replaced(model, eps_d=-model.eps_d - model.U, field=-model.field)
         yield Image(replaced(holes, bias=-model.bias), True)
         if equal_leads:

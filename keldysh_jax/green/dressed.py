@@ -7,8 +7,9 @@ from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.tracing import library
 from keldysh_jax.green.panels import Axis, Features, line_rule, panel_edges, resonances_of
 from keldysh_jax.green.propagator import propagator, retarded_part
-from keldysh_jax.green.resonances import Resonances, along_modes, may_be_narrow, nearest_levels
+from keldysh_jax.green.resonances import Resonances, along_modes, nearest_levels
 from keldysh_jax.green.self_energy import SelfEnergy
+from keldysh_jax.models.facts import may_be_narrow
 from keldysh_jax.models.model import Model
 from keldysh_jax.numerics.quadrature import Rule
 
@@ -51,5 +52,8 @@ def dressed_line(model: Model, sigma: SelfEnergy) -> Rule:
 
 def dressed_edges(model: Model, sigma: SelfEnergy, panels: int) -> Float[Array, " e"]:
     """The panels' edges for a bubble of G, in the mesh's unit."""
-    features, resonances = Features(biased=True, detuned=True), dressed_resonances(model, sigma)
+    features, resonances = (
+        Features(biased=True, detuned=True, moving=True),
+        dressed_resonances(model, sigma),
+    )
     return panel_edges(model, Axis.of(sigma.mesh), features, panels, resonances)

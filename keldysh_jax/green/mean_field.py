@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Inexact
 from keldysh_jax.green.formalisms import FORMALISMS, Formalism
 from keldysh_jax.green.panels import Axis, line_rule, peaks_of_a_mode, resonances_of
 from keldysh_jax.green.propagator import Propagator, Sigma, density, retarded_part
-from keldysh_jax.green.resonances import Resonances, along_modes, may_be_narrow, static_modes
-from keldysh_jax.models.facts import is_wide
+from keldysh_jax.green.resonances import Resonances, along_modes, static_modes
+from keldysh_jax.models.facts import is_wide, may_be_narrow
 from keldysh_jax.models.interactions import mean_field
 from keldysh_jax.models.model import (
     NARROWEST,

@@ -3,6 +3,10 @@
 Panels grow geometrically with their distance from a sharp feature, so a fixed number of
 them reaches any width. Only the positions of Fermi steps, band edges and bound states carry a
 derivative: moving the panels with them is what gives the derivative of an integral over a step.
+
+That fails where an edge that stands still coincides with one that moves, as round numbers make
+likely. The panel between them has no width, and takes the integrand on the step itself. So such
+edges are carried along, and the steps of two leads, which may coincide too, are resolved.
 """
 
 from dataclasses import dataclass
@@ -10,20 +14,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from keldysh_jax._util.tracing import Scalar, rounded, stepped
 from keldysh_jax.green.axis import SigmaAxis
-from keldysh_jax.green.resonances import (
-    Resonances,
-    Retarded,
-    find_resonances,
-    may_be_narrow,
-    nearest_levels,
-)
-from keldysh_jax.models.facts import is_wide
+from keldysh_jax.green.resonances import Resonances, Retarded, find_resonances, nearest_levels
+from keldysh_jax.models.facts import is_wide, may_be_narrow
 from keldysh_jax.models.model import Model, band_edges, has_edges, width
-from keldysh_jax.models.reservoirs import COLDEST, reservoirs
+from keldysh_jax.models.reservoirs import COLDEST, reservoirs, step_width
 from keldysh_jax.numerics.quadrature import Rule, even_rule, geometric_offsets
 
 LINE_PANELS = 120
@@ -32,6 +31,11 @@ LINE_PANELS = 120
 BOUND_STATE_PANELS = 48
 """In a bubble at ω = 0, a bound state's double pole must cancel to 10⁻¹⁰ of its size. The errors
 of geometrically growing panels cancel so well once they grow by less than a factor 1.4."""
+
+_ACROSS_A_STEP = np.array([0.0, 1.2, 2.8, 5.4, 10.0, 18.0])
+"""Edges, in units of T from a Fermi step, between which ∂f/∂μ is integrated to 10⁻⁵."""
+
+_COINCIDENT = 1e-12  # edges that are closer, relative to their size, differ by rounding alone
 
 
 def peaks_of_a_mode(model: Model) -> int:
@@ -46,6 +50,7 @@ class Features:
     biased: bool  # Fermi steps away from 0
     detuned: bool  # a resonance away from 0
     regulated: bool = False  # structure at ν = 0 that is finer than T
+    moving: bool = False  # steps, edges or narrow peaks whose positions may be differentiated
 
 
 class Axis(NamedTuple):
@@ -63,6 +68,21 @@ class Axis(NamedTuple):
 
 def _around(centre: Scalar, offsets: Float[Array, " n"]) -> Float[Array, " 2*n-1"]:
     return jnp.concatenate([centre + offsets, centre - offsets[1:]])
+
+
+def _carried_along(edges: Float[Array, " e"], places: Float[Array, " k"]) -> Float[Array, " e"]:
+    """The same edges. Those on one of the places, or on its mirror image, have its derivative."""
+    fixed_edges, fixed_places = jax.lax.stop_gradient((edges[:, None], places))
+    gaps = jnp.abs(jnp.abs(fixed_edges) - jnp.abs(fixed_places))
+    is_on = gaps <= _COINCIDENT * (1 + jnp.abs(fixed_places))
+    shifts = jnp.where(fixed_edges * fixed_places < 0, -1, 1) * (places - fixed_places)
+    mean_shift = (is_on * shifts).sum(1) / jnp.maximum(is_on.sum(1), 1)
+    return jnp.where(is_on.any(1), fixed_edges[:, 0] + mean_shift, edges)
+
+
+def _singular_places(model: Model, axis: Axis) -> Float[Array, " k"]:
+    """The Fermi steps and the band's edges."""
+    return jnp.array([*(mu for _, mu, _ in reservoirs(model)), *band_edges(model)]) / axis.unit
 
 
 def _smooth_edges(
@@ -84,15 +104,18 @@ def _smooth_edges(
 
     # The panels must lead all the way to a distant Fermi step.
     reach = jnp.maximum(reach, stepped(jnp.abs(jnp.array([mu for _, mu, _ in leads])).max() / unit))
-    step_width = jnp.minimum(stepped(jnp.maximum(2 * temperatures.min(), finest * w)), w)
+    innermost = jnp.minimum(stepped(jnp.maximum(2 * temperatures.min(), finest * w)), w)
     if features.regulated:
         edges = [geometric_offsets(finest * w / 30, reach, 2 * panels)]
     else:
-        edges = [geometric_offsets(w if features.biased else step_width, reach, panels)]
+        edges = [geometric_offsets(w if features.biased else innermost, reach, panels)]
     if features.biased:
-        for _, mu, _ in leads if model.leads else leads[:1]:  # equal leads mirror each other
+        for _, mu, T in leads if model.leads else leads[:1]:  # equal leads mirror each other
             span = stepped(jnp.maximum(hottest, jnp.abs(mu) / unit))
-            edges.append(_around(mu / unit, geometric_offsets(step_width, span, 2 * panels // 3)))
+            edges.append(_around(mu / unit, geometric_offsets(innermost, span, 2 * panels // 3)))
+            if features.moving:
+                true_width = stepped(jnp.minimum(step_width(model, T) / unit, finest * w))
+                edges.append(_around(mu / unit, true_width * _ACROSS_A_STEP))
     if band := band_edges(model):
         # A band that ends far beyond the grid needs panels on the way there.
         end = stepped(jnp.maximum(jnp.abs(jnp.array(band)).max() / unit, reach))
@@ -132,6 +155,8 @@ def panel_edges(
         narrow = may_be_narrow(model)
         count = BOUND_STATE_PANELS if has_edges(model) else panels if narrow else panels // 3
         edges.append(_resonance_edges(resonances, axis.unit, width(model), count, narrow))
+    if features.moving and not axis.imaginary:
+        return _carried_along(jnp.concatenate(edges), _singular_places(model, axis))
     return jnp.concatenate(edges)
 
 
@@ -175,5 +200,7 @@ def line_rule(
     if resonances is not None and may_be_narrow(model):
         edges.append(_resonance_edges(resonances, axis.unit, width(model), LINE_PANELS // 3, True))
         edges += [] if nodes is None else [nodes]
+    if has_edges(model) and not axis.imaginary:  # this rule resolves all Fermi steps
+        edges = [_carried_along(jnp.concatenate(edges), _singular_places(model, axis))]
     points, weights = even_rule(edges, axis.spacing)
     return Rule(points * axis.unit, weights * axis.unit)

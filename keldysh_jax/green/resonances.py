@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from keldysh_jax.models.model import Model, has_edges, levels_by_spin, signed_strength, width
+from keldysh_jax.models.leads import spin_factors
+from keldysh_jax.models.model import (
+    NARROWEST,
+    Model,
+    damping_by_spin,
+    levels_by_spin,
+    signed_strength,
+    width,
+)
+from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics import lines
 from keldysh_jax.numerics.bisection import bisect
 
@@ -27,11 +36,6 @@ class Resonances(NamedTuple):
     weight: Float[Array, "mode k"]
 
 
-def may_be_narrow(model: Model) -> bool:
-    """Whether a peak may be much narrower than Δ: outside a band, or far from the leads."""
-    return has_edges(model) or not model.has_one_delta()
-
-
 def static_modes(
     model: Model, potential: Inexact[Array, " line"]
 ) -> tuple[Complex[Array, "spins n"], Complex[Array, "spins n n"]]:
@@ -41,7 +45,7 @@ def static_modes(
     """
     n = model.orbitals
     static = lines.as_matrices(levels_by_spin(model, len(potential) // n**2) + potential, n)
-    matrices = jax.lax.stop_gradient(static - 1j * model.damping())
+    matrices = jax.lax.stop_gradient(static - 1j * damping_by_spin(model))
     if n == 1:
         return matrices[:, 0], jnp.ones_like(matrices)
     values, vectors = jax.lax.map(jnp.linalg.eig, jnp.nan_to_num(matrices))
@@ -70,7 +74,12 @@ def nearest_levels(model: Model) -> Resonances:
     """The level of each mode of both spins, if the mean field draws it as near to 0 as it can."""
     bare = (bare_levels(model) + model.field * jnp.array([[1.0], [-1.0]])).reshape(-1, 1)
     position = jnp.sign(bare) * jnp.maximum(jnp.abs(bare) - signed_strength(model.U) / 2, 0)
-    return Resonances(position, width(model) * jnp.ones_like(bare), jnp.ones_like(bare))
+    left, right = (
+        x[0] * y for x, y in zip(reservoirs(model), spin_factors(model.leads), strict=True)
+    )
+    by_spin = width(model) * jnp.maximum(left + right, NARROWEST)[:, None]
+    widths = jnp.broadcast_to(by_spin, (2, model.orbitals)).reshape(-1, 1)
+    return Resonances(position, widths, jnp.ones_like(bare))
 
 
 def find_resonances(

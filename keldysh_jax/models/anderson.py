@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Float, Inexact
 
 from keldysh_jax._util.text import table
 from keldysh_jax._util.tracing import Scalar, known, parameter, replaced
@@ -97,11 +97,8 @@ class Anderson(Model):
     def baths(self) -> tuple[Bath, ...]:
         return (self.bath,)
 
-    def hybridisation(self, z: Complex[Array, "*m"]) -> Complex[Array, "1 *m"]:
-        return self.delta * self.bath.shape(z)[None]
-
-    def damping(self) -> Float[Any, "1 1"]:
-        return self.delta * self.bath.height() * np.ones((1, 1))
+    def _with_shapes(self, shapes: Inexact[Any, "1 *m"], wide: complex) -> Inexact[Any, "1 1 *m"]:
+        return self.delta * shapes[None]
 
     def typical_delta(self) -> Scalar:
         return self.delta
@@ -110,9 +107,13 @@ class Anderson(Model):
         return True
 
     def with_delta(self, delta: Scalar) -> Self:
-        if isinstance(self.bath, WideBand):
-            return replaced(self, delta=delta)
-        return replaced(self, delta=delta, bath=Broadened(self.bath, self.delta / delta))
+        def broadened(bath: Bath | None) -> Bath | None:
+            return (
+                bath if isinstance(bath, WideBand | None) else Broadened(bath, self.delta / delta)
+            )
+
+        leads = self.leads and tuple(replaced(x, bath=broadened(x.bath)) for x in self.leads)
+        return replaced(self, delta=delta, bath=broadened(self.bath), leads=leads)
 
     def weakened(self, factor: Scalar) -> Self:
         U = factor * self.U

@@ -14,18 +14,16 @@ from keldysh_jax.models.baths.bath import Bath, Broadened, WideBand
 from keldysh_jax.models.baths.table import TabulatedBath
 from keldysh_jax.models.impurity import Impurity
 from keldysh_jax.models.interactions import DensityDensity, GivenTensor, Interaction, Kanamori
-from keldysh_jax.models.leads import Lead
+from keldysh_jax.models.leads import SIDES, Lead
 from keldysh_jax.models.model import Model
 from keldysh_jax.options.model import (
     INTERACTIONS,
     SURROUNDINGS,
     AndersonOptions,
-    LeadOptions,
 )
 
 Description = dict[str, Any]
 
-_SIDES = ("left", "right")
 _OF_ORBITALS = ("levels", "delta", *SURROUNDINGS, "wide_part")
 _INTERACTIONS: dict[str, Any] = {
     "kanamori": Kanamori,
@@ -54,7 +52,8 @@ def describe_bath(bath: Bath) -> Description:
         return {"shape": bath.name} | {name: known(x) for name, x in bath.parameters.items()}
     if isinstance(bath, TabulatedBath):
         offset = {"offset": known(bath.offset)} if known(bath.offset) else {}
-        return {"shape": "table", "nu": bath.nu, "values": bath.values} | offset
+        axis = {"axis": bath.axis} if bath.axis != "real" else {}
+        return {"shape": "table", "nu": bath.nu, "values": bath.values} | offset | axis
     if isinstance(bath, Broadened):
         return {"shape": "broadened", "bath": describe_bath(bath.bath), "share": known(bath.share)}
     return {"shape": "wide"}
@@ -96,6 +95,20 @@ def _describe_orbitals(model: Impurity) -> Description:
     return description | {"interaction": {"kind": kind} | interaction}
 
 
+def _describe_lead(lead: Lead) -> Description:
+    description = {name: _plain(getattr(lead, name)) for name in ("coupling", "mu", "T")}
+    if lead.bath is not None:
+        description["bath"] = describe_bath(lead.bath)
+    if lead.polarisation is not None:
+        description["polarisation"] = known(lead.polarisation)
+    return description
+
+
+def _build_lead(description: Mapping[str, Any]) -> Lead:
+    bath = description.get("bath")
+    return Lead(**{**description, "bath": bath and build_bath(bath)})
+
+
 def describe_model(model: Model) -> Description:
     """The model as nested dictionaries of numbers, names and arrays."""
     description: Description = {}
@@ -106,8 +119,7 @@ def describe_model(model: Model) -> Description:
     description["bath"] = baths[0] if len(baths) == 1 else {str(k): x for k, x in enumerate(baths)}
     if model.leads:
         description["leads"] = {
-            side: {name: _plain(getattr(lead, name)) for name in LeadOptions.declared()}
-            for side, lead in zip(_SIDES, model.leads, strict=True)
+            side: _describe_lead(lead) for side, lead in zip(SIDES, model.leads, strict=True)
         }
     return description
 
@@ -135,7 +147,7 @@ def build_model(description: Mapping[str, Any]) -> Model:
         one_each = (build_bath(bath[str(k)]) for k in range(len(bath)))
         arguments["bath"] = build_bath(bath) if "shape" in bath else list(one_each)
     if "leads" in arguments:
-        arguments["leads"] = [Lead(**arguments["leads"][side]) for side in _SIDES]
+        arguments["leads"] = [_build_lead(arguments["leads"][side]) for side in SIDES]
     if not has_orbitals:
         return Anderson(**arguments)
     wide_part = arguments.pop("wide_part", 0.0)

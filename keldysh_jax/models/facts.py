@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass
 
-from keldysh_jax._util.tracing import Scalar, known
+import equinox as eqx
+import numpy as np
+
+from keldysh_jax._util.tracing import Scalar, is_traced, known
 from keldysh_jax.models.baths.bath import WideBand
-from keldysh_jax.models.model import Model, has_edges
+from keldysh_jax.models.baths.probing import check_bath, is_even, is_users
+from keldysh_jax.models.leads import both, is_polarised
+from keldysh_jax.models.model import Model, centred_baths, has_edges, width
 from keldysh_jax.models.orbitals import Orbitals
 from keldysh_jax.models.reservoirs import has_proportional_leads, reservoirs
 
@@ -19,8 +24,10 @@ class Facts:
     spin_symmetric: bool
     real: bool  # symmetric under time reversal
     edges: bool  # whether a band ends somewhere
+    narrow: bool  # whether a peak of G may be much narrower than Δ
     proportional_leads: bool
     pattern: Orbitals
+    traced: bool  # under jit, vmap or grad
 
 
 def facts_of(model: Model) -> Facts:
@@ -28,20 +35,35 @@ def facts_of(model: Model) -> Facts:
         equilibrium=in_equilibrium(model),
         driven=any(map(known, _drives(model))),
         particle_hole=is_particle_hole_symmetric(model),
-        spin_symmetric=known(model.field) == 0,
+        spin_symmetric=known(model.field) == 0 and not is_polarised(model.leads),
         real=model.is_real(),
         edges=has_edges(model),
+        narrow=may_be_narrow(model),
         proportional_leads=has_proportional_leads(model),
         pattern=model.pattern(),
+        traced=is_traced(model),
     )
 
 
 def is_wide(model: Model) -> bool:
-    return all(isinstance(bath, WideBand) for bath in model.baths())
+    return all(
+        isinstance(bath, WideBand) and not is_users(bath) for bath, _ in centred_baths(model)
+    )
+
+
+def may_be_narrow(model: Model) -> bool:
+    """Whether a peak of G may be much narrower than Δ: where a bath or a lead couples weakly."""
+    return not (is_wide(model) and model.has_one_delta() and not is_polarised(model.leads))
 
 
 def has_even_baths(model: Model) -> bool:
-    return all(bath.symmetric for bath in model.baths())
+    return all(is_even(bath) for bath, _ in centred_baths(model))
+
+
+def check_baths(model: Model, formalism: str) -> None:
+    """Refuse the baths that the formalism cannot take, and warn of those that mislead a grid."""
+    for bath, _ in centred_baths(model):
+        check_bath(bath, formalism, known(model.T), known(width(model)))
 
 
 def _drives(model: Model) -> list[Scalar]:
@@ -55,13 +77,19 @@ def in_equilibrium(model: Model) -> bool:
     return all(known(x) == 0 for x in _drives(model))
 
 
+def _leads_mirror_each_other(model: Model) -> bool:
+    """Whether ν → −ν takes one lead into the other, if their baths are even."""
+    (_, mu_left, T_left), (_, mu_right, T_right) = reservoirs(model)
+    left, right = both(model.leads)
+    differences = [mu_left + mu_right, left.coupling - right.coupling]
+    differences += [T_left - T_right] if model.leads else []
+    equal = all(np.ndim(x) == 0 and known(x) == 0 for x in differences)
+    return equal and bool(known(eqx.tree_equal(left.bath, right.bath)))
+
+
 def is_particle_hole_symmetric(model: Model) -> bool:
-    """Whether the symmetry is known to hold. A traced parameter may break it."""
-    left, right = reservoirs(model)
-    mirrored = (left[1] + right[1], left[0] - right[0]) + (
-        (left[2] - right[2],) if model.leads else ()
-    )
-    mirror_each_other = has_proportional_leads(model) and all(known(x) == 0 for x in mirrored)
-    odd_distribution = mirror_each_other or known(left[1]) == known(right[1]) == 0
-    at_half_filling = model.is_centred() and known(model.field) == 0
-    return at_half_filling and has_even_baths(model) and odd_distribution
+    """Whether the symmetry is known to hold, together with that of the spins."""
+    if not model.is_centred() or known(model.field) != 0 or is_polarised(model.leads):
+        return False
+    unbiased = all(known(mu) == 0 for _, mu, _ in reservoirs(model))
+    return (unbiased or _leads_mirror_each_other(model)) and has_even_baths(model)

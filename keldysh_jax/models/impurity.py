@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Inexact
 
 from keldysh_jax._util.text import table
 from keldysh_jax._util.tracing import (
@@ -25,7 +24,7 @@ from keldysh_jax.models.baths.analytic import bath_name
 from keldysh_jax.models.baths.bath import Bath, checked_bath
 from keldysh_jax.models.interactions import GivenTensor, Interaction, half_filled_field
 from keldysh_jax.models.leads import Lead, checked_leads, lead_rows
-from keldysh_jax.models.model import NARROWEST, Model, typical
+from keldysh_jax.models.model import NARROWEST, Model, damping_by_spin, typical
 from keldysh_jax.models.orbitals import Orbitals, conserved
 from keldysh_jax.options.hints import explains_names
 from keldysh_jax.options.model import SURROUNDINGS, AndersonOptions
@@ -126,19 +125,9 @@ class Impurity(Model):
         return self.bath if isinstance(self.bath, tuple) else (self.bath,)
 
     def _with_shapes(self, shapes: Inexact[Any, "#n *m"], wide: complex) -> Inexact[Any, "n n *m"]:
-        """Δ, with each orbital's own part times its shape, and the wide part times `wide`."""
         one = np.eye(self.orbitals).reshape(self.orbitals, -1, *[1] * (shapes.ndim - 1))
         own = self._delta().reshape(one.shape) - self.wide_part * one
         return own * shapes[:, None] + wide * self.wide_part * one
-
-    def hybridisation(self, z: Complex[Array, "*m"]) -> Complex[Array, "n*n *m"]:
-        shapes = jnp.stack([bath.shape(z) for bath in self.baths()])
-        return self._with_shapes(shapes, -1j).reshape(self.orbitals**2, *z.shape)
-
-    def damping(self) -> Inexact[Any, "n n"]:
-        heights = [bath.height() for bath in self.baths()]
-        xp = jnp if any(map(is_tracer, heights)) else np
-        return self._with_shapes(xp.asarray(heights), 1.0)
 
     def typical_delta(self) -> Scalar:
         return typical(self._delta())
@@ -250,12 +239,18 @@ def checked(model: Impurity) -> Impurity:
 
 def require_damping(model: Model) -> None:
     """Refuse a state that no lead reaches: on the real axis nothing would say how it is filled."""
-    level, damping = model.level(), model.damping()
-    if model.has_one_delta() or is_tracer(level) or is_tracer(damping):
+    level, damping = model.level(), damping_by_spin(model)
+    if is_tracer(level) or is_tracer(damping) or (model.has_one_delta() and len(damping) == 1):
         return
     poles, states = np.linalg.eig(level - 1j * np.asarray(damping))
-    if -poles.imag.max() < NARROWEST * typical(np.asarray(damping)):
-        orbitals = np.flatnonzero(np.abs(states[:, poles.imag.argmax()]) > 1e-3).tolist()
+    spin, narrowest = np.unravel_index(poles.imag.argmax(), poles.shape)
+    if -poles.imag.max() < NARROWEST * typical(np.asarray(damping).mean(0)):
+        orbitals = np.flatnonzero(np.abs(states[spin, :, narrowest]) > 1e-3).tolist()
+        if -poles[spin - 1].imag.max() > NARROWEST * typical(np.asarray(damping[spin - 1])):
+            raise InputError(
+                f"the leads' polarisation leaves spin {'↑↓'[spin]} coupled to no lead, which the "
+                "keldysh formalism needs: lower it, or use formalism matsubara with T > 0"
+            )
         raise InputError(
             f"a state on the orbitals {orbitals} is coupled to no lead, which the keldysh "
             "formalism needs: give it a delta or a hopping, or use formalism matsubara with T > 0"

@@ -10,7 +10,15 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from keldysh_jax._util.tracing import Scalar, is_tracer, library
 from keldysh_jax.models.baths.bath import Bath
-from keldysh_jax.models.leads import Lead
+from keldysh_jax.models.leads import (
+    Lead,
+    are_plain,
+    both,
+    have_own_baths,
+    potentials,
+    shares,
+    spin_factors,
+)
 from keldysh_jax.models.orbitals import Orbitals
 from keldysh_jax.numerics import lines
 
@@ -63,12 +71,19 @@ class Model(eqx.Module):
         """The one bath of all orbitals, or that of each."""
 
     @abc.abstractmethod
-    def hybridisation(self, z: Complex[Array, "*m"]) -> Complex[Array, "n*n *m"]:
-        """Δ(z), as lines."""
+    def _with_shapes(self, shapes: Inexact[Any, "#n *m"], wide: complex) -> Inexact[Any, "n n *m"]:
+        """Δ times the value of each orbital's bath, or times `wide` where a Δ-flow has added it."""
 
-    @abc.abstractmethod
+    def hybridisation(self, z: Complex[Array, "*m"]) -> Complex[Array, "line *m"]:
+        """Δ(z) of both leads together, as lines: for ↑ and ↓ if a lead is polarised."""
+        if are_plain(self.leads):
+            return _hybridisation_with(self, self.baths(), z).reshape(self.orbitals**2, *z.shape)
+        left, right = lead_hybridisations(self, z)
+        return left + right
+
     def damping(self) -> Inexact[Any, "n n"]:
-        """The largest −ImΔᴿ(ν) of each bath."""
+        """The largest −ImΔᴿ(ν) of each bath, in the mean over the spins."""
+        return damping_by_spin(self).mean(0)
 
     @abc.abstractmethod
     def typical_delta(self) -> Scalar:
@@ -135,8 +150,70 @@ def width(model: Model) -> Float[Array, ""]:
     return xp.where(delta > 0, damping, thermal)
 
 
+def lead_baths(model: Model) -> list[tuple[tuple[Bath, ...], Scalar]]:
+    """For each lead, its one bath or that of each orbital, and the frequency of their centre."""
+    return [
+        (model.baths(), 0.0) if lead.bath is None else ((lead.bath,), mu)
+        for lead, mu in zip(both(model.leads), potentials(model.leads, model.bias), strict=True)
+    ]
+
+
+def centred_baths(model: Model) -> list[tuple[Bath, Scalar]]:
+    """All baths to which the orbitals couple, with their centres."""
+    groups = lead_baths(model)[: 2 if have_own_baths(model.leads) else 1]
+    return [(bath, centre) for baths, centre in groups for bath in baths]
+
+
+def _hybridisation_with(
+    model: Model, baths: tuple[Bath, ...], z: Complex[Array, "*m"]
+) -> Complex[Array, "n n *m"]:
+    return model._with_shapes(jnp.stack([bath.shape(z) for bath in baths]), -1j)
+
+
+def _damping_with(model: Model, baths: tuple[Bath, ...]) -> Inexact[Any, "n n"]:
+    heights = [bath.height() for bath in baths]
+    return model._with_shapes((jnp if any(map(is_tracer, heights)) else np).asarray(heights), 1.0)
+
+
+def _lead_parts(model: Model, wholes: list[Any]) -> list[Inexact[Any, "spins n n ..."]]:
+    """Each lead's part for each spin, from the Δ that it would give if it were the only lead."""
+    parts = zip(wholes, shares(model.leads), spin_factors(model.leads), strict=True)
+    return [
+        (by_spin[:, None] * share).reshape(len(by_spin), -1, *[1] * (whole.ndim - 1)) * whole
+        for whole, share, by_spin in parts
+    ]
+
+
+def lead_hybridisations(model: Model, z: Complex[Array, "*m"]) -> list[Complex[Array, "line *m"]]:
+    """Δ_lσ(z) = (1 ± p_l) share_l Δ shape_l(z − μ_l). Only a lead's own bath moves with μ_l."""
+    wholes = [_hybridisation_with(model, baths, z - centre) for baths, centre in lead_baths(model)]
+    return [lines.as_lines(part) for part in _lead_parts(model, wholes)]
+
+
+def damping_by_spin(model: Model) -> Inexact[Any, "spins n n"]:
+    """The largest −ImΔᴿ(ν) of each bath: for ↑ and ↓ if a lead is polarised, or else once."""
+    if are_plain(model.leads):
+        return _damping_with(model, model.baths())[None]
+    left, right = _lead_parts(model, [_damping_with(model, x) for x, _ in lead_baths(model)])
+    return left + right
+
+
 def band_edges(model: Model) -> list[Scalar]:
-    return [edge for bath in model.baths() for edge in bath.features()]
+    """The baths' features. A symmetric bath at ν = 0 names one of each mirrored pair."""
+    if not have_own_baths(model.leads):
+        return [edge for bath in model.baths() for edge in bath.features()]
+    return all_band_edges(model)
+
+
+def all_band_edges(model: Model) -> list[Scalar]:
+    """The same with both of each pair."""
+    return [
+        centre + sign * edge
+        for sign in (1, -1)
+        for bath, centre in centred_baths(model)
+        for edge in bath.features()
+        if sign > 0 or bath.symmetric
+    ]
 
 
 def has_edges(model: Model) -> bool:
@@ -153,7 +230,8 @@ def levels_by_spin(model: Model, spins: int) -> Inexact[Array, " line"]:
 def bare_propagator(model: Model, z: Complex[Array, "*m"], spins: int) -> Complex[Array, "line *m"]:
     """G₀(z) = (z − ε ∓ h − Δ(z))⁻¹, for ↑ alone or for ↑ and ↓."""
     n, levels = model.orbitals, levels_by_spin(model, spins).reshape(-1, *[1] * z.ndim)
-    hybridisation = jnp.concatenate([model.hybridisation(z)] * spins)
+    hybridisation = model.hybridisation(z)
+    hybridisation = jnp.concatenate([hybridisation] * (len(levels) // len(hybridisation)))
     if has_edges(model):
         z = z + 1j * NARROWEST * width(model)
     return lines.inverse(z * lines.one_like(levels, n) - levels - hybridisation, n)

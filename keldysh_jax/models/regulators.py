@@ -1,14 +1,20 @@
 """Regulators: a path Λ → G₀(Λ) that ends at the model (Sec. III C). JAX supplies dG₀/dΛ."""
 
 import abc
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
-from keldysh_jax._util.tracing import Scalar, known, parameter, replaced
-from keldysh_jax.models.model import Model, strength
+from keldysh_jax._util.tracing import Scalar, is_tracer, known, parameter, replaced
+from keldysh_jax.errors import InputError, ValidityWarning, warn
+from keldysh_jax.models.facts import Facts, facts_of
+from keldysh_jax.models.model import Model, bare_propagator, strength, width
+from keldysh_jax.numerics import lines
 from keldysh_jax.options.regulators import RegulatorOptions, check_regulator, check_span
 
 
@@ -16,7 +22,8 @@ class Regulator(eqx.Module):
     """The base class of all flows. Override `span`, and `model_at` or `bare_propagator`.
 
     The other members have defaults that are safe for any regulator. The built-in flows use
-    nothing but this interface.
+    nothing but this interface. A flow first probes a subclass: it uses only the symmetries that
+    G₀(Λ) keeps, and warns if G₀(Λ) is not that of the model for which a layer stands.
 
     Example:
         >>> class Damping(kj.Regulator):
@@ -262,3 +269,85 @@ REGULATORS: dict[str, type[Regulator]] = {
     "temperature": TemperatureFlow,
     "frequency": FrequencyFlow,
 }
+
+_PROBES = np.geomspace(1.0123e-2, 1.0123e2, 17)  # frequencies, in units of the level's width
+_PLACES = (0.0, 0.37, 0.83, 1.0)  # along the flow, off the round values at which Λ may be special
+_ROUNDING = 1e-10  # of the largest |G₀|: a smaller asymmetry is none
+_SAME_MODEL = 1e-4  # of the same: the error that a flow may add by ending beside its model
+
+
+def _differ(a: Any, b: Any, tolerance: float) -> bool:
+    """Entries that the model leaves at 0 may have become NaN, and do not count."""
+    return bool(np.nanmax(np.abs(a - b)) > tolerance * np.nanmax(np.abs(a)))
+
+
+def _shared_with(own: Facts, facts: Facts, imaginary: bool) -> Facts:
+    """Those of the facts that the model at one Λ has too."""
+    if imaginary and own.driven:
+        raise InputError("the regulator leads out of equilibrium: use formalism keldysh")
+    return replace(
+        facts,
+        equilibrium=facts.equilibrium and own.equilibrium,
+        particle_hole=facts.particle_hole and own.particle_hole,
+        spin_symmetric=facts.spin_symmetric and own.spin_symmetric,
+        narrow=facts.narrow or own.narrow,
+    )
+
+
+def _kept_by(matrices: Complex[np.ndarray, "2 n n m"], facts: Facts, imaginary: bool) -> Facts:
+    """Those of the facts that a regulated G₀ keeps at the probes."""
+    filled = np.argwhere((np.abs(matrices) > 0).any((0, 3))).tolist()
+    if not set(map(tuple, filled)) <= set(facts.pattern.lines):
+        raise InputError(
+            "the regulator joins orbitals that the model keeps apart: give the model a small "
+            "hopping between them"
+        )
+    mirrored = -(matrices if imaginary else matrices[..., ::-1]).conj()
+    return replace(
+        facts,
+        particle_hole=facts.particle_hole and not _differ(matrices, mirrored, _ROUNDING),
+        spin_symmetric=facts.spin_symmetric and not _differ(matrices[0], matrices[1], _ROUNDING),
+        real=facts.real and not _differ(matrices, matrices.swapaxes(1, 2), _ROUNDING),
+    )
+
+
+def _warn_of_another_model(regulator: Regulator, lam: Scalar, meant: str) -> None:
+    warn(
+        f"G₀ of {type(regulator).__name__} at Λ = {float(lam):g} is not that of {meant}, so that "
+        "layer is the solution of another problem",
+        ValidityWarning,
+    )
+
+
+def facts_along(regulator: Regulator, model: Model, facts: Facts, formalism: str) -> Facts:
+    """Those of a model's facts that hold all along its flow. A user's regulator is probed."""
+    facts = replace(facts, particle_hole=facts.particle_hole and regulator.keeps_particle_hole)
+    if type(regulator) in REGULATORS.values():
+        return facts
+    imaginary = formalism == "matsubara"
+    with jax.ensure_compile_time_eval():
+        first, last = regulator.span(model)
+        probes = 1j * _PROBES if imaginary else np.r_[-_PROBES[::-1], _PROBES] + 0j
+        z = jnp.asarray(probes * width(model))
+        for place in _PLACES:
+            lam = (1 - place) * first + place * last
+            current = regulator.model_at(model, lam)
+            g0 = regulator.bare_propagator(bare_propagator(current, z, 2), z, lam)
+            facts = _shared_with(facts_of(current), facts, imaginary)
+            if is_tracer(g0):  # then only a regulator's own axis for the spin can be seen
+                of_one = bare_propagator(current, z, 2)[: len(g0) // 2]
+                alike = len(regulator.bare_propagator(of_one, z, lam)) == len(of_one)
+                return replace(
+                    facts, particle_hole=False, spin_symmetric=facts.spin_symmetric and alike
+                )
+            facts = _kept_by(lines.as_matrices(np.asarray(g0), model.orbitals), facts, imaginary)
+            if place == 1:
+                if _differ(bare_propagator(model, z, 2), g0, _SAME_MODEL):
+                    _warn_of_another_model(regulator, lam, "the model (check span)")
+            elif place > 0 and regulator.physical_layers:
+                of_layer = bare_propagator(regulator.layer_model(model, lam), z, 2)
+                if _differ(regulator.layer_scale(model, lam) * of_layer, g0, _SAME_MODEL):
+                    _warn_of_another_model(
+                        regulator, lam, "its layer_model (check physical_layers)"
+                    )
+    return facts

@@ -8,45 +8,39 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from keldysh_jax._util.tracing import Scalar, is_tracer
-from keldysh_jax.models.leads import Lead
-from keldysh_jax.models.model import Model, width
+from keldysh_jax.models.baths.probing import require_real_frequencies
+from keldysh_jax.models.leads import are_plain, both, potentials, shares
+from keldysh_jax.models.model import Model, centred_baths, lead_hybridisations, width
 from keldysh_jax.numerics import lines
 
 COLDEST = 5e-9
 """T = 0 is a Fermi step this wide, in units of Δ, so that it has a derivative in the bias."""
 
 
-def has_proportional_leads(model: Model) -> bool:
-    """Whether each lead has the same share of every orbital's Δ."""
+def _have_one_coupling(model: Model) -> bool:
     return all(np.ndim(lead.coupling) == 0 for lead in model.leads or ())
 
 
-def _shares(model: Model) -> list[Any]:
-    """Each lead's share of Δ: a number, or one for each orbital."""
-    left, right = (lead.coupling for lead in model.leads or (Lead(), Lead()))
-    idle = left + right == 0  # such an orbital has no Δ to share
-    return [(coupling + idle / 2) / (left + right + idle) for coupling in (left, right)]
+def has_proportional_leads(model: Model) -> bool:
+    """Whether each lead has the same share of Δ for all orbitals, spins and frequencies."""
+    return _have_one_coupling(model) and are_plain(model.leads)
 
 
 def reservoirs(model: Model) -> list[tuple[Scalar, Scalar, Scalar]]:
     """(share of the whole Δ, chemical potential, temperature) of the left and the right lead."""
-    shares = _shares(model)
-    if not has_proportional_leads(model):
+    parts = shares(model.leads)
+    if not _have_one_coupling(model):
         weights = model.damping().diagonal().real + 1e-300
-        shares = [(share * weights).sum() / weights.sum() for share in shares]
-    leads = model.leads or (Lead(), Lead())
-    return [
-        (share, lead.mu + sign * model.bias / 2, model.T if lead.T is None else lead.T)
-        for share, lead, sign in zip(shares, leads, (1, -1), strict=True)
-    ]
+        parts = [(share * weights).sum() / weights.sum() for share in parts]
+    temperatures = [model.T if lead.T is None else lead.T for lead in both(model.leads)]
+    return list(zip(parts, potentials(model.leads, model.bias), temperatures, strict=True))
 
 
-def lead_couplings(model: Model, nu: Float[Array, "*m"]) -> list[Inexact[Array, "n*n *m"]]:
-    """−ImΔᴿ(ν) of the left and the right lead, as lines."""
-    n = model.orbitals
-    whole = -lines.imaginary_part(model.hybridisation(nu + 0j), n)
-    by_row = [jnp.repeat(jnp.broadcast_to(share, n), n) for share in _shares(model)]
-    return [share.reshape(-1, *[1] * nu.ndim) * whole for share in by_row]
+def lead_couplings(model: Model, nu: Float[Array, "*m"]) -> list[Inexact[Array, "line *m"]]:
+    """−ImΔᴿ(ν) of the left and the right lead, as lines: for ↑ and ↓ if either is polarised."""
+    for bath, _ in centred_baths(model):
+        require_real_frequencies(bath)
+    return [-lines.imaginary_part(x, model.orbitals) for x in lead_hybridisations(model, nu + 0j)]
 
 
 def step_width(model: Model, T: Scalar) -> Float[Any, ""]:
@@ -69,7 +63,7 @@ def distribution(model: Model, nu: Float[Array, "*m"]) -> Float[Array, "*m"]:
     return left * f_left + right * f_right
 
 
-def imbalance(model: Model, nu: Float[Array, "*m"]) -> Inexact[Array, "n*n *m"]:
+def imbalance(model: Model, nu: Float[Array, "*m"]) -> Inexact[Array, "line *m"]:
     """ImΔᴷ − 2F ImΔᴿ = −2 Σ_l (F_l − F) Δ_l. It is 0 for proportional leads, or in equilibrium."""
     (left, right), F = lead_couplings(model, nu), distribution(model, nu)
     f_left, f_right = lead_distributions(model, nu)

@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 
 from keldysh_jax._util.tracing import library
 from keldysh_jax.green.self_energy import SelfEnergy
-from keldysh_jax.models.model import Model, levels_by_spin, strength
+from keldysh_jax.models.model import Model, damping_by_spin, levels_by_spin, strength
 from keldysh_jax.models.reservoirs import step_width
 from keldysh_jax.numerics import lines
 from keldysh_jax.observables.nodes import dynamic_sigma
@@ -119,6 +119,6 @@ def friedel(model: Model, samples: Samples, sigma: SelfEnergy) -> float:
     n, middle = sigma.orbitals, len(sigma.mesh.sigma) // 2
     at_zero = lines.real_part(np.asarray(sigma.values)[:, middle, 0, sigma.formalism.retarded], n)
     static = lines.as_matrices(np.asarray(levels_by_spin(model, sigma.spins)) + at_zero, n)
-    poles = np.linalg.eigvals(static - 1j * np.asarray(model.damping()))
+    poles = np.linalg.eigvals(static - 1j * np.asarray(damping_by_spin(model)))
     phase = np.arctan2(np.abs(poles.imag), poles.real).sum(1)
     return float(np.abs(phase / np.pi - samples.occupation.reshape(-1, n).sum(1)).max())

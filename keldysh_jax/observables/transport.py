@@ -44,11 +44,11 @@ class _Integrand(NamedTuple):
 
 def _integrand(g: Green) -> _Integrand:
     (nu, weights), n = dressed_line(g.model, g.sigma), g.model.orbitals
-    values = 2 * lines.as_matrices(g(nu), n).mean(0).reshape(n * n, len(nu), 2, 2)
-    couplings = jnp.stack([lines.transposed(x, n) for x in lead_couplings(g.model, nu)])
+    values = lines.as_matrices(g(nu), n)
+    couplings = jnp.stack([lines.as_matrices(x, n) for x in lead_couplings(g.model, nu)])
 
-    def traced(x: Complex[Array, "n*n m"]) -> Float[Array, "2 m"]:
-        return -weights * (couplings * x).sum(1).imag / jnp.pi
+    def traced(x: Complex[Array, "spins n n m"]) -> Float[Array, "2 m"]:
+        return -2 * weights * (couplings * x.swapaxes(1, 2)).sum((2, 3)).mean(1).imag / jnp.pi
 
     return _Integrand(nu, traced(values[..., 1, 0]), traced(values[..., 1, 1]) / 2)
 

@@ -17,6 +17,22 @@ class LeadOptions(Options):
     )
     mu: float = option(Number(), "The chemical potential, to which `bias` adds ±V/2", default=0.0)
     T: float | None = option(Number(minimum=0), "The temperature", unset="the model's")
+    bath: Any = option(
+        Part("[keys](#modelbath)"),
+        "The lead's own band, centred on its chemical potential",
+        unset="the model's",
+    )
+    polarisation: float = option(
+        Number(),
+        "p from −1 to 1: the coupling is 1 + p times as large for ↑, and 1 − p for ↓",
+        default=0.0,
+    )
+
+    def check_together(self) -> None:
+        if abs(self.polarisation) > 1:
+            raise InputError(
+                f"a lead's polarisation must be from -1 to 1, not {self.polarisation:g}"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,8 +8,10 @@ from keldysh_jax.result.solved import Solved, SolvedRun, is_resolved, layers_of
 from keldysh_jax.solvers.family import family_of
 
 
-def _without_tables(bath: dict[str, Any]) -> dict[str, Any]:
-    kept = {name: value for name, value in bath.items() if name not in ("nu", "values")}
+def _without_tables(part: dict[str, Any]) -> dict[str, Any]:
+    """The description of a model, or of a part of it, without the rows of its baths."""
+    rows = ("nu", "values") if part.get("shape") == "table" else ()
+    kept = {name: value for name, value in part.items() if name not in rows}
     return {name: _without_tables(x) if isinstance(x, dict) else x for name, x in kept.items()}
 
 
@@ -23,7 +25,7 @@ def layer_figures(solved: Solved) -> dict[str, Any]:
     model = describe_model(solved.model)
     figures = {
         "lambda": solved.figures.get("lambda"),
-        "model": plain_numbers(solved.model) | model | {"bath": _without_tables(model["bath"])},
+        "model": plain_numbers(solved.model) | _without_tables(model),
         "physical": solved.recipe.physical,
         "rung": solved.recipe.rung,
         **solved.recipe.level,

@@ -87,7 +87,7 @@ def test_round_trip_of_every_section(load, tmp_path, output):
     assert config["output"] == output
     assert config["model"]["bath"]["file"] == str(tmp_path.resolve() / "spectrum.csv")
     assert config["model"]["bath"]["columns"] == ["ω (eV)", "2", 3]
-    assert config["model"]["leads"][1] == dict(coupling=2, mu=-1, T=None)
+    assert config["model"]["leads"][1] == dict(coupling=2, mu=-1, T=None, bath=None, polarisation=0)
     assert (config["flow"]["loops"], config["grid"]["nu_scales"]) == ("inf", [2])
     assert swept_parameters(config["model"]) == {"U": [1, 2.5]}
     assert load(dump_config(config), command="parquet") == config

@@ -19,7 +19,7 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.options.solver_table import SOLVERS
 
 _NOT_RECORDED = ("output", "checkpoint_interval", "devices", "distributed")
-_INPUT_FILES = ("model.bath.file", "fit.data")
+_INPUT_FILES = ("file", "data")  # the keys of a bath and of a fit
 
 LIMITS = ("fit.max_steps", *(f"{x.name}.{key}" for x in SOLVERS.values() for key in x.limits))
 """They decide only when a run gives up. With another value, it is the same run."""
@@ -55,6 +55,12 @@ def _restricted(tree: Any, like: Any) -> Any:
     return tree
 
 
+def _without_files(tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: _without_files(x) for key, x in tree.items() if key not in _INPUT_FILES}
+    return list(map(_without_files, tree)) if isinstance(tree, list) else tree
+
+
 def changed_keys(stored: Config, command: str, config: Config) -> list[str]:
     """The dotted keys in which a config differs from the identity that an earlier run stored.
 
@@ -80,4 +86,4 @@ def is_written_config(text: str, stored: Config) -> bool:
         return False
     if not isinstance(config, dict) or dump_config(config) != text:
         return False
-    return set(differences(stored, _restricted(config, stored))) <= set(_INPUT_FILES)
+    return not differences(_without_files(stored), _without_files(_restricted(config, stored)))

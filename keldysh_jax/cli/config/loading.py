@@ -97,9 +97,9 @@ def differences(a: Config, b: Config) -> list[str]:
 
 
 def baths_of(model: Config) -> list[Config]:
-    """The sections of no bath, of one, or of one for each orbital."""
-    bath = model["bath"]
-    return bath if isinstance(bath, list) else [bath] if bath else []
+    """The sections of all baths: the model's or each orbital's, and the leads' own."""
+    own = model["bath"] if isinstance(model["bath"], list) else [model["bath"]]
+    return list(filter(None, [*own, *(lead["bath"] for lead in model["leads"] or ())]))
 
 
 class _Dumper(yaml.SafeDumper):

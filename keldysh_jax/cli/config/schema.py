@@ -293,14 +293,7 @@ class Section:
         return f"the keys are {', '.join(self.options)}"
 
 
-LEAD = Section(LeadOptions.declared())
 SWEPT_RANGE = Section(RANGE)
-
-
-def _leads(name: str, node: Node) -> list[dict[str, Any]]:
-    if not isinstance(node.value, list) or len(node.value) != 2:
-        raise node.error(f"{name} must be a list of two, such as [{{mu: 0.5}}, {{mu: -0.5}}]")
-    return [LEAD("a lead", replace(n, value={}) if n.is_null else n) for n in node.value]
 
 
 BATH_SHAPES: dict[str, type[Options]] = {
@@ -334,6 +327,15 @@ INTERACTION = Section(
     matrix=_array,
     values=_array,
 )
+
+
+LEAD = Section(LeadOptions.declared(), bath=_BATH)
+
+
+def _leads(name: str, node: Node) -> list[dict[str, Any]]:
+    if not isinstance(node.value, list) or len(node.value) != 2:
+        raise node.error(f"{name} must be a list of two, such as [{{mu: 0.5}}, {{mu: -0.5}}]")
+    return [LEAD("a lead", replace(n, value={}) if n.is_null else n) for n in node.value]
 
 
 def _baths(name: str, node: Node) -> dict[str, Any] | list[dict[str, Any]]:

@@ -13,7 +13,6 @@ from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.api.sweep import Method, PointStore, run_sweep
 from keldysh_jax.cli.config.loading import (
     Config,
-    baths_of,
     solver_of,
     values_for,
 )
@@ -46,6 +45,10 @@ def _bath(section: Config) -> Bath:
         raise InputError(f"{file}: {error}") from None
 
 
+def _lead(section: Config) -> Lead:
+    return Lead(**section | {"bath": section["bath"] and _bath(section["bath"])})
+
+
 def _impurity(section: Config) -> Impurity:
     arguments: Config = section | {"interaction": build_interaction(section["interaction"])}
     gate = arguments.pop("eps_d")
@@ -61,9 +64,9 @@ def _grid(section: Config) -> SweepGrid:
 
 
 def _models(section: Config, grid: SweepGrid) -> list[Model]:
-    baths = list(map(_bath, baths_of(section)))
-    bath = baths if isinstance(section["bath"], list) else next(iter(baths), None)
-    leads = section["leads"] and [Lead(**lead) for lead in section["leads"]]
+    given = section["bath"]
+    bath = list(map(_bath, given)) if isinstance(given, list) else given and _bath(given)
+    leads = section["leads"] and list(map(_lead, section["leads"]))
     points: list[Config] = [
         at_point(section, grid.values_at(k)) | {"bath": bath, "leads": leads}
         for k in range(math.prod(grid.shape))

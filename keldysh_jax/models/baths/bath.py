@@ -14,19 +14,21 @@ from keldysh_jax.errors import InputError
 class Bath(eqx.Module):
     """A hybridisation function in units of Δ. A subclass gives `shape`, and `features` if any.
 
+    A solver first probes the subclass. It finds out whether it is symmetric, refuses a wrong sign,
+    and warns if it is not analytic, or has a `height` or an edge that it does not state.
+
     A result file cannot hold a subclass of your own; it can hold a `TabulatedBath`.
 
     Example:
         >>> class Resonance(kj.Bath):
         ...     centre: float
-        ...     symmetric = False
         ...     def shape(self, z):
         ...         return 1 / (z - self.centre + 1j)
         >>> model = kj.Anderson(U=1.0, bath=Resonance(0.5))
     """
 
     symmetric: ClassVar[bool] = True
-    """Whether −Im shape is even in ν, which particle–hole symmetry needs."""
+    """Whether −Im shape may be even in ν. Particle–hole symmetry is used if probes confirm it."""
 
     @abc.abstractmethod
     def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:

@@ -7,15 +7,21 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from keldysh_jax._util import validation
-from keldysh_jax._util.tracing import Scalar, known, parameter
+from keldysh_jax._util.tracing import Scalar, is_tracer, known, parameter
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.baths.bands import DIVERGENT
 from keldysh_jax.models.baths.bath import Bath
+from keldysh_jax.models.baths.imaginary_table import ImaginaryTable, imaginary_table
 from keldysh_jax.models.baths.sharp_rows import sharp_rows
 from keldysh_jax.numerics.hilbert import Hilbert, hilbert
+
+ONLY_IMAGINARY = (
+    "the bath is a table of Δ(iν) on the imaginary axis, which does not fix Δ at real frequencies: "
+    "use formalism matsubara, or give a table of Δᴿ(ν)"
+)
 
 
 class TabulatedBath(Bath):
@@ -29,6 +35,9 @@ class TabulatedBath(Bath):
         values: −ImΔᴿ(ν)/Δ, or the complex Δᴿ(ν)/Δ. A constant by which its real part exceeds
             that of Kramers–Kronig is added to `offset`; any other difference gives a warning.
         offset: a constant in ReΔᴿ/Δ, which shifts the level.
+        axis: with "imaginary", the values are Δ(iν)/Δ, or the real −ImΔ(iν)/Δ of an even band. They
+            are interpolated smoothly, and continued by a fitted tail. Such a bath serves the
+            Matsubara formalism only, at temperatures with πT at or above its first frequency.
 
     Example:
         >>> gapped = kj.TabulatedBath([-9, -0.5, -0.499, 0.499, 0.5, 9], [1, 1, 0, 0, 1, 1])
@@ -36,24 +45,36 @@ class TabulatedBath(Bath):
     """
 
     nu: Float[Array, " n"]
-    values: Float[Array, " n"]
+    values: Inexact[Array, " n"]
     offset: Scalar
-    _transform: Hilbert
-    _features: Float[Array, " 8"]
+    _transform: Hilbert | ImaginaryTable
+    _features: Float[Array, " k"]
     symmetric: ClassVar[bool] = False
 
-    def __init__(self, nu: ArrayLike, values: ArrayLike, *, offset: Scalar = 0.0) -> None:
+    def __init__(
+        self, nu: ArrayLike, values: ArrayLike, *, offset: Scalar = 0.0, axis: str = "real"
+    ) -> None:
+        axis = validation.choice("axis", axis, ("real", "imaginary"))
         mesh, column = _known_array(nu), _known_array(values)
         validation.number("offset", known(offset))
         _check_shapes(jnp.asarray(nu).shape, jnp.asarray(values).shape)
         if mesh is not None:
             _check_frequencies(mesh)
+        if column is not None and not np.isfinite(column).all():
+            raise InputError("the bath table holds a NaN or an infinite value")
+        self.offset = parameter(offset)
+        if axis == "imaginary":
+            if mesh is None:
+                raise InputError("the frequencies of a table of Δ(iν) must be plain numbers")
+            table = imaginary_table(mesh, jnp.asarray(values) if column is None else column)
+            self.nu, self.values, self._transform = table.nu, table.values, table
+            self._features = jnp.zeros(0)
+            return
         if mesh is not None and column is not None:
             _check_values(mesh, column)
         given = jnp.asarray(values)
         self.nu, self.values, real_part, self._features = _in_order(jnp.asarray(nu, float), given)
         self._transform = hilbert(self.nu, self.values, None if mesh is None else np.sort(mesh))
-        self.offset = parameter(offset)
         if jnp.iscomplexobj(given):
             self.offset = parameter(offset + _constant_in(real_part, self.nu, self._transform))
 
@@ -95,12 +116,26 @@ class TabulatedBath(Bath):
 
     def shape(self, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
         """As for any bath, but all of z must lie on one of the two axes."""
-        return self.offset + _table_at(self, jnp.asarray(z, complex))
+        z = jnp.asarray(z, complex)
+        if isinstance(self._transform, Hilbert):
+            return self.offset + _table_at(self._transform, self.nu, self.values, z)
+        if not is_tracer(z) and not np.imag(np.asarray(z)).all():
+            raise InputError(ONLY_IMAGINARY)
+        return self.offset + jnp.where(
+            z.imag > 0, self._transform.on_imaginary_axis(z.imag), jnp.nan
+        )
+
+    @property
+    def axis(self) -> str:
+        """Where the table gives Δ: on the "real" or on the "imaginary" axis."""
+        return "real" if isinstance(self._transform, Hilbert) else "imaginary"
 
     def height(self) -> Scalar:
-        return self.values.max()
+        return (self.values if self.axis == "real" else -self.values.imag).max()
 
     def extent(self) -> Scalar:
+        if self.axis == "imaginary":
+            return 0.0
         moments = [jnp.trapezoid(self.nu**k * self.values, self.nu) for k in (2, 0)]
         return jnp.sqrt(3 * moments[0] / moments[1])
 
@@ -108,21 +143,24 @@ class TabulatedBath(Bath):
         """Eight frequencies: the band's two ends, and then its sharpest places.
 
         Each gap edge, step or kink comes once. If there are fewer than six, the ends repeat.
+        A table on the imaginary axis has none.
         """
         return list(self._features)
 
 
 @jax.jit
-def _table_at(bath: TabulatedBath, z: Complex[Array, "*n"]) -> Complex[Array, "*n"]:
+def _table_at(
+    transform: Hilbert, nu: Array, weight: Array, z: Complex[Array, "*n"]
+) -> Complex[Array, "*n"]:
     def on_real_axis() -> Array:
-        value = bath._transform.on_real_axis(z.real)
+        value = transform.on_real_axis(z.real)
         for end, sign in (0, -1), (-1, 1):
-            jumps = bath.values[end] > 1e-6 * bath.height()
-            value = jnp.where(jumps & (z.real == bath.nu[end]), sign * DIVERGENT, value)
+            jumps = weight[end] > 1e-6 * weight.max()
+            value = jnp.where(jumps & (z.real == nu[end]), sign * DIVERGENT, value)
         return value
 
     def on_imaginary_axis() -> Array:
-        return bath._transform.on_imaginary_axis(z.imag)
+        return transform.on_imaginary_axis(z.imag)
 
     return jax.lax.cond(jnp.any(z.imag > 0), on_imaginary_axis, on_real_axis)
 
@@ -152,7 +190,9 @@ def _check_shapes(nu: tuple[int, ...], values: tuple[int, ...]) -> None:
 
 def _check_frequencies(nu: np.ndarray) -> None:
     if np.iscomplexobj(nu):
-        raise InputError("a bath table is on the real axis: its frequencies cannot be complex")
+        raise InputError(
+            "a bath table's frequencies cannot be complex: for Δ(iν), give ν and axis='imaginary'"
+        )
     if not np.isfinite(nu).all():
         raise InputError("the bath table holds a NaN or an infinite frequency")
     frequencies, counts = np.unique(nu, return_counts=True)
@@ -164,8 +204,6 @@ def _check_frequencies(nu: np.ndarray) -> None:
 
 
 def _check_values(nu: np.ndarray, values: np.ndarray) -> None:
-    if not np.isfinite(values).all():
-        raise InputError("the bath table holds a NaN or an infinite value")
     weight = -values.imag if np.iscomplexobj(values) else values
     if weight.max() > 0 and weight.min() >= -1e-8 * weight.max():
         return

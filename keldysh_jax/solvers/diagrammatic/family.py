@@ -98,7 +98,7 @@ def demand(
         CommonOptions.among(keywords),
         fermionic=is_iterated and APPROXIMATIONS[keywords.get("approximation", "full")].fermionic,
         particle_hole=not fitted,
-        regulated=regulator is not None and regulator.sharp_at_zero,
+        regulator=regulator,
     ).setup
     setup = replace(setup, devices=devices or setup.devices)
     if regulator is not None:

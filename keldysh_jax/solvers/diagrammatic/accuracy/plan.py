@@ -13,9 +13,10 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.green.formalisms import FORMALISMS
 from keldysh_jax.green.panels import Features
 from keldysh_jax.green.spin import SU2, U1
-from keldysh_jax.models.facts import Facts, facts_of
+from keldysh_jax.models.facts import Facts, check_baths, facts_of
 from keldysh_jax.models.impurity import require_damping
 from keldysh_jax.models.model import Model
+from keldysh_jax.models.regulators import Regulator, facts_along
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.options.frequency_grid import STENCIL_NODES
 from keldysh_jax.options.model import check_formalism
@@ -153,7 +154,7 @@ def _resolution(rung: int, options: CommonOptions, fermionic: bool) -> Resolutio
     return Resolution(sizes, preset.panels, grid.shape)
 
 
-def _checked_facts(model: Model, options: CommonOptions) -> Facts:
+def _checked_facts(model: Model, options: CommonOptions, regulator: Regulator | None) -> Facts:
     """A traced bias passes in Matsubara, so that `jax.grad` works on a whole model."""
     require_x64()
     if not isinstance(model, Model):
@@ -171,9 +172,13 @@ def _checked_facts(model: Model, options: CommonOptions) -> Facts:
         T=known(model.T),
         equilibrium=not facts.driven,
     )
+    check_baths(model, options.formalism)
     if options.formalism == "keldysh":
         require_damping(model)
-    return facts
+    if regulator is None:
+        return facts
+    regulator.check_model(model, options.formalism)
+    return facts_along(regulator, model, facts, options.formalism)
 
 
 def _packing(facts: Facts, options: CommonOptions, sizes: Sizes, particle_hole: bool) -> Packing:
@@ -190,9 +195,8 @@ def _packing(facts: Facts, options: CommonOptions, sizes: Sizes, particle_hole: 
 def _features(facts: Facts, formalism: str, regulated: bool) -> Features:
     if formalism == "matsubara":  # nothing is sharp on the imaginary axis
         return Features(biased=False, detuned=False, regulated=False)
-    return Features(
-        biased=not facts.equilibrium, detuned=not facts.particle_hole, regulated=regulated
-    )
+    moving = facts.traced and (facts.narrow or not facts.equilibrium)
+    return Features(not facts.equilibrium, not facts.particle_hole, regulated, moving)
 
 
 def make_plan(
@@ -201,7 +205,7 @@ def make_plan(
     *,
     fermionic: bool = True,
     particle_hole: bool = True,
-    regulated: bool = False,
+    regulator: Regulator | None = None,
     start: Solved | None = None,
 ) -> Plan:
     """Check that the model suits the options, and choose the shapes of its first rung.
@@ -209,16 +213,17 @@ def make_plan(
     Args:
         fermionic: whether the vertex depends on its fermionic frequencies.
         particle_hole: False if anything but the model may break that symmetry.
-        regulated: whether a regulator gives G₀ structure at ν = 0 that is finer than T.
+        regulator: that of a flow, which may break the model's symmetries on the way.
         start: the solution from which the solver begins.
     """
-    facts = _checked_facts(model, options)
+    facts = _checked_facts(model, options, regulator)
     compilation_cache.turn_on()
     rung = _first_rung(model, options)
     if start is not None and not is_traced((model, start)):
         rung = _rung_after(start, options, rung)
     resolution = _resolution(rung, options, fermionic)
     packing = _packing(facts, options, resolution.sizes, particle_hole)
+    regulated = regulator is not None and regulator.sharp_at_zero
     features = _features(facts, options.formalism, regulated)
     plan = Plan(Setup(packing, resolution, features, _devices(options.devices)), rung, options)
     if plan.has_error_bars and not plan.climbs:

@@ -99,15 +99,14 @@ def flow(
         model,
         common,
         fermionic=equations.approximation.fermionic,
-        particle_hole=own_start and regulator.keeps_particle_hole,
-        regulated=regulator.sharp_at_zero,
+        particle_hole=own_start,
+        regulator=regulator,
     )
     if model.orbitals > 1 and (reason := equations.approximation.one_orbital_because):
         raise InputError(
             f"approximation {options.approximation} is for one orbital, since {reason}: "
             "use full, K2 or K1"
         )
-    regulator.check_model(model, common.formalism)
     if plan.setup.packing.formalism.imaginary and options.loops != "inf":
         _warn_of_slow_tail(regulator)
     stops = _stops(model, regulator, options.save_at)

@@ -14,8 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from keldysh_jax._util.tracing import Scalar
 from keldysh_jax.green.resonances import Resonances, bare_levels
-from keldysh_jax.models.facts import has_even_baths
-from keldysh_jax.models.model import Model, band_edges, strength, width
+from keldysh_jax.models.model import Model, all_band_edges, strength, width
 from keldysh_jax.models.reservoirs import distribution, reservoirs
 
 NARROW = 0.01
@@ -81,9 +80,7 @@ def _of_spin(model: Model, resonances: Resonances, spin: int) -> Resonances:
 
 def _lines(model: Model, resonances: Resonances) -> Peaks:
     """The peaks of one spin's G. The strength of a step is πΔ·A at its position."""
-    w, leads, band = width(model), reservoirs(model), band_edges(model)
-    if has_even_baths(model):
-        band = [*band, *(-edge for edge in band)]
+    w, leads, band = width(model), reservoirs(model), all_band_edges(model)
     steps = jnp.array([*(mu for _, mu, _ in leads), *band]) / w
     thermal = jnp.array([*(np.pi * T for _, _, T in leads), *[0.0] * len(band)]) / w
     position, size, weight = map(jnp.ravel, resonances)

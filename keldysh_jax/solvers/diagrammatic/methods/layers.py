@@ -14,6 +14,7 @@ from keldysh_jax._util.tracing import Scalar, is_traced, library, replaced
 from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.propagator import stretch
 from keldysh_jax.green.self_energy import SelfEnergy
+from keldysh_jax.models.leads import spin_factors
 from keldysh_jax.models.model import Model, width
 from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics import lines
@@ -95,6 +96,8 @@ def _is_valid(model: Model, imaginary: bool) -> Bool[Array, ""]:
     valid = jnp.logical_and(
         model.T >= 0, lines.largest_eigenvalue(-delta, model.orbitals) <= 1e-12 * width(model)
     )
+    for by_spin in spin_factors(model.leads):
+        valid &= (by_spin >= 0).all()
     for _, mu, T in reservoirs(model):
         valid &= jnp.logical_and(mu == 0, T == model.T) if imaginary else T >= 0
     return valid

@@ -127,7 +127,7 @@ def _require_room(gamma: PackedVertex) -> None:
     if gamma.packing.nodes == 1:
         resolution = _resolution_for_k1(gamma.packing)
         packing = replace(gamma.packing, nodes=resolution.sizes.nu - 1)
-        setup = Setup(packing, resolution, Features(True, True))
+        setup = Setup(packing, resolution, Features(True, True, moving=True))
         if (needed := estimate(setup, "pt2")) > capacity(setup, 0):
             raise InputError(f"the χ of these orbitals needs {gigabytes(needed)}: use fewer")
 

@@ -43,7 +43,7 @@ def _joint(x: Complex[Array, "line m 2 2"], n: int) -> Complex[Array, "spins m 2
     return lines.as_matrices(x, n).transpose(0, 3, 1, 4, 2, 5).reshape(-1, x.shape[1], 2 * n, 2 * n)
 
 
-def _counted(model: Model, nu: Float[Array, " m"]) -> tuple[Complex[Array, "1 m 2*n 2*n"], ...]:
+def _counted(model: Model, nu: Float[Array, " m"]) -> tuple[Complex[Array, "spins m 2*n 2*n"], ...]:
     """Δ̇ and Δ̈ in the Keldysh basis, from Δ(−|+) = −2i Σ_l Δ_l f_l exp(s c_l) and its partner."""
     (left, *_), (right, *_) = reservoirs(model)
     turn, stretch = np.array([[0, -1], [1, 0]]), np.diag([1, -1])
