@@ -64,7 +64,7 @@ def test_an_error_estimate_is_added_to_a_finished_run(commands, parquet_folder, 
     assert kj.load(folder).errors.Z > 0 and kj.load(folder).Z == kj.load(parquet_folder).Z
 
 
-@pytest.mark.parametrize("pattern", ["parquet/*/d/*", "parquet/*.mesh.h5"])
+@pytest.mark.parametrize("pattern", ["parquet/*/state-gamma-0/0*", "parquet/*.mesh.h5"])
 def test_a_damaged_checkpoint_costs_its_stage(commands, unfinished, pattern, capsys):
     for path in (unfinished / "checkpoints").glob(pattern):
         path.write_bytes(path.read_bytes()[:40])

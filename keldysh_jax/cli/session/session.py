@@ -56,7 +56,7 @@ class Session:
 
     def _checkpointer(self) -> Checkpointer:
         solver, arrays = self._job.solver, None
-        if solver.checkpoints == "arrays":
+        if solver.checkpoints == "arrays" and not self._job.is_fit:
             arrays = solver.family.array_store(self._checkpoints, self._config, self._job.models)
             processes.on_first(arrays.upgrade)
         processes.on_first(lambda: open_folder(self._checkpoints))

@@ -1,6 +1,7 @@
 """A solver's progress as named arrays in orbax's format, which any number of devices can read."""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from keldysh_jax._util.checkpoint_folder import damaged, unreadable
+from keldysh_jax._util.checkpoint_folder import damaged, entries, unreadable
 from keldysh_jax.errors import InputError
 from keldysh_jax.solvers.diagrammatic.flow.integrator import Progress
 from keldysh_jax.solvers.diagrammatic.methods.fixed_point import Search
@@ -61,7 +62,45 @@ def _orbax() -> Any:
 
 
 def _checkpointer() -> Any:
-    return _orbax().Checkpointer(_orbax().PyTreeCheckpointHandler())
+    """Without OCDBT and the metadata store, since orbax finds their files with a pattern, in which
+    it takes the brackets and stars of a path for wildcards. It still reads OCDBT."""
+    orbax, types = _orbax(), _orbax().type_handlers
+    handlers = types.create_type_handler_registry(
+        (jax.Array, types.ArrayHandler(array_metadata_store=None)),
+        (np.ndarray, types.NumpyHandler()),
+    )
+    handler = orbax.PyTreeCheckpointHandler(use_ocdbt=False, type_handler_registry=handlers)
+    return orbax.Checkpointer(handler)
+
+
+def require_usable_path(folder: Path) -> None:
+    """Refuse the few paths under which tensorstore fails, or writes somewhere else."""
+    if found := re.search(r"\\|\.__lock(?=/)|(?<=/)gs:(?=/)|[\ud800-\udfff]", folder.as_posix()):
+        raise InputError(
+            f"checkpoints cannot be kept in {folder}, because its path has {ascii(found[0])}: "
+            "set another output"
+        )
+
+
+def finish_ocdbt(path: Path) -> None:
+    """Merge what the processes of an older release wrote, which orbax skipped under brackets."""
+    parts = [x for x in entries(path) if x.name.startswith("ocdbt.process_")]
+    if not parts or (path / "manifest.ocdbt").exists():
+        return
+    import tensorstore
+
+    def opened(folder: Path) -> Any:
+        base = {"driver": "file", "path": f"{folder}/"}
+        return tensorstore.KvStore.open({"driver": "ocdbt", "base": base}).result()
+
+    try:
+        with tensorstore.Transaction(atomic=True) as transaction:
+            whole = opened(path).with_transaction(transaction)
+            for part in map(opened, parts):
+                for key in part.list().result():
+                    whole[key] = part[key]
+    except ValueError as error:
+        raise diagnosis(path, error) from None
 
 
 @contextmanager

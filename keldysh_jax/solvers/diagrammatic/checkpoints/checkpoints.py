@@ -22,7 +22,9 @@ from keldysh_jax.green.formalisms import FORMALISMS
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoint_arrays import (
     diagnosis,
+    finish_ocdbt,
     read_arrays,
+    require_usable_path,
     write_arrays,
 )
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh, Sizes
@@ -114,11 +116,15 @@ class Checkpoints:
     """
 
     def __init__(self, folder: Path, format_1_layout: Callable[[str, Sizes], Layout]) -> None:
-        self.folder, self._format_1_layout = folder.absolute(), format_1_layout
+        self.folder, self._format_1_layout = folder.resolve(), format_1_layout
         self._newest: dict[str, Checkpoint | None] = {}
 
     def upgrade(self) -> None:
+        require_usable_path(self.folder)
         found = files.all_newest(self.folder)
+        for checkpoint in found:
+            finish_ocdbt(checkpoint.progress)
+            finish_ocdbt(checkpoint.scratch)
         if found and (manifest := files.read_manifest(self.folder))["format"] == 1:
             for checkpoint in found:
                 layout = self._format_1_layout(checkpoint.stage.name, Sizes(*manifest["grid"]))
