@@ -17,7 +17,9 @@
 
 # The run fails if the first platform has no device. For AMD, submit with JAX_PLATFORMS=rocm,cpu.
 export JAX_PLATFORMS="${JAX_PLATFORMS:-cuda,cpu}"
-export XLA_PYTHON_CLIENT_MEM_FRACTION=0.9
+# The share of each GPU's memory to take. JAX refuses to start if the older name is set too.
+export XLA_CLIENT_MEM_FRACTION="${XLA_CLIENT_MEM_FRACTION:-${XLA_PYTHON_CLIENT_MEM_FRACTION:-0.9}}"
+unset XLA_PYTHON_CLIENT_MEM_FRACTION
 
 log=$(mktemp)
 srun --gpu-bind=none --cpus-per-task="$SLURM_CPUS_PER_TASK" \

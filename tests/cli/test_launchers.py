@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from jaxlib import xla_client
 
 import keldysh_jax as kj
 from keldysh_jax.cli.cluster import launchers
@@ -24,6 +25,35 @@ def test_a_launcher_gives_the_ranks(monkeypatch):
     cluster = launchers.cluster(SETTINGS)
     assert [cluster[k] for k in ("num_processes", "process_id", "local_device_ids")] == [8, 5, [1]]
     assert cluster["cluster_detection_method"] == "deactivate"
+
+
+@pytest.mark.parametrize("coordinator", [None, "127.0.0.1:1234"])
+def test_a_batch_script_that_forgets_srun_is_told_so(coordinator, monkeypatch):
+    batch_shell = SLURM | {"SLURM_JOB_ID": "7", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
+    monkeypatch.setattr(os, "environ", batch_shell)
+    with pytest.raises(kj.InputError, match="start the command with srun"):
+        launchers.cluster(SETTINGS | {"coordinator": coordinator})
+    batch_shell["SLURM_STEP_NODELIST"] = "localhost"
+    assert launchers.cluster(SETTINGS | {"coordinator": coordinator})["num_processes"] == 8
+
+
+@pytest.mark.parametrize(
+    ("given", "fraction"),
+    [
+        ({}, 0.9),
+        ({"XLA_CLIENT_MEM_FRACTION": ".5"}, 0.5),
+        ({"XLA_PYTHON_CLIENT_MEM_FRACTION": ".6"}, 0.6),
+    ],
+)
+def test_jax_takes_the_gpu_scripts_share_of_memory(given, fraction, tmp_path, monkeypatch):
+    (tmp_path / "srun").write_text("#!/bin/sh\nenv | grep ^XLA\n")
+    (tmp_path / "srun").chmod(0o755)
+    environment = given | {"PATH": f"{tmp_path}:{os.defpath}"}
+    words = ["bash", ROOT / "configs/slurm/gpu.sbatch"]
+    done = subprocess.run(words, env=environment, capture_output=True, text=True, timeout=60)
+    monkeypatch.setattr(os, "environ", dict(line.split("=") for line in done.stdout.split()))
+    assert list(os.environ) == ["XLA_CLIENT_MEM_FRACTION"]
+    assert xla_client.generate_pjrt_gpu_plugin_options()["memory_fraction"] == fraction
 
 
 @pytest.mark.parametrize(
@@ -119,3 +149,20 @@ def test_an_error_of_the_second_process_is_printed_and_stops_both(commands, tmp_
     )
     assert "error: process 1 has failed" in first
     assert "error in process 1: this run needs about" in second
+
+
+@pytest.mark.slow
+def test_of_processes_that_divide_points_only_the_first_writes_the_cache(commands, tmp_path):
+    shared = f"distributed={{coordinator: '127.0.0.1:{free_port()}', processes: 2, divide: points}}"
+    words = tmp_path / "run", "model.U=[1.0, 1.1]", shared
+    caches = [tmp_path / "first", tmp_path / "second"]
+    outputs = commands.wait(
+        *(
+            command(
+                commands, *words, f"distributed.process_id={k}", JAX_COMPILATION_CACHE_DIR=cache
+            )
+            for k, cache in enumerate(map(str, caches))
+        )
+    )
+    assert all("compiling" in output for output in outputs)
+    assert [any(cache.glob("*-cache")) for cache in caches] == [True, False]

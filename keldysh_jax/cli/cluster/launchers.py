@@ -63,6 +63,13 @@ def cluster(settings: dict[str, Any]) -> dict[str, Any]:
                 f"start the command with {launcher.program}"
             )
         count, rank, rank_on_host = (int(os.environ[name]) for name in variables)
+        # A batch script's own shell has these too. Only srun adds the one that JAX looks for.
+        is_in_job = launcher.program == "srun" and "SLURM_JOB_ID" in os.environ
+        if is_in_job and "SLURM_STEP_NODELIST" not in os.environ and (count > 1 or not coordinator):
+            raise InputError(
+                "distributed.launcher is slurm, but SLURM_STEP_NODELIST is not set, as in a batch "
+                "script's own shell: start the command with srun"
+            )
         gpus, method = _own_gpus(rank_on_host), method if coordinator else launcher.detector
     loopback = coordinator and coordinator.startswith(("127.", "localhost:", "[::1]"))
     return {

@@ -1,5 +1,6 @@
 """The processes of a run: joining them, acting together, and printing from the first alone."""
 
+import math
 import os
 import socket
 import sys
@@ -33,6 +34,8 @@ def connect(settings: dict[str, Any]) -> None:
     try:
         if settings["divide"] == "points":
             _coordinator = _coordinator or Coordinator(cluster)
+            if _rank > 0:  # JAX's cache is not written atomically, so only the first may write
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", math.inf)
         elif not jax.distributed.is_initialized():
             jax.distributed.initialize(**cluster)
     except (KeyError, ValueError, RuntimeError) as error:
