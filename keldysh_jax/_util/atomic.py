@@ -9,16 +9,20 @@ from pathlib import Path
 from keldysh_jax.errors import InputError
 
 PARTIAL = ".partial"
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_REMEDIES = {
+    errno.ENOSPC: "free some space",
+    errno.EDQUOT: "free some space",
+    errno.EFBIG: "raise the limit on a file's size (ulimit -f)",
+}
 
 
 def write_failure(path: Path, error: BaseException) -> InputError:
     """One line for an error of the system, which orbax passes on only as text."""
     code = getattr(error, "errno", None)
-    for full in _FULL:
+    for full, remedy in _REMEDIES.items():
         if code == full or os.strerror(full) in str(error):
             return InputError(
-                f"cannot write {path} ({os.strerror(full)}): free some space and run again; "
+                f"cannot write {path} ({os.strerror(full)}): {remedy} and run again; "
                 "what was saved before is intact"
             )
     cause = os.strerror(code) if code else " ".join(str(error).split())[:200]

@@ -2,7 +2,11 @@
 
 import errno
 import fcntl
+import resource
 import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +19,7 @@ import keldysh_jax as kj
 from keldysh_jax.solvers.diagrammatic.checkpoints import checkpoint_arrays
 from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoint_arrays import read_arrays, write_arrays
 from keldysh_jax.solvers.diagrammatic.methods.problem import State
-from tests.commands import TINY
+from tests.commands import ROOT, TINY
 
 
 @pytest.fixture
@@ -96,6 +100,57 @@ def test_an_unreadable_file_is_not_called_damaged(commands, unfinished, name, ca
     assert "damaged" not in message and "--overwrite" not in message
     assert commands.run("parquet", unfinished) == 0
     assert " iteration " not in capsys.readouterr().out
+
+
+@contextmanager
+def largest_file(size):
+    """What `ulimit -f` sets."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.mark.parametrize("name", ["mesh.h5", "result.h5", "overview.png"])
+def test_a_limit_on_the_size_of_files_loses_nothing(
+    commands, parquet_folder, name, tmp_path, capsys
+):
+    (whole,) = parquet_folder.rglob(f"*{name}")
+    with largest_file(whole.stat().st_size * 9 // 10):
+        assert commands.run("parquet", tmp_path) == 2
+    message = capsys.readouterr().err.splitlines()[-1]
+    assert "File too large" in message and "ulimit -f" in message
+    assert commands.summary(tmp_path)["status"] == "interrupted"
+    assert not list(tmp_path.rglob("*.partial"))
+    assert commands.run("parquet", tmp_path) == 0
+    commands.assert_same(tmp_path, parquet_folder)
+
+
+@pytest.mark.slow
+@pytest.mark.compile_bound
+@pytest.mark.parametrize(("kilobytes", "failed"), [(16, "1.mesh.h5"), (100, "parquet")])
+def test_ulimit_f_ends_a_command_in_one_line(commands, kilobytes, failed, tmp_path):
+    words = commands.words("parquet", tmp_path, "grid.n_nu=101")  # so the arrays exceed the mesh
+    shell = ["bash", "-c", f'ulimit -f {kilobytes}; exec "$@"', "bash"]
+    program = [*shell, sys.executable, "-m", "keldysh_jax", *words]
+    done = subprocess.run(program, cwd=ROOT, capture_output=True, text=True, timeout=800)
+    assert done.returncode == 2 and "Traceback" not in done.stderr, done.stderr
+    assert f"{failed} (File too large)" in done.stderr.splitlines()[-1]
+    assert commands.summary(tmp_path)["status"] == "interrupted"
+
+
+def test_no_error_leaves_the_status_running(commands, tmp_path, monkeypatch, capsys):
+    solve = "keldysh_jax.cli.session.job.Job.solve"
+    monkeypatch.setattr(solve, lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        commands.run("parquet", tmp_path)
+    assert commands.summary(tmp_path)["status"] == "interrupted"
+    for library in np, jnp:
+        monkeypatch.setattr(solve, lambda *_, x=library: float(x.ones(2**55)[0]))
+        assert commands.run("parquet", tmp_path) == 2
+        assert "the memory has run out" in capsys.readouterr().err
 
 
 def test_only_the_slab_axis_is_filled_up(tmp_path):

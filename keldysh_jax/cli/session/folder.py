@@ -171,8 +171,12 @@ class OutputFolder:
                 for leftover in self.path.glob(f".{name}.*{PARTIAL}"):
                     leftover.unlink()
         self.record("running")
-        if names:
-            write_text(self.path / names[0], dump_config(self._config))
+        try:
+            if names:
+                write_text(self.path / names[0], dump_config(self._config))
+        except InputError as error:
+            self.abandon("interrupted", str(error))
+            raise
 
     def record(self, status: str, **entries: Any) -> None:
         write_summary(self.path, status, **entries, command=self._command, identity=self._identity)

@@ -1,8 +1,10 @@
 """From a config to a call of the Python API."""
 
 import math
+import random
 import warnings
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import keldysh_jax as kj
@@ -32,6 +34,9 @@ from keldysh_jax.options.regulators import RegulatorOptions
 from keldysh_jax.options.solver_table import Solver
 from keldysh_jax.result.sweep_grid import SweepGrid
 from keldysh_jax.solvers.family import Demand
+
+_SAMPLE = 100
+"""So many points serve for a first estimate of the memory. Each takes about a millisecond."""
 
 
 def _bath(section: Config) -> Bath:
@@ -63,15 +68,17 @@ def _grid(section: Config) -> SweepGrid:
     return SweepGrid(axes, as_layers=is_one_list and not has_orbitals(section))
 
 
-def _models(section: Config, grid: SweepGrid) -> list[Model]:
+def _builder(section: Config, grid: SweepGrid) -> Callable[[int], Model]:
+    """Gives the model at a point of the grid. All share their baths, whose tables are read once."""
     given = section["bath"]
     bath = list(map(_bath, given)) if isinstance(given, list) else given and _bath(given)
     leads = section["leads"] and list(map(_lead, section["leads"]))
-    points: list[Config] = [
-        at_point(section, grid.values_at(k)) | {"bath": bath, "leads": leads}
-        for k in range(math.prod(grid.shape))
-    ]
-    return [_impurity(x) if has_orbitals(x) else Anderson(**x) for x in points]
+
+    def model_at(point: int) -> Model:
+        keys: Config = at_point(section, grid.values_at(point)) | {"bath": bath, "leads": leads}
+        return _impurity(keys) if has_orbitals(keys) else Anderson(**keys)
+
+    return model_at
 
 
 def _keywords(solver: Solver, config: Config) -> dict[str, Any]:
@@ -91,7 +98,8 @@ class Job:
     def __init__(self, command: str, config: Config) -> None:
         self.config, self.solver, self.is_fit = config, solver_of(command, config), command == "fit"
         self.grid = _grid(config["model"])
-        self.models, self.swept = _models(config["model"], self.grid), bool(self.grid.axes)
+        self.swept, self._points = bool(self.grid.axes), range(math.prod(self.grid.shape))
+        self._model_at = _builder(config["model"], self.grid)
         self.deals_points = (config["distributed"] or {}).get("divide") == "points"
         if self.deals_points and not self.swept:
             raise InputError(
@@ -106,13 +114,23 @@ class Job:
             if config["approximation"] != "full" or config["error_estimate"]:
                 warnings.warn("a fit uses neither approximation nor error_estimate", stacklevel=1)
 
-    def demand(self, devices: Devices | None = None) -> Demand:
+    @cached_property
+    def models(self) -> list[Model]:
+        return list(map(self._model_at, self._points))
+
+    def sample(self) -> list[Model]:
+        """Some of a large sweep's models, drawn at random lest all lie on a line of symmetry."""
+        if len(self._points) <= _SAMPLE:
+            return self.models
+        return list(map(self._model_at, random.Random(0).sample(self._points, _SAMPLE)))
+
+    def demand(self, models: Sequence[Model], devices: Devices | None = None) -> Demand:
         """The largest of any model, since the points of a sweep may differ in their symmetries."""
-        kept = len(self.models)
+        kept = len(self._points)
         if self.config["save_vertex"] == "none":  # only the neighbour is kept whole
             kept = min(kept, 2)
         of = partial(self.solver.family.demand, kept=kept, fitted=self.is_fit, devices=devices)
-        demands = (of(self.solver.name, model, self._keywords) for model in self.models)
+        demands = (of(self.solver.name, model, self._keywords) for model in models)
         return max(demands, key=lambda demand: demand.peak)
 
     @property

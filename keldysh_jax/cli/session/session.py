@@ -39,7 +39,8 @@ def preview(command: str, config: Config) -> None:
     distributed = {} if job.deals_points else config["distributed"] or {}
     count = config["devices"] or (distributed.get("processes") or 1) * jax.local_device_count()
     here = count <= jax.local_device_count() and not config["distributed"]
-    demand = job.demand(Devices(tuple(jax.devices()[:count] if here else range(count))))
+    members = tuple(jax.devices()[:count] if here else range(count))
+    demand = job.demand(job.sample(), Devices(members))
     processes.say(f"# {_described(demand)}")
     if here:
         demand.require()
@@ -51,7 +52,8 @@ class Session:
     def __init__(self, command: str, config: Config, folder: OutputFolder) -> None:
         self._command, self._config, self._folder = command, config, folder
         self._job, self._checkpoints = Job(command, config), folder.path / CHECKPOINTS
-        self._demand = self._job.demand()
+        self._job.demand(self._job.sample()).require()  # a refusal need not wait for all points
+        self._demand = self._job.demand(self._job.models)
         self._demand.require()
 
     def _checkpointer(self) -> Checkpointer:
@@ -102,11 +104,7 @@ class Session:
         reached = Run(error.layers) if self._job.solver.has_layers else error.layers[0]
         self._write(sweep or reached, "failed", message=str(error))
 
-    def run(self) -> int:
-        """Return the exit status, or raise the error that decides it."""
-        folder = self._folder
-        processes.on_first(folder.begin)
-        processes.say(f"{self._command}: {_described(self._demand)}")
+    def _solve_and_write(self) -> None:
         sweep = None
         try:
             result = self._solve()
@@ -116,16 +114,33 @@ class Session:
             write = self._write_fit if self._job.is_fit else self._write
             processes.on_first(lambda: write(result))
         except ConvergenceError as error:
-            failure = error
-            processes.on_first(lambda: self._write_failure(failure, sweep))
+            processes.on_first(partial(self._write_failure, error, sweep))
             raise
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+                raise
+            raise InputError(
+                "the memory has run out: with more of it, the same command goes on from the last "
+                "checkpoint"
+            ) from None
+
+    def run(self) -> int:
+        """Return the exit status, or raise the error that decides it."""
+        folder = self._folder
+        processes.on_first(folder.begin)
+        try:
+            processes.say(f"{self._command}: {_described(self._demand)}")
+            self._solve_and_write()
+        except ConvergenceError:
+            raise  # the summary has it
         except Stopped as stop:
             message = f"{stop} after a checkpoint: the same command resumes"
             processes.on_first(lambda: folder.abandon("interrupted", message))
             processes.say(message, error=True)
             return 128 + stop.number
-        except (InputError, KeyboardInterrupt) as error:
+        except BaseException as error:  # whatever it is, the status must not stay "running"
             if processes.is_first():
-                folder.abandon("interrupted", str(error) or "stopped by Ctrl-C")
+                cause = "stopped by Ctrl-C" if isinstance(error, KeyboardInterrupt) else str(error)
+                folder.abandon("interrupted", cause)
             raise
         return 0

@@ -2,9 +2,11 @@
 
 import logging
 import re
-from collections.abc import Iterator
+import sys
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -54,10 +56,19 @@ def _named(tree: PyTree, prefix: str = "") -> dict[str, Any]:
     return found
 
 
+def _unless_from_orbax(hook: Callable[[Any], object], unraisable: Any) -> None:
+    """If one array fails, orbax abandons the others, each of which later prints a traceback."""
+    frames = traceback.walk_tb(unraisable.exc_traceback)
+    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames}
+    if not packages or not packages <= {"orbax", "asyncio"}:
+        hook(unraisable)
+
+
 @cache
 def _orbax() -> Any:
     import orbax.checkpoint  # slow, and PT2 and fits never need it
 
+    sys.unraisablehook = partial(_unless_from_orbax, sys.unraisablehook)
     return orbax.checkpoint
 
 

@@ -1,5 +1,6 @@
 """Saving and restoring the stages of a run. `checkpoint_folder` describes the files."""
 
+import io
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -73,8 +74,11 @@ def _write_layout(path: Path, layout: Layout) -> None:
         "formalism": layout.packing.formalism.name,
         **describe_packing(layout.packing),
     }
-    with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
+    image = io.BytesIO()  # HDF5 crashes the process if a write to the disk fails
+    with h5py.File(image, "w") as file:
         write_tree(file, described)
+    with replacing(path) as partial:
+        partial.write_bytes(image.getbuffer())
 
 
 def _read_layout(path: Path) -> Layout:

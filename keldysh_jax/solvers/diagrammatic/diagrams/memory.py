@@ -8,11 +8,12 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 
-from keldysh_jax._util.memory import gigabytes, process_memory
+from keldysh_jax._util.memory import gigabytes, limit_in_words, process_memory
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.orbitals import Orbitals
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup
@@ -49,16 +50,15 @@ _COPIES = {
 
 
 def _points(packing: Packing) -> list[float]:
-    """The stored points of each block, which are those of its spin block with one orbital.
+    """The stored points of each spin block, which are the same in all its sectors of orbitals.
 
-    Their number is quadratic in the node count, so it is extrapolated from three tiny grids.
+    They are a quadratic in the nodes, so three tiny tables give them.
     """
 
     def counted(nodes: int) -> list[int]:
         blocks = replace(packing, nodes=nodes, orbitals=Orbitals()).blocks
-        return [blocks[flavours.spin_block(k)].points.shape[1] for k in range(len(flavours.blocks))]
+        return [block.points.shape[1] for block in blocks]
 
-    flavours = packing.flavours
     if packing.nodes <= 8:
         return list(counted(packing.nodes))
     t = (packing.nodes - 4) // 2
@@ -74,19 +74,23 @@ def _entries_in_a_row(packing: Packing) -> int:
     return sum(a in inside and b in inside for a, b in packing.orbitals.lines)
 
 
+@lru_cache  # the points of a sweep share a few setups
 def array_sizes(setup: Setup) -> ArraySizes:
     """The sizes of the large arrays, from the shapes alone."""
     packing, resolution = setup.packing, setup.resolution
     omega, nu, sigma, order = resolution.sizes
     slabs, points = omega // 2, _points(packing)
-    flavours, keldysh = packing.flavours, packing.formalism.dimension**4
-    sizes = [keldysh * len(block.entries) for block in flavours.blocks]
+    keldysh, sectors = packing.formalism.dimension**4, packing.orbitals.sectors
+    sizes = [
+        keldysh * sum((len(block.lines) * len(sector)) ** 2 for sector in sectors(block.channel))
+        for block in packing.spin.blocks
+    ]
     packed = sum(count * size for count, size in zip(points, sizes, strict=True))
     of_spin = replace(packing, nodes=min(packing.nodes, 4), orbitals=Orbitals()).blocks
-    sides = [of_spin[flavours.spin_block(k)].sides for k in range(len(sizes))]
+    sides = [block.sides for block in of_spin]
     matrices = packing.nodes**2 * sum(map(operator.mul, sides, sizes))
     # Blocks of one channel that store the same points share their two stencils.
-    channels = [block.channel for block in packing.flavours.blocks]
+    channels = [block.channel for block in packing.spin.blocks]
     moved = 2 * sum(count for _, count in set(zip(channels, points, strict=True)))
     stencil = 4 * order + 8 * order**2 + 8 * order * (order if packing.formalism.imaginary else 1)
     projection = 16 * slabs * (setup.features.detuned or setup.features.biased)
@@ -184,5 +188,5 @@ def require_memory(setup: Setup, solver: str, loops: int | str = 1, layers: int 
     fix = f"{remedies} would fit" if remedies else "use a machine with more memory"
     raise InputError(
         f"this run needs about {gigabytes(needed)} per device, and there are "
-        f"{gigabytes(available)}: {fix}"
+        f"{gigabytes(available)}{limit_in_words()}: {fix}"
     )
