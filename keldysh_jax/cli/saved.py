@@ -7,10 +7,11 @@ from keldysh_jax._util.atomic import write_failure
 from keldysh_jax.api.files import load
 from keldysh_jax.cli.cluster.processes import say
 from keldysh_jax.cli.session import pictures
-from keldysh_jax.cli.session.folder import OVERVIEW
+from keldysh_jax.cli.session.folder import OVERLAY, OVERVIEW, has_overlay
 from keldysh_jax.cli.session.report import results_table
 from keldysh_jax.result.solved import layers_of
 from keldysh_jax.storage.figures import layer_figures
+from keldysh_jax.storage.summary import read_summary
 
 
 def _target(arguments: Namespace, name: str) -> Path:
@@ -39,7 +40,11 @@ def check(arguments: Namespace) -> int:
 
 def plot(arguments: Namespace) -> int:
     path = _target(arguments, OVERVIEW)
-    pictures.write_overview(load(arguments.folder, arguments.layer), path)
+    file, overlay = arguments.folder / OVERLAY, None
+    is_last = arguments.layer in (None, -1)
+    if is_last and has_overlay(read_summary(arguments.folder) or {}) and file.is_file():
+        overlay = load(file, layer=-1)
+    pictures.write_overview(load(arguments.folder, arguments.layer), path, overlay)  # type: ignore[arg-type]
     say(str(path))
     return 0
 

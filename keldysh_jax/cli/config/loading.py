@@ -75,6 +75,12 @@ def values_for(solver: Solver, config: Config) -> Config:
     return {name: values[name] for name in solver.keys}
 
 
+def overlay_of(config: Config) -> Config:
+    """The config with which the overlay solves. A shared key that is its own has its default."""
+    own = SOLVERS[config["overlay"]].own_keys.declared()
+    return config | {name: key.default for name, key in own.items() if name in SHARED_KEYS}
+
+
 def saves_checkpoints(command: str, config: Config) -> bool:
     resumes = command == "fit" or SOLVERS[command].checkpoints != "nothing"
     return resumes or bool(swept_parameters(config["model"]))
@@ -147,7 +153,6 @@ def _overridden(node: Node | None, keys: list[str], new: Node) -> Node:
 
 
 def _check(config: Config, command: str) -> None:
-    """Also fill in the solver's defaults that depend on other keys."""
     solver, swept = solver_of(command, config), swept_parameters(config["model"])
     if command == "fit" and (name := next(iter(swept), None)):
         raise InputError(
@@ -165,9 +170,18 @@ def _check(config: Config, command: str) -> None:
         DistributedOptions.among(config["distributed"])
     if command == "fit":
         _check_fit(config)
+    _check_solver(solver, config, list(swept), models)
+    if config["overlay"] == command:
+        raise InputError(f"the overlay of a {command} run must be another solver")
+    if config["overlay"]:
+        _check_solver(SOLVERS[config["overlay"]], overlay_of(config), [], models[-1:])
+
+
+def _check_solver(solver: Solver, config: Config, swept: list[str], models: list[Config]) -> None:
+    """Also fill in the defaults of its section that depend on other keys."""
     options = solver.own_keys.among(values_for(solver, config))
     if solver.check_config:
-        solver.check_config(options, config["formalism"], list(swept), models)
+        solver.check_config(options, config["formalism"], swept, models)
     for name in solver.section:
         if config[solver.name][name] is None:
             config[solver.name][name] = getattr(options, name)

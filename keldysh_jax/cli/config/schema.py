@@ -373,6 +373,13 @@ CONFIG = Section(
     | {name: _inner(name, f"The options of the solver `{name}`", {}) for name in _OF_SOLVERS}
     | {"fit": _inner("fit", "The data and what to adjust", {})}
     | OutputOptions.declared()
+    | {
+        "overlay": Option(
+            kinds.Choice(*SOLVERS),
+            "Also solve the last model by [this solver](#overlay), and compare",
+            unset="none",
+        )
+    }
     | {"distributed": _inner("distributed", "Several processes", None)},
     model=_MODEL,
     grid=Section(GridOptions.declared()),

@@ -12,10 +12,10 @@ from keldysh_jax._util import checkpoint_folder
 from keldysh_jax._util.atomic import PARTIAL, write_failure, write_text
 from keldysh_jax._util.checkpoint_folder import entries, unreadable
 from keldysh_jax.cli.config.identity import (
-    EXTRAS,
     LIMITS,
     changed_keys,
     identity,
+    is_extra,
     is_written_config,
 )
 from keldysh_jax.cli.config.loading import Config, dump_config, saves_checkpoints
@@ -23,6 +23,7 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.storage.summary import FORMAT, RESULT, SUMMARY, read_summary, write_summary
 
 CONFIG, CHECKPOINTS, OVERVIEW, FIT_PLOT = "config.yaml", "checkpoints", "overview.png", "fit.png"
+OVERLAY = "overlay.h5"
 SPARE_CONFIG = "config.used.yaml"  # if config.yaml is the user's own
 
 _NO_FLOCK = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
@@ -33,6 +34,12 @@ def _products(command: str | None) -> list[str]:
     if command is None:
         return [RESULT]
     return [RESULT, OVERVIEW, FIT_PLOT] if command == "fit" else [RESULT, OVERVIEW]
+
+
+def has_overlay(summary: dict[str, Any]) -> bool:
+    """Whether a file of the overlay's name is that of the summary's run."""
+    stored = summary.get("identity")
+    return isinstance(stored, dict) and bool(stored.get("overlay"))
 
 
 class OutputFolder:
@@ -102,6 +109,8 @@ class OutputFolder:
         present = [path.name for path in entries(self.path)]
         needed = SUMMARY, *_products(self._command)
         foreign = [name for name in needed if name in present and name not in ours]
+        if self._config["overlay"] and OVERLAY in present and not has_overlay(summary):
+            foreign.append(OVERLAY)
         needs_checkpoints = saves_checkpoints(self._command, self._config)
         if needs_checkpoints and checkpoint_folder.is_foreign(self.path / CHECKPOINTS):
             foreign.append(CHECKPOINTS)
@@ -130,7 +139,7 @@ class OutputFolder:
         if summary.get("command") != self._command:
             return f"a different run (of the command {summary.get('command')})"
         changed = changed_keys(summary["identity"], self._command, self._config)
-        keys = [key for key in changed if key not in (*LIMITS, *EXTRAS)]
+        keys = [key for key in changed if key not in LIMITS and not is_extra(key, self._command)]
         return f"a different run (differing in {', '.join(keys)})" if keys else None
 
     def is_finished(self) -> bool:
@@ -151,7 +160,7 @@ class OutputFolder:
                 f"{self.path} holds {other}: set another output, or replace it with --overwrite"
             )
         changed = changed_keys(summary["identity"], self._command, self._config)
-        same_extras = not set(changed) & set(EXTRAS)
+        same_extras = not any(is_extra(key, self._command) for key in changed)
         return summary["status"] == "done" and (self.path / RESULT).exists() and same_extras
 
     def remove_checkpoints(self) -> None:
@@ -167,7 +176,9 @@ class OutputFolder:
                 self.remove_checkpoints()
                 for name in _products(summary.get("command")) if summary else []:
                     (self.path / name).unlink(missing_ok=True)
-            for name in (SUMMARY, CONFIG, SPARE_CONFIG, *_products("fit")):
+            if has_overlay(summary):  # each attempt solves its own
+                (self.path / OVERLAY).unlink(missing_ok=True)
+            for name in (SUMMARY, CONFIG, SPARE_CONFIG, OVERLAY, *_products("fit")):
                 for leftover in self.path.glob(f".{name}.*{PARTIAL}"):
                     leftover.unlink()
         self.record("running")

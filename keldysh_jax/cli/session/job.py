@@ -81,7 +81,7 @@ def _builder(section: Config, grid: SweepGrid) -> Callable[[int], Model]:
     return model_at
 
 
-def _keywords(solver: Solver, config: Config) -> dict[str, Any]:
+def keywords_for(solver: Solver, config: Config) -> dict[str, Any]:
     """The arguments of the solver's function, in which the grid and the regulator are objects."""
     keywords = values_for(solver, config)
     if keywords.get("grid"):
@@ -107,7 +107,7 @@ class Job:
                 "values, or divide the vertex"
             )
         self._observables = checked_observables(config["observables"])
-        self._keywords = _keywords(self.solver, config)
+        self._keywords = keywords_for(self.solver, config)
         if self.is_fit:
             self._keywords = {name: self._keywords.get(name) for name in ("accuracy", "grid")}
             self.spectrum = read_spectrum(config["fit"]["data"], config["fit"]["columns"])

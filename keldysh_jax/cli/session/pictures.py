@@ -21,8 +21,8 @@ def _write(figure: Any, path: Path) -> None:
         figure.savefig(partial, format=kind, dpi=130)
 
 
-def write_overview(result: Solution | Run, path: Path) -> None:
-    _write(kj.plot.overview(result), path)
+def write_overview(result: Solution | Run, path: Path, overlay: Solution | None = None) -> None:
+    _write(kj.plot.overview(result, exact=overlay), path)
 
 
 def write_fit(curve: Callable, table: Float[np.ndarray, "rows columns"], path: Path) -> None:

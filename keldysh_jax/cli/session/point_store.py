@@ -37,7 +37,9 @@ class PointFiles(PointStore):
         return solved
 
     def _write(self, point: int, solved: Solved) -> None:
-        write_result(solved, self._path(point))
+        # Without a vertex a point is a full start all the same, and its χ may be costly to write.
+        is_slim = not self._keeps_vertex and "vertex" not in solved.gamma.has
+        write_result(solved, self._path(point), "none" if is_slim else "all")
         if self._latest and self._latest[0] != point and not self._keeps_vertex:
             write_result(self._latest[1], self._path(self._latest[0]), "none")
         with suppress(OSError):  # the point's stages are no longer needed, and do no harm

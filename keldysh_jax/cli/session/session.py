@@ -13,12 +13,13 @@ from keldysh_jax.cli.cluster import processes
 from keldysh_jax.cli.config.loading import Config, saves_checkpoints
 from keldysh_jax.cli.session import pictures
 from keldysh_jax.cli.session.dealing import dealt_sweep
-from keldysh_jax.cli.session.folder import CHECKPOINTS, FIT_PLOT, OVERVIEW, OutputFolder
+from keldysh_jax.cli.session.folder import CHECKPOINTS, FIT_PLOT, OVERLAY, OVERVIEW, OutputFolder
 from keldysh_jax.cli.session.job import Job
 from keldysh_jax.cli.session.monitors import Checkpointer, Printer, Stopped
+from keldysh_jax.cli.session.overlay import compared, require_overlay, solve_overlay
 from keldysh_jax.cli.session.point_store import PointFiles
 from keldysh_jax.cli.session.report import results_table
-from keldysh_jax.errors import ConvergenceError, InputError
+from keldysh_jax.errors import ConvergenceError, InputError, warn
 from keldysh_jax.result.solved import layers_of
 from keldysh_jax.solvers.family import Demand
 from keldysh_jax.storage.figures import summary_layers
@@ -55,6 +56,9 @@ class Session:
         self._job.demand(self._job.sample()).require()  # a refusal need not wait for all points
         self._demand = self._job.demand(self._job.models)
         self._demand.require()
+        if config["overlay"]:
+            require_overlay(config, self._job.models[-1])
+        self._overlay: Solution | None = None
 
     def _checkpointer(self) -> Checkpointer:
         solver, arrays = self._job.solver, None
@@ -77,18 +81,37 @@ class Session:
                 return dealt_sweep(job, monitor, store)
             return job.sweep(monitor, store())
 
+    def _solve_overlay(self, result: Any) -> None:
+        """Its failure does not cost the run. Of dealt points, only the first process has any."""
+        if self._config["overlay"] and (processes.is_first() or not self._job.deals_points):
+            last = result.solution if self._job.is_fit else layers_of(result)[-1]
+            try:
+                self._overlay = solve_overlay(self._config, last.model)
+            except ConvergenceError as error:
+                warn(
+                    f"there is no overlay, as {self._config['overlay']} failed: {error}",
+                    UserWarning,
+                )
+
     def _write(self, result: Solution | Run, status: str = "done", **entries: Any) -> None:
         """The summary comes last, so "done" means that all else is there."""
         folder, layers = self._folder, layers_of(result)
         write_result(result, folder.path / RESULT, self._config["save_vertex"])
         figures = summary_layers(result)
-        pictures.write_overview(result, folder.path / OVERVIEW)
+        lines = [results_table(figures), str(layers[-1].checks)]
+        if self._overlay is not None:
+            write_result(self._overlay, folder.path / OVERLAY, self._config["save_vertex"])
+            name, found = self._config["overlay"], compared(layers[-1], self._overlay)
+            entries["overlay"] = {"solver": name} | found
+            lines.append(
+                f"The relative difference of the last Σ from that of {name} is "
+                f"{found['difference']:.1e}. The error of {name} itself is {found['error']:.1e}."
+            )
+        pictures.write_overview(result, folder.path / OVERVIEW, self._overlay)
         folder.record(status, layers=figures, **entries)
         if status == "done" and self._config["save_vertex"] != "all":
             folder.remove_checkpoints()  # they hold the vertices that were to be left out
-        processes.say(
-            f"\n{results_table(figures)}\n\n{layers[-1].checks}\n\nSaved in {folder.path}"
-        )
+        processes.say("\n" + "\n\n".join([*lines, f"Saved in {folder.path}"]))
 
     def _write_fit(self, fit: Any) -> None:
         names = ("parameters", "uncertainties", "covariance", "chi_squared", "steps")
@@ -111,6 +134,7 @@ class Session:
             if isinstance(result, Run) and result.grid and (message := result.grid.verdict()):
                 sweep = result
                 raise ConvergenceError(message, result.layers)
+            processes.on_all(lambda: self._solve_overlay(result))
             write = self._write_fit if self._job.is_fit else self._write
             processes.on_first(lambda: write(result))
         except ConvergenceError as error:
