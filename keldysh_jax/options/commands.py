@@ -107,6 +107,11 @@ class BathFileOptions(Options):
     columns: Sequence[int | str] | None = option(
         ListOf(Column()), "Which [columns](#columns) those are", unset="all"
     )
+    axis: str | None = option(
+        Choice("real", "imaginary"),
+        "`imaginary` takes Δ(iν) in place of Δᴿ(ν), and serves Matsubara only",
+        unset="`real`, unless the table looks otherwise",
+    )
 
     def check_together(self) -> None:
         require_file("model.bath.file", self.file)

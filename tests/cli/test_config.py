@@ -68,6 +68,15 @@ def test_merges_follow_yaml(load, merge):
     assert all(ours.items() >= expected.items() for ours, expected in leads)
 
 
+def test_a_table_on_the_imaginary_axis_serves_matsubara_only(load):
+    text = "model: {U: 1, T: 0.1, bath: {shape: table, file: spectrum.csv, axis: Imaginary}}"
+    assert load(text, "formalism=matsubara")["model"]["bath"]["axis"] == "imaginary"
+    with pytest.raises(InputError, match="use formalism matsubara"):
+        load(text)
+    with pytest.raises(InputError, match="a flat bath has no axis"):
+        load("model: {U: 1, bath: {shape: flat, half_width: 2, axis: real}}")
+
+
 def test_only_sections_merge(load):
     with pytest.raises(InputError, match="line 1: << merges sections"):
         load("model: {U: 1.5, <<: [{T: 1}, 2]}")

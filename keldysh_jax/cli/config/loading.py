@@ -163,6 +163,11 @@ def _check(config: Config, command: str) -> None:
     models = _checked_models(config["model"], swept, config["formalism"])
     for bath in baths_of(config["model"]):
         _check_kind("bath", bath, "shape", BATH_SHAPES)
+        if bath["axis"] == "imaginary" and config["formalism"] != "matsubara":
+            raise InputError(
+                "a table of Δ(iν) does not determine Δ on the real axis: use formalism matsubara, "
+                "or give a table of Δᴿ(ν)"
+            )
     if config["grid"]:
         GridOptions.among(config["grid"])
     OutputOptions.among(config)

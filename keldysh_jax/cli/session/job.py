@@ -43,9 +43,9 @@ def _bath(section: Config) -> Bath:
     if section["shape"] != "table":
         return build_bath({key: value for key, value in section.items() if value is not None})
     file = section["file"]
-    nu, values = read_hybridisation(file, section["columns"])
+    nu, values = read_hybridisation(file, section["columns"], section["axis"])
     try:
-        return TabulatedBath(nu, values)
+        return TabulatedBath(nu, values, axis=section["axis"] or "real")
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
