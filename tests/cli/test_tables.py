@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from keldysh_jax.cli.config.loading import load_config
+from keldysh_jax.cli.session.job import Job
 from keldysh_jax.cli.tables.data_tables import read_hybridisation, read_spectrum
 from keldysh_jax.errors import InputError
 
@@ -331,6 +333,19 @@ def test_a_table_on_the_imaginary_axis_must_say_so(saved, nu, noise, centre):
             read_hybridisation(path)
         values = read_hybridisation(path, axis="imaginary")[1]
         np.testing.assert_allclose(values, expected, atol=1e-6)
+
+
+def test_a_config_builds_its_bath_on_the_axis_that_it_names(saved, tmp_path):
+    nu = 0.1 * np.pi * np.arange(1, 200, 2)
+    saved(nu, semicircle(1j * nu, 0.5).real, semicircle(1j * nu, 0.5).imag)
+    path = tmp_path / "c.yaml"
+    path.write_text(
+        "formalism: matsubara\nmodel: {U: 1, T: 0.1, bath: {shape: table, file: t.dat}}"
+    )
+    with pytest.raises(InputError, match="t.dat looks like .* axis: imaginary"):
+        Job("pt2", load_config(path, [], "pt2"))
+    (model,) = Job("pt2", load_config(path, ["model.bath.axis=imaginary"], "pt2")).models
+    np.testing.assert_allclose(model.bath.shape(1j * nu), semicircle(1j * nu, 0.5), atol=1e-8)
 
 
 def test_names_and_indices_of_matsubara_frequencies(saved):
