@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from keldysh_jax._util.checkpoint_folder import open_folder
-from keldysh_jax._util.devices import Devices
+from keldysh_jax._util.devices import Devices, platform
 from keldysh_jax._util.memory import gigabytes
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.cli.cluster import processes
@@ -30,7 +30,7 @@ from keldysh_jax.storage.summary import RESULT
 def _described(demand: Demand) -> str:
     return (
         f"{demand.resolution}; estimated memory {gigabytes(demand.peak)} per device, on "
-        f"{demand.devices} {jax.default_backend()} device{'s' * (demand.devices > 1)}"
+        f"{demand.devices} {platform()} device{'s' * (demand.devices > 1)}"
     )
 
 
@@ -38,9 +38,11 @@ def preview(command: str, config: Config) -> None:
     """The memory estimate, as a YAML comment. A distributed config is not connected for this."""
     job = Job(command, config | {"devices": None})
     distributed = {} if job.deals_points else config["distributed"] or {}
-    count = config["devices"] or (distributed.get("processes") or 1) * jax.local_device_count()
-    here = count <= jax.local_device_count() and not config["distributed"]
-    members = tuple(jax.devices()[:count] if here else range(count))
+    count = config["devices"] or (distributed.get("processes") or 1) * jax.local_device_count(
+        platform()
+    )
+    here = count <= jax.local_device_count(platform()) and not config["distributed"]
+    members = tuple(jax.devices(platform())[:count] if here else range(count))
     demand = job.demand(job.sample(), Devices(members))
     processes.say(f"# {_described(demand)}")
     if here:
