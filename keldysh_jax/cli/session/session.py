@@ -38,10 +38,9 @@ def preview(command: str, config: Config) -> None:
     """The memory estimate, as a YAML comment. A distributed config is not connected for this."""
     job = Job(command, config | {"devices": None})
     distributed = {} if job.deals_points else config["distributed"] or {}
-    count = config["devices"] or (distributed.get("processes") or 1) * jax.local_device_count(
-        platform()
-    )
-    here = count <= jax.local_device_count(platform()) and not config["distributed"]
+    local = jax.local_device_count(platform())
+    count = config["devices"] or (distributed.get("processes") or 1) * local
+    here = count <= local and not config["distributed"]
     members = tuple(jax.devices(platform())[:count] if here else range(count))
     demand = job.demand(job.sample(), Devices(members))
     processes.say(f"# {_described(demand)}")
