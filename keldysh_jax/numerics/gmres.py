@@ -35,15 +35,20 @@ def combined(rows: Rows, count: ArrayLike, weights: Complex[Array, " k"]) -> Vec
     return jax.lax.fori_loop(0, count, lambda i, x: x + weights[i] * rows[i], start)
 
 
-def orthogonalised(rows: Rows, count: ArrayLike, x: Vector) -> tuple[Vector, Complex[Array, " k"]]:
-    """What modified Gram–Schmidt leaves of x, and how much of each of the first rows it took."""
+def orthogonalised(
+    rows: Rows, count: ArrayLike, x: Vector, passes: int = 1
+) -> tuple[Vector, Complex[Array, " k"]]:
+    """What modified Gram–Schmidt leaves of x, and how much of each of the first rows it took.
 
-    def remove(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, taken = carry
+    If little is left, that is orthogonal to the rows only after two passes.
+    """
+
+    def remove(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (x, taken), i = carry, jax.lax.rem(step, count) if passes > 1 else step
         overlap = jnp.vdot(rows[i], x)
-        return x - overlap * rows[i], taken.at[i].set(overlap)
+        return x - overlap * rows[i], taken.at[i].add(overlap)
 
-    return jax.lax.fori_loop(0, count, remove, (x, jnp.zeros(len(rows), x.dtype)))
+    return jax.lax.fori_loop(0, passes * count, remove, (x, jnp.zeros(len(rows), x.dtype)))
 
 
 def gmres(

@@ -13,6 +13,8 @@ The same ⟨y| gives Σᴷ. With u = bρ, Gᴷ is −i⟨0|a R(ν)|u⟩ = Gᴿφ
 On the right, the terms that do not decay at large ν cancel in the steady state, and are left out.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,23 +22,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax.solvers.hierarchy.liouville.dot import dot
+from keldysh_jax.numerics.sparse import Pattern
+from keldysh_jax.solvers.hierarchy.liouville.dot import dot, entries
 from keldysh_jax.solvers.hierarchy.liouville.generator import (
     System,
     couplings,
-    generator,
     interaction,
 )
 from keldysh_jax.solvers.hierarchy.liouville.poles import PoleSum
 from keldysh_jax.solvers.hierarchy.liouville.projection import project
-from keldysh_jax.solvers.hierarchy.liouville.resolvent import operator
+from keldysh_jax.solvers.hierarchy.liouville.resolvent import Operator, coefficients_of, operator
 from keldysh_jax.solvers.hierarchy.liouville.sectors import (
     NEUTRAL,
-    Blocks,
-    Sector,
     between,
     sector,
-    single_modes,
+    single_fermions,
 )
 from keldysh_jax.solvers.hierarchy.modes import Modes
 from keldysh_jax.solvers.hierarchy.steady_state import SteadyState
@@ -62,6 +62,16 @@ class SelfEnergy(eqx.Module):
     modes: Modes  # of this spin
     unit: Float[Array, ""]
 
+    @property
+    def poles(self) -> Complex[Array, " pole"]:
+        """Σᴿ(z) = Σ(∞) + Σ residue/(z − pole). Neither has the right derivative by itself."""
+        return self.projected.poles
+
+    @property
+    def residues(self) -> Complex[Array, "n n pole"]:
+        """Those of the `poles`. An unused place in the sum has the residue 0."""
+        return self.projected.residues()[: len(self.static)].swapaxes(0, 1)
+
     def _parts(self, z: ArrayLike) -> Complex[Array, "3 n n m"]:
         n = len(self.static)
         return self.projected(z).reshape(3, n, n, -1).swapaxes(1, 2)
@@ -86,52 +96,68 @@ class SelfEnergy(eqx.Module):
         return half - _adjoint(half) - one * modes.keldysh_by_lead(nu).sum((0, 1))
 
 
-@compiled("the hierarchy's self-energy", runs_once=False)
-def _self_energy(
-    system: System,
+class _Vectors(NamedTuple):
+    weights: Complex[Array, "n state"]  # of Ã's pins
+    sources: Complex[Array, "n state"]
+    readouts: Complex[Array, "3*n state"]
+    static: Complex[Array, "n n"]  # ⟨q|v⟩
+    of_single_fermions: Complex[Array, "n fermion"]  # ⟨0|a|u⟩ and ⟨0|aₖ|u⟩
+
+
+@compiled("the self-energy's operators")
+def _on_the_dot(U: Complex[Array, "n n n n"], trace_a: Float[np.ndarray, "n dot"]) -> Array:
+    """⟨q|, and ⟨0|a."""
+    return jnp.stack([trace_a @ interaction(U), trace_a + 0j])
+
+
+@compiled("the self-energy's sources")
+def _vectors(
+    transposed: Operator,
+    adding: Pattern,
+    creators: Float[np.ndarray, "2*n dot slot"],
+    on_the_dot: Complex[Array, "2 n dot"],
+    places: Int[np.ndarray, " fermion"],
     rho: Complex[Array, " neutral"],
-    spin: Int[Array, ""],
-    charged: Sector,
-    adding: Blocks,
-    one_mode: Int[np.ndarray, "n mode"],
-    shifts: Complex[Array, " shift"],
-    accuracy: Float[Array, ""],
-) -> SelfEnergy:
-    n, unit, modes = len(system.U), system.unit, system.modes
-    a, b = (jnp.asarray(x)[spin] for x in (dot(n).a, dot(n).b))
-    created = jax.vmap(adding, (0, None))(jnp.concatenate([a.mT, b]), rho)
-    transposed = operator(generator(system), charged, unit)
-    evolved = jax.lax.map(lambda x: jax.linear_transpose(transposed, x)(x)[0], created)
-    (v, u), (Av, Au) = jnp.split(created, 2), jnp.split(evolved, 2)
+) -> _Vectors:
+    def created(creator: Array) -> tuple[Array, Array]:
+        x = adding(creator, rho)
+        return x, jax.linear_transpose(transposed, x)(x)[0]
 
-    trace_a, q = charged.embedded(a[:, 0]), charged.embedded(a[:, 0] @ interaction(system.U))
-    pins = jnp.abs(trace_a[:, : charged.tier_zero]).argmax(1)
-    static, phi_static = q @ v.T, u[:, pins].T
+    (v, u), (Av, Au) = (jnp.split(x, 2) for x in jax.lax.map(created, creators))
+    (q, trace_a), unit = transposed.sector.embedded(on_the_dot), transposed.coefficients.unit
+    static, of_single_fermions = q @ v.T, u[:, places]
+    readouts = [1j * Av, 1j * (Au - of_single_fermions[:, : len(u)] @ Av), unit * u]
     # Ã has the eigenvalue 0 on v, which no source reaches. It is moved to −Δ, out of the way.
-    projected_out = transposed.pinned(pins, Av + unit * v)
-    readouts = jnp.concatenate([1j * Av, 1j * (Au - phi_static.T @ Av), unit * u])
-    projected, error = project(
-        projected_out, q - static @ trace_a, readouts, shifts, accuracy, unit
-    )
+    weights, sources = Av + unit * v, q - static @ trace_a
+    return _Vectors(weights, sources, jnp.concatenate(readouts), static, of_single_fermions)
 
+
+@compiled("the self-energy")
+def _assembled(
+    system: System, spin: Array, static: Array, of_fermions: Array, projected: PoleSum, error: Array
+) -> SelfEnergy:
+    n, modes = len(static), system.modes
     of_spin = (x[:, spin, None] for x in (modes.retarded, modes.keldysh, modes.flat))
     modes = Modes(modes.rates, *of_spin, modes.shift[spin, None])
     static = 1j * (static - static.T.conj()) / 2
     level = system.levels[spin] + static - 1j * jnp.diag(modes.flat.sum((0, 1)))
-    phi_modes = couplings(system)[:, None] * u[:, one_mode].swapaxes(0, 1)
-    return SelfEnergy(static, error, projected, phi_static, phi_modes, level, modes, unit)
+    phi_static, of_modes = of_fermions[:, :n].T, of_fermions[:, n:].reshape(n, n, -1)
+    phi_modes = couplings(system)[:, None] * of_modes.swapaxes(0, 1)
+    return SelfEnergy(static, error, projected, phi_static, phi_modes, level, modes, system.unit)
 
 
 def self_energy(
     state: SteadyState, shifts: Complex[Array, " shift"], spin: int = 0, accuracy: ArrayLike = 1e-4
 ) -> SelfEnergy:
     """Σ of ↑ (0) or ↓ (1). It takes as many solves as the accuracy needs."""
-    level, charges = state.level, (1 - spin, spin)
-    tables = (
-        sector(level, charges, True),
-        between(level, NEUTRAL, charges),
-        single_modes(level, spin),
-    )
-    return _self_energy(
-        state.system, state.rho, np.asarray(spin), *tables, shifts, jnp.asarray(accuracy, float)
+    system, level, charges = state.system, state.level, (1 - spin, spin)
+    n, places = level.orbitals, single_fermions(level, spin)
+    a, b = dot(n).a[spin], dot(n).b[spin]
+    A = operator(coefficients_of(system, np.True_), sector(level, charges, True))
+    adding, creators = between(level, NEUTRAL, charges), entries(np.r_[a.mT, b], charges)
+    found = _vectors(A, adding, creators, _on_the_dot(system.U, a[:, 0]), places, state.rho)
+    A = Operator(A.sector, A.coefficients, places[:n], found.weights)
+    projected, error = project(A, found.sources, found.readouts, shifts, accuracy, system.unit)
+    return _assembled(
+        system, np.asarray(spin), found.static, found.of_single_fermions, projected, error
     )

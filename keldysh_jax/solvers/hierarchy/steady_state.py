@@ -2,14 +2,21 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.tracing import known
 from keldysh_jax.models.model import Model
 from keldysh_jax.solvers.hierarchy.liouville.dot import dot
-from keldysh_jax.solvers.hierarchy.liouville.generator import System, generator, system_of
-from keldysh_jax.solvers.hierarchy.liouville.resolvent import Operator, State, operator, resolve
+from keldysh_jax.solvers.hierarchy.liouville.generator import System, system_of
+from keldysh_jax.solvers.hierarchy.liouville.resolvent import (
+    Operator,
+    State,
+    coefficients_of,
+    operator,
+    resolve,
+)
 from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Level, Sector, sector
 from keldysh_jax.solvers.hierarchy.modes import Modes
 
@@ -29,20 +36,18 @@ class SteadyState(eqx.Module):
     is_spin_symmetric: bool = eqx.field(static=True)
 
 
-def null_vector(A: Operator, tolerance: Array) -> tuple[State, Float[Array, ""]]:
-    """ρ from (Δ|0⟩⟨0| − A) ρ = Δ|0⟩, and its relative residual."""
-    source = jnp.zeros(A.sector.size, complex).at[0].set(A.unit)
-    return resolve(A.without_zero_mode(), jnp.array(0j), source, tolerance)
+def stationary(A: Operator, source: State, tolerance: ArrayLike) -> tuple[State, Float[Array, ""]]:
+    """R(0) source, and its relative residual."""
+    return resolve(A, np.zeros((), complex), source, jnp.asarray(tolerance, float))
 
 
-@compiled("the hierarchy's steady state", runs_once=False)
-def _steady_state(system: System, neutral: Sector, tolerance: Array) -> tuple[Array, ...]:
-    rho, error = null_vector(operator(generator(system), neutral, system.unit), tolerance)
-    c, reduced = dot(len(system.U)).left, neutral.reduced(rho)
-    bilinears = c.mT[:, None] @ c[:, :, None]
-    number = c.mT @ c
-    density, both = bilinears[..., 0, :] @ reduced, (number[0] @ number[1])[:, 0] @ reduced
-    return rho, (density + density.mT.conj()) / 2, both.real, error
+@compiled("the occupations")
+def _occupations(n: int, neutral: Sector, rho: State) -> tuple[Array, Array]:
+    c = dot(n).left
+    bilinears, number = c.mT[:, None] @ c[:, :, None], c.mT @ c
+    density = neutral.traced(jnp.asarray(bilinears[..., 0, :]), rho)
+    both = neutral.traced(jnp.asarray((number[0] @ number[1])[:, 0]), rho)
+    return (density + density.mT.conj()) / 2, both.real
 
 
 def steady_state(
@@ -50,8 +55,9 @@ def steady_state(
 ) -> SteadyState:
     """ρ of the model's orbitals in the bath `modes`, with at most `depth` modes occupied."""
     system, level = system_of(model, modes), Level(model.orbitals, modes.count, depth)
-    found = _steady_state(system, sector(level, NEUTRAL), jnp.asarray(tolerance, float))
+    A = operator(coefficients_of(system, np.False_), sector(level, NEUTRAL), is_neutral=True)
+    rho, error = stationary(A, A.weights[0], tolerance)  # (Δ|0⟩⟨0| − A) ρ = Δ|0⟩
+    density, double_occupancy = _occupations(level.orbitals, A.sector, rho)
     spins = (*(x.shape[1] for x in (modes.retarded, modes.keldysh, modes.flat)), len(modes.shift))
-    rho, density, double_occupancy, error = found
-    is_spin_symmetric = known(model.field) == 0 and max(spins) == 1
+    is_spin_symmetric = bool(known(model.field) == 0) and max(spins) == 1
     return SteadyState(system, rho, density, double_occupancy, error, level, is_spin_symmetric)

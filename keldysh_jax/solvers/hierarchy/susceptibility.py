@@ -2,7 +2,7 @@
 
     χ_ab(z) = i∫dt exp(izt) ⟨[O_a(t), O_b†]⟩ = i⟨0|O_a R(z) [O_b†, ρ]⟩.
 
-O is (n↑ − n↓)/√2 for "magnetic", (n↑ + n↓)/√2 for "density", c↓c↑ for "pairing" and c†↓c↑ for
+O is (n↑ − n↓)/√2 for "magnetic", (n↑ + n↓)/√2 for "density", c↓c↑ for "pairing" and c†↑c↓ for
 "transverse", each on one orbital.
 """
 
@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax.solvers.hierarchy.liouville.dot import Charges, dot
-from keldysh_jax.solvers.hierarchy.liouville.generator import System, generator
+from keldysh_jax.numerics.sparse import Pattern
+from keldysh_jax.solvers.hierarchy.liouville.dot import Charges, dot, entries
 from keldysh_jax.solvers.hierarchy.liouville.poles import PoleSum
-from keldysh_jax.solvers.hierarchy.liouville.projection import project
-from keldysh_jax.solvers.hierarchy.liouville.resolvent import operator
-from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Blocks, Sector, between, sector
-from keldysh_jax.solvers.hierarchy.steady_state import SteadyState
+from keldysh_jax.solvers.hierarchy.liouville.projection import Problem, Vectors, project
+from keldysh_jax.solvers.hierarchy.liouville.resolvent import State, coefficients_of, operator
+from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Sector, between, sector
+from keldysh_jax.solvers.hierarchy.steady_state import TOLERANCE, SteadyState, stationary
 
 Operators = Float[np.ndarray, "n dot dot"]
 
@@ -31,10 +31,15 @@ class Susceptibility(eqx.Module):
 
     projected: PoleSum
     error: Float[Array, ""]  # relative to max|χ|
+    kind: str = eqx.field(static=True)
 
     def __call__(self, omega: ArrayLike) -> Complex[Array, "n n m"]:
-        """χ at a list of frequencies on or above the real axis."""
-        return self.projected(omega)
+        """χ at a list of frequencies on or above the real axis.
+
+        As for the other solvers, entry [a, b] is χ_ab for "pairing", and χ_ba for the other kinds.
+        """
+        chi = self.projected(omega)
+        return chi if self.kind == "pairing" else chi.swapaxes(0, 1)
 
 
 def _adjoint_operator(kind: str, n: int) -> tuple[Charges, Operators, Operators]:
@@ -43,45 +48,46 @@ def _adjoint_operator(kind: str, n: int) -> tuple[Charges, Operators, Operators]
     if kind == "pairing":
         return (1, 1), c[0].mT @ c[1].mT, c_tilde[0].mT @ c_tilde[1].mT
     if kind == "transverse":
-        return (1, -1), c[0].mT @ c[1], c_tilde[1] @ c_tilde[0].mT
+        return (-1, 1), c[1].mT @ c[0], c_tilde[0] @ c_tilde[1].mT
     weights = np.array([1, {"magnetic": -1, "density": 1}[kind]]) / np.sqrt(2)
     left, right = (np.tensordot(weights, x, 1) for x in (c.mT @ c, c_tilde @ c_tilde.mT))
     return NEUTRAL, left, right
 
 
-@compiled("the hierarchy's susceptibility", runs_once=False)
-def _susceptibility(
-    system: System,
-    rho: Complex[Array, " neutral"],
-    target: Sector,
-    adding: Blocks,
-    commutators: Operators,
-    traces: Float[np.ndarray, "n dot"],
-    is_neutral: bool,
-    shifts: Complex[Array, " shift"],
-    accuracy: Float[Array, ""],
-) -> Susceptibility:
-    A = operator(generator(system), target, system.unit)
-    A = A.without_zero_mode() if is_neutral else A
-    sources, readouts = jax.vmap(adding, (0, None))(commutators, rho), 1j * target.embedded(traces)
-    return Susceptibility(*project(A, sources, readouts, shifts, accuracy, _SMALLEST / system.unit))
+@compiled("the susceptibility's sources")
+def _vectors(
+    target: Sector, adding: Pattern, commutators: np.ndarray, traces: np.ndarray, rho: State
+) -> tuple[Vectors, Vectors]:
+    return jax.lax.map(lambda x: adding(x, rho), commutators), 1j * target.embedded(traces)
+
+
+def _problem(state: SteadyState, kind: str) -> Problem:
+    """A, the sources [O†, ρ] and the readouts i⟨0|O."""
+    level = state.level
+    charges, left, right = _adjoint_operator(kind, level.orbitals)
+    coefficients = coefficients_of(state.system, np.False_)
+    A = operator(coefficients, sector(level, charges), charges == NEUTRAL)
+    adding, commutators = between(level, NEUTRAL, charges), entries(left - right, charges)
+    traces = left[..., 0]  # the matrix of O is the transpose of that of O†
+    return A, *_vectors(A.sector, adding, commutators, traces, state.rho)
 
 
 def susceptibility(
     state: SteadyState, kind: str, shifts: Complex[Array, " shift"], accuracy: ArrayLike = 1e-4
 ) -> Susceptibility:
     """χ of one kind. If the first shift is 0, χ(0) is as exact as the steady state."""
-    level = state.level
     kind = "magnetic" if kind == "transverse" and state.is_spin_symmetric else kind
-    charges, left, right = _adjoint_operator(kind, level.orbitals)
-    return _susceptibility(
-        state.system,
-        state.rho,
-        sector(level, charges),
-        between(level, NEUTRAL, charges),
-        left - right,
-        left[..., 0],  # ⟨0|O, since the matrix of O is the transpose of that of O†
-        charges == NEUTRAL,
-        shifts,
-        jnp.asarray(accuracy, float),
-    )
+    floor = _SMALLEST / state.system.unit
+    return Susceptibility(*project(*_problem(state, kind), shifts, accuracy, floor), kind)
+
+
+def static_susceptibilities(
+    state: SteadyState, tolerance: ArrayLike = TOLERANCE
+) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """χ_m(0) and χ_d(0) alone, from the solver of the steady state. They are NaN if it fails."""
+
+    def static(kind: str) -> Float[Array, "n n"]:
+        A, sources, readouts = _problem(state, kind)
+        return jnp.stack([readouts @ stationary(A, x, tolerance)[0] for x in sources]).real
+
+    return static("magnetic"), static("density")

@@ -6,10 +6,12 @@ state, bit 2o is the a of orbital o and bit 2o + 1 is its b. The dot's state is 
 """
 
 import functools
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 
 Charges = tuple[int, int]
 """The number of a's less that of b's, for ↑ and for ↓. The generator conserves both."""
@@ -74,3 +76,11 @@ def partners(orbitals: int, change: Charges = (0, 0)) -> Int[np.ndarray, "dot sl
     joined = np.kron(up, down)
     order = np.argsort(~joined, kind="stable")[:, : joined.sum(1).max()]
     return np.where(np.take_along_axis(joined, order, 1), order, -1)
+
+
+def entries(
+    operator: Inexact[Any, "*m dot dot"], change: Charges = (0, 0)
+) -> Inexact[Any, "*m dot slot"]:
+    """Those of an operator that its change of the charges allows, at the columns `partners`."""
+    slots = partners(round(math.log(operator.shape[-1], 16)), change)
+    return operator[..., np.arange(len(slots))[:, None], slots] * (slots >= 0)

@@ -27,14 +27,16 @@ class PoleSum(eqx.Module):
             x = first + bare * jnp.tensordot(self.mixing, x, 1)
         return jnp.tensordot(self.left, x, 1)
 
+    def residues(self) -> Complex[Array, "row column pole"]:
+        return self.left[:, None] * self.right.T
+
     def values(self, z: ArrayLike) -> Complex[Array, "row column m"]:
         """The same more cheaply, where no derivative is wanted."""
-        residues = self.left[:, None] * self.right.T
-        return residues @ (1 / (z - self.poles[:, None]))
+        return self.residues() @ (1 / (z - self.poles[:, None]))
 
     def acausal_weight(self) -> Float[Array, ""]:
         """The most that the poles on or above the real axis can contribute on it."""
-        residues = jnp.abs(self.left).max(0) * jnp.abs(self.right).max(1)
+        residues = jnp.abs(self.residues()).max((0, 1))
         is_acausal = (self.poles.imag >= 0) & (residues > 0)
         return jnp.where(is_acausal, residues / self.poles.imag, 0).sum()
 

@@ -8,22 +8,29 @@ is exact at each zⱼ and in its leading term at large z. The next shift goes wh
 largest, and its solve starts from the projected solution.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from keldysh_jax.numerics.gmres import combined, divided, norm, orthogonalised, overlaps
+from keldysh_jax._util.compiled_code import compiled
+from keldysh_jax._util.tracing import is_traced
+from keldysh_jax.numerics.gmres import divided, norm, orthogonalised, overlaps
 from keldysh_jax.solvers.hierarchy.liouville.poles import PoleSum, pole_sum
 from keldysh_jax.solvers.hierarchy.liouville.resolvent import (
     Operator,
+    State,
     resolve_linearly,
     solve,
     variation,
 )
 
-Vectors = Complex[Array, "column state"]
+Vectors = Complex[Array, "_ state"]
+Problem = tuple[Operator, Vectors, Vectors]
+"""A, the sources and the readouts."""
 
 MOST_STEPS = 32
 """The sources themselves are the first step, and each further one is a shift."""
@@ -38,61 +45,98 @@ _FAR = 1e6  # in Δ: the rate of a slot that is empty
 
 
 class _Space(eqx.Module):
-    """The vectors y = R(z) source, as y_j = Σᵢ basisᵢ triangle_ij. A slot may be empty."""
+    """The small matrices. Slot j holds the solution Σᵢ Wᵢ triangle_ij, or is empty."""
 
-    basis: Complex[Array, "slot state"]  # W
-    images: Complex[Array, "slot state"]  # AW
     H: Complex[Array, "slot slot"]
     triangle: Complex[Array, "slot slot"]
     left: Complex[Array, "row slot"]  # readouts · W
     shifts: Complex[Array, " slot"]
     is_filled: Bool[Array, " slot"]
-    count: Int[Array, ""]
+    columns: int = eqx.field(static=True)  # the number of sources, which fill the first slots
 
-    def right(self, columns: int) -> Complex[Array, "slot column"]:
+    @property
+    def right(self) -> Complex[Array, "slot column"]:
         """W† sources."""
-        return self.triangle[:, :columns] * self.is_filled[:, None]
+        return self.triangle[:, : self.columns] * self.is_filled[:, None]
 
 
-def _empty(A: Operator, rows: int, slots: int) -> _Space:
-    vectors, one = jnp.zeros((slots, A.sector.size), complex), jnp.eye(slots, dtype=complex)
-    left, shifts = jnp.zeros((rows, slots), complex), jnp.zeros(slots, complex)
-    H, is_filled = -_FAR * A.unit * one, jnp.zeros(slots, bool)
-    return _Space(vectors, vectors, H, one, left, shifts, is_filled, jnp.array(0))
+class _Task(eqx.Module):
+    """The next solve."""
+
+    slot: Int[Array, ""]
+    z: Complex[Array, ""]
+    tolerance: Float[Array, ""]
+    known: Complex[Array, " slot"]  # the projected solution at z
 
 
+class _Progress(eqx.Module):
+    space: _Space
+    task: _Task
+    earlier: PoleSum  # f at the last few steps, along a leading axis
+    error: Float[Array, ""]
+    is_unfinished: Bool[Array, ""]
+
+
+class _Vectors(NamedTuple):
+    basis: Complex[Array, "slot state"]  # W
+    images: Complex[Array, "slot state"]  # AW
+
+
+class _Entries(NamedTuple):
+    """What a new vector w adds to the small matrices."""
+
+    solution: Complex[Array, " slot"]
+    row: Complex[Array, " slot"]  # w†AW
+    column: Complex[Array, " slot"]  # W†Aw
+    left: Complex[Array, " row"]
+    is_new: Bool[Array, ""]
+
+
+@compiled("the projection's vectors")
+def _no_vectors(slots: int, size: int) -> _Vectors:
+    return _Vectors(jnp.zeros((slots, size), complex), jnp.zeros((slots, size), complex))
+
+
+@compiled("the projection's residual", runs_once=False)
+def _residual(task: _Task, sources: Vectors, vectors: _Vectors) -> State:
+    """source − (−iz − A) y of the projected solution y."""
+    start = sources[task.slot % len(sources)]
+
+    def add(i: Array, residual: State) -> State:
+        return residual + task.known[i] * (vectors.images[i] + 1j * task.z * vectors.basis[i])
+
+    return jax.lax.fori_loop(0, task.slot, add, start)
+
+
+@compiled("the projection's basis", runs_once=False, donates=True)
 def _extended(
-    space: _Space, A: Operator, sources: Vectors, readouts: Vectors, z: Array, tolerance: Array
-) -> tuple[_Space, Float[Array, ""]]:
-    """The space with R(z) of the next source, or at first that source, and the solve's error."""
-    k, columns = space.count, len(sources)
-    is_solved, one = k >= columns, jnp.eye(len(space.H))
-    known = jnp.linalg.solve(-1j * z * one - space.H, space.right(columns)[:, k % columns])
-    residual = sources[k % columns] + combined(space.images, k, known)
-    residual += 1j * z * combined(space.basis, k, known)
-    correction, error = solve(A, z, residual * is_solved, tolerance)
-    correction = jnp.where(is_solved, correction, residual)
-
-    w, taken = orthogonalised(space.basis, k, correction)
-    w, taken_again = orthogonalised(space.basis, k, w)  # once is not enough if little remains
-    taken, length = known + taken + taken_again, norm(w)
-    is_new = length > _DEPENDENT * norm(taken)
+    task: _Task,
+    A: Operator,
+    readouts: Vectors,
+    residual: State,
+    correction: State,
+    vectors: _Vectors,
+) -> tuple[_Vectors, _Entries]:
+    """Add the correction to the projected solution, or at first the source itself."""
+    k = task.slot
+    w, taken = orthogonalised(
+        vectors.basis, k, jnp.where(task.tolerance < 1, correction, residual), 2
+    )
+    solution, length = task.known + taken, norm(w)
+    is_new = length > _DEPENDENT * norm(solution)
     w = divided(w, length * is_new)
     image = A(w)
-    basis, images = space.basis.at[k].set(w), space.images.at[k].set(image)
-    H = space.H.at[k].set(overlaps(images, k + 1, w).conj())
-    H = H.at[:, k].set(overlaps(basis, k + 1, image))
-    triangle = space.triangle.at[:, k].set(taken.at[k].set(jnp.where(is_new, length, 1)))
-    left, shifts = space.left.at[:, k].set(readouts @ w), space.shifts.at[k].set(z)
-    H, is_filled = jnp.where(is_new, H, space.H), space.is_filled.at[k].set(is_new)
-    return _Space(basis, images, H, triangle, left, shifts, is_filled, k + 1), error
+    basis, images = vectors.basis.at[k].set(w), vectors.images.at[k].set(image)
+    row, column = overlaps(images, k + 1, w).conj(), overlaps(basis, k + 1, image)
+    entries = _Entries(solution.at[k].set(length), row, column, readouts @ w, is_new)
+    return _Vectors(basis, images), entries
 
 
 def _next_shift(space: _Space, f: PoleSum, shifts: Complex[Array, " shift"]) -> Complex[Array, ""]:
     """The shift or mirrored pole with the largest residual, which is ∝ Π(z − zⱼ)/Π(z − pole)."""
     mirrored = f.poles.real + 1j * jnp.abs(f.poles.imag)
     z = jnp.concatenate([shifts, mirrored])[:, None]
-    is_solved = space.is_filled & (jnp.arange(len(mirrored)) >= f.right.shape[1])
+    is_solved = space.is_filled & (jnp.arange(len(mirrored)) >= space.columns)
     zeros = jnp.where(is_solved, jnp.abs(z - space.shifts), 1)
     residual = jnp.log(zeros / jnp.abs(z - mirrored.conj())).sum(1)
     return z[jnp.argmax(residual), 0]
@@ -107,76 +151,142 @@ def _error(f: PoleSum, earlier: PoleSum, floor: Array) -> Float[Array, ""]:
     return (change + f.acausal_weight()) / jnp.maximum(jnp.abs(values).max(), floor)
 
 
+@compiled("the projection's start")
+def _start(rows: int, columns: int, unit: Array) -> _Progress:
+    slots = MOST_STEPS * columns
+    one, zeros = jnp.eye(slots, dtype=complex), jnp.zeros(slots, complex)
+    left = jnp.zeros((rows, slots), complex)
+    space = _Space(-_FAR * unit * one, one, left, zeros, zeros != 0, columns)
+    zero = PoleSum(left, 1j * space.H.diagonal(), 0 * one, space.right)
+    earlier = jax.tree.map(lambda x: jnp.stack([x] * _COMPARED * columns), zero)
+    task = _Task(jnp.zeros((), int), zeros[0], jnp.ones(()), zeros)
+    return _Progress(space, task, earlier, jnp.ones(()), jnp.array(True))
+
+
+@compiled("the projection's error")
+def _advanced(
+    progress: _Progress,
+    new: _Entries,
+    residual: Array,
+    shifts: Array,
+    accuracy: Array,
+    floor: Array,
+) -> _Progress:
+    """Take in a new vector, estimate the error, and choose the next solve."""
+    space, task, columns = progress.space, progress.task, progress.space.columns
+    k, slots = task.slot, len(space.H)
+    extended = _Space(
+        space.H.at[k].set(new.row).at[:, k].set(new.column),
+        space.triangle.at[:, k].set(new.solution),
+        space.left.at[:, k].set(new.left),
+        space.shifts.at[k].set(task.z),
+        space.is_filled.at[k].set(True),
+        columns,
+    )
+    space = jax.tree.map(lambda x, y: jnp.where(new.is_new, x, y), extended, space)
+    f = pole_sum(space.left, space.H, space.right)
+    earlier = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y[:-1]]), f, progress.earlier)
+
+    k += 1
+    is_early = k < (_COMPARED + 2) * columns  # all that is compared must have a shift
+    error = jnp.where(is_early, 1, _error(f, progress.earlier, floor))
+    error = jnp.where(residual <= jnp.maximum(_STALLED, task.tolerance), error, jnp.inf)
+    is_unfinished = (k < slots) & jnp.isfinite(error) & (is_early | (error > accuracy))
+
+    z = jnp.where(k == columns, shifts[0], _next_shift(space, f, shifts))
+    z = jnp.where(k % columns == 0, z, task.z)
+    tolerance = jnp.clip(_SOLVE_SHARE * accuracy / jnp.minimum(error, 1), _TIGHTEST, _LOOSEST)
+    tolerance = jnp.select([k < columns, z == 0], [1, _TIGHTEST], tolerance)
+    known = jnp.linalg.solve(-1j * z * jnp.eye(slots) - space.H, space.right[:, k % columns])
+    return _Progress(space, _Task(k, z, tolerance, known), earlier, error, is_unfinished)
+
+
 def _grown(
     A: Operator, sources: Vectors, readouts: Vectors, shifts: Array, accuracy: Array, floor: Array
-) -> tuple[_Space, Float[Array, ""]]:
-    """Add shifts until f is accurate, the space is full, or a solve fails."""
-    columns = len(sources)
-    space = _empty(A, len(readouts), MOST_STEPS * columns)
-    first_estimate = (_COMPARED + 2) * columns  # all that it compares has at least one shift
+) -> tuple[_Progress, _Vectors]:
+    """Add shifts until f is accurate, the space is full, or a solve fails.
 
-    def is_unfinished(carry: tuple) -> Array:
-        space, _, _, error = carry
-        is_early = (space.count < first_estimate) & jnp.isfinite(error)
-        return (space.count < len(space.H)) & (is_early | (error > accuracy) & jnp.isfinite(error))
+    A plain call loops in Python. Its steps are then compiled one by one, so that the solver is
+    shared with all else in its sector, and the small matrices' code with all other levels.
+    """
 
-    def step(carry: tuple) -> tuple:
-        space, earlier, z, error = carry
-        tolerance = jnp.clip(_SOLVE_SHARE * accuracy / jnp.minimum(error, 1), _TIGHTEST, _LOOSEST)
-        tolerance = jnp.where(z == 0, _TIGHTEST, tolerance)
-        space, residuals = jax.lax.scan(
-            lambda space, _: _extended(space, A, sources, readouts, z, tolerance),
-            space,
-            length=columns,
-        )
-        f = pole_sum(space.left, space.H, space.right(columns))
-        error = jnp.where(space.count < first_estimate, 1, _error(f, earlier, floor))
-        error = jnp.where(residuals.max() < _STALLED, error, jnp.inf)
-        earlier = jax.tree.map(lambda new, old: jnp.concatenate([new[None], old[:-1]]), f, earlier)
-        z = jnp.where(space.count == columns, shifts[0], _next_shift(space, f, shifts))
-        return space, earlier, z, error
+    def step(carry: tuple[_Progress, _Vectors]) -> tuple[_Progress, _Vectors]:
+        progress, vectors = carry
+        task = progress.task
+        residual = _residual(task, sources, vectors)
+        correction, error = solve(A, task.z, residual, task.tolerance, False)
+        vectors, new = _extended(task, A, readouts, residual, correction, vectors)
+        return _advanced(progress, new, error, shifts, accuracy, floor), vectors
 
-    zero = PoleSum(space.left, 1j * space.H.diagonal(), 0 * space.H, space.right(columns))
-    earlier = jax.tree.map(lambda x: jnp.stack([x] * _COMPARED), zero)
-    start = space, earlier, shifts[0], jnp.ones(())
-    space, _, _, error = jax.lax.while_loop(is_unfinished, step, start)
-    return space, error
+    progress = _start(len(readouts), len(sources), A.coefficients.unit)
+    carry = progress, _no_vectors(len(progress.space.H), A.sector.size)
+    if is_traced((A, sources, readouts, shifts, accuracy, floor)):
+        return jax.lax.while_loop(lambda carry: carry[0].is_unfinished, step, carry)
+    while carry[0].is_unfinished:
+        carry = step(carry)
+    return carry
+
+
+class _Reduced(NamedTuple):
+    """The basis W as it follows the parameters, and its matrices with the present basis W₀."""
+
+    basis: Complex[Array, "slot state"]
+    overlap: Complex[Array, "slot slot"]  # W₀†W
+    H: Complex[Array, "slot slot"]  # W₀†AW
+    left: Complex[Array, "row slot"]
 
 
 @jax.custom_jvp
-def _following(A: Operator, sources: Vectors, space: _Space) -> tuple[Array, Array, Array]:
-    """W, W₀†W and W₀†AW, where W follows A and the sources, and W₀ is the basis as it stands."""
-    return space.basis, jnp.eye(len(space.H), dtype=complex), space.H
+def _following(problem: Problem, space: _Space, basis: Array) -> _Reduced:
+    return _Reduced(basis, jnp.eye(len(space.H), dtype=complex), space.H, space.left)
 
 
 @_following.defjvp
-def _following_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """dy = R(z) (d source + dA y), at fixed shifts and a fixed triangle: only the span counts."""
-    (A, sources, space), (dA, d_sources, _) = primals, tangents
-    W, overlap, H = _following(*primals)
-    slots, columns = len(H), len(sources)
+def _following_jvp(primals: tuple, tangents: tuple) -> tuple[_Reduced, _Reduced]:
+    (problem, space, basis), reduced = primals, _following(*primals)
+    d_problem = eqx.filter(tangents[0], eqx.is_inexact_array)
+    return reduced, _tangent(problem, d_problem, space, basis, reduced.basis)
 
-    def of_solution(slot: Array) -> Array:
-        y, is_filled = space.triangle[:, slot] @ W, space.is_filled[slot]
-        d_source, is_solved = d_sources[slot % columns] * is_filled, is_filled & (slot >= columns)
+
+@compiled("the derivative of the projection", runs_once=False)
+def _tangent(problem: Problem, d_problem: Problem, space: _Space, W0: Array, W: Array) -> _Reduced:
+    """dy = R(z) (d source + dA y), at fixed shifts and a fixed triangle: only the span counts."""
+    (A, _, readouts), (dA, d_sources, d_readouts) = problem, d_problem
+
+    def of_solution(x: tuple[Array, State]) -> State:
+        slot, y = x
+        is_filled = space.is_filled[slot]
+        is_solved = is_filled & (slot >= space.columns)
+        d_source = d_sources[slot % space.columns] * is_filled
         b = (d_source + variation(A, dA, y)) * is_solved
         return resolve_linearly(A, space.shifts[slot], b, _TIGHTEST) + d_source * ~is_solved
 
-    from_solutions = jnp.linalg.inv(space.triangle).T * space.is_filled[:, None]
-    dW = from_solutions @ jax.lax.map(of_solution, jnp.arange(slots))
+    d_solutions = jax.lax.map(of_solution, (jnp.arange(len(W)), space.triangle.T @ W))
+    dW = jnp.linalg.inv(space.triangle).T @ d_solutions
     d_images = jax.lax.map(lambda x: variation(A, dA, x[0]) + A(x[1]), (W, dW))
-    return (W, overlap, H), (dW, space.basis.conj() @ dW.T, space.basis.conj() @ d_images.T)
+    d_left = d_readouts @ W.T + readouts @ dW.T
+    return _Reduced(dW, W0.conj() @ dW.T, W0.conj() @ d_images.T, d_left)
+
+
+@compiled("the projection's poles")
+def _causal_poles(space: _Space, left: Array, overlap: Array, H: Array) -> PoleSum:
+    return pole_sum(left, jnp.linalg.solve(overlap, H), space.right).causal()
 
 
 def project(
-    A: Operator, sources: Vectors, readouts: Vectors, shifts: Array, accuracy: Array, floor: Array
+    A: Operator,
+    sources: Vectors,
+    readouts: Vectors,
+    shifts: Array,
+    accuracy: ArrayLike,
+    floor: Array,
 ) -> tuple[PoleSum, Float[Array, ""]]:
     """f, and its largest error on the real axis, relative to the larger of max|f| and `floor`.
 
     The first of the `shifts` is always taken. A pole on or above the axis is left out, and counts
     towards the error. The error is infinite if a solve has failed.
     """
-    space, error = _grown(*jax.lax.stop_gradient((A, sources, readouts, shifts, accuracy, floor)))
-    W, overlap, H = _following(A, sources, space)
-    f = pole_sum(readouts @ W.T, jnp.linalg.solve(overlap, H), space.right(len(sources)))
-    return f.causal(), error
+    problem, settings = (A, sources, readouts), (shifts, jnp.asarray(accuracy, float), floor)
+    progress, vectors = _grown(*jax.lax.stop_gradient((*problem, *settings)))
+    _, overlap, H, left = _following(problem, progress.space, vectors.basis)
+    return _causal_poles(progress.space, left, overlap, H), progress.error

@@ -6,6 +6,7 @@ every second tier is eliminated. GMRES solves what remains, with D⁻¹ as its p
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Integer
 
+from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax.numerics.gmres import divided, gmres, norm
-from keldysh_jax.solvers.hierarchy.liouville.dot import partners
-from keldysh_jax.solvers.hierarchy.liouville.generator import Generator
+from keldysh_jax.numerics.sparse import Pattern
+from keldysh_jax.solvers.hierarchy.liouville.dot import entries, partners
+from keldysh_jax.solvers.hierarchy.liouville.generator import System, generator
 from keldysh_jax.solvers.hierarchy.liouville.sectors import Sector
 
 State = Complex[Array, " state"]
@@ -32,21 +35,21 @@ _SPLITTING = 1e-9  # relative; it keeps D's eigenvectors apart at exceptional po
 
 
 class _Eigenbasis(eqx.Module):
-    """The generator's part on the dot is X diag(values) X⁻¹, in the layout of `Blocks.entries`."""
+    """The generator's part on the dot is X diag(values) X⁻¹, in the layout of `entries`."""
 
     values: Complex[Array, " dot"]
     vectors: Complex[Array, "dot slot"]
     inverse: Complex[Array, "dot slot"]
 
 
-def _eigenbasis(entries: Complex[Array, "dot slot"], unit: Float[Array, ""]) -> _Eigenbasis:
-    slots = partners(round(np.log(len(entries)) / np.log(16)))
+def _eigenbasis(local: Complex[Array, "dot slot"], orbitals: int, unit: Array) -> _Eigenbasis:
+    slots = partners(orbitals)
     members, block = np.unique(slots, axis=0, return_inverse=True)
     slot = np.argmax(slots == np.arange(len(slots))[:, None], 1)
     # An empty slot gets an eigenvalue to the right of all others, and so is sorted to the end.
-    scale = unit + jnp.abs(entries).sum(1).max()
+    scale = unit + jnp.abs(local).sum(1).max()
     diagonal = np.where(members < 0, 2, _SPLITTING * np.arange(members.shape[1]))
-    matrices = jnp.where(members[..., None] < 0, 0, entries[members])
+    matrices = jnp.where(members[..., None] < 0, 0, local[members])
     values, vectors = jnp.linalg.eig(
         matrices + scale * diagonal[..., None] * np.eye(len(members.T))
     )
@@ -57,80 +60,105 @@ def _eigenbasis(entries: Complex[Array, "dot slot"], unit: Float[Array, ""]) -> 
     return _Eigenbasis(values[block, slot], *by_row)
 
 
-class Operator(eqx.Module):
-    """A, or its transpose if the sector is transposed, less Σᵢ |pinᵢ⟩⟨weightsᵢ|.
+class Coefficients(eqx.Module):
+    """The generator or its transpose, as the values for the patterns of any sector."""
 
-    The pins are states of tier 0. They move an eigenvalue out of the way, such as ρ's.
-    """
-
-    sector: Sector
     local: Complex[Array, "dot slot"]
-    rates: State  # the sum of Mₖ over the occupied modes
-    hops: Complex[Array, " term"]
-    pins: Integer[Array, " pin"]
-    weights: Complex[Array, "pin state"]
+    rates: Complex[Array, " bit"]
+    hops: Complex[Array, " signed_term"]
     eigenbasis: _Eigenbasis
     unit: Float[Array, ""]
 
+
+@compiled("the hierarchy's generator")
+def coefficients_of(
+    system: System, is_transposed: bool | np.bool_, counting_field: Array | None = None
+) -> Coefficients:
+    A = generator(system, counting_field)
+    local = entries(jnp.where(is_transposed, A.local.T, A.local))
+    eigenbasis = _eigenbasis(jax.lax.stop_gradient(local), len(system.U), system.unit)
+    hops = jnp.append(0, jnp.outer(A.hops, np.array([1, -1])))
+    return Coefficients(local, A.rates, hops, eigenbasis, system.unit)
+
+
+class Operator(eqx.Module):
+    """A or its transpose within one sector, less Σᵢ |pinᵢ⟩⟨weightsᵢ|.
+
+    The pins are states of tier 0. They move an eigenvalue out of the way, such as that of ρ.
+    """
+
+    sector: Sector
+    coefficients: Coefficients
+    pins: Integer[Any, " pin"]
+    weights: Complex[Array, "pin state"]
+
     def __call__(self, x: State) -> State:
-        within_tiers = self.rates * x + self.sector.blocks.by_slot(self.local, x)
-        return within_tiers + jnp.concatenate([self.into_kept(x), self.into_eliminated(x)])
+        sector, local = self.sector, self.coefficients.local
+        kept, eliminated = jnp.split(x, [sector.kept])
+        parts = (
+            sector.within_kept(local, kept) + self.into_kept(x),
+            sector.within_eliminated(local, eliminated) + self.into_eliminated(kept),
+        )
+        return self.rates() * x + jnp.concatenate(parts)
+
+    def rates(self) -> State:
+        """The sum of Mₖ over the occupied modes."""
+        up, down = self.sector.spin_states
+        by_spin = self.sector.occupied @ self.coefficients.rates
+        return by_spin[up] + by_spin[down]
 
     def into_kept(self, x: State) -> Complex[Array, " kept"]:
-        return self.sector.into_kept(self.hops, x).at[self.pins].add(-self.weights @ x)
+        return self.sector.into_kept(self.coefficients.hops, x).at[self.pins].add(-self.weights @ x)
 
     def into_eliminated(self, x: Complex[Array, " kept"]) -> Complex[Array, " eliminated"]:
-        return jnp.concatenate([hops(self.hops, x) for hops in self.sector.into_eliminated])
-
-    def pinned(self, pins: Integer[Array, " p"], weights: Complex[Array, "p state"]) -> "Operator":
-        return eqx.tree_at(lambda x: (x.pins, x.weights), self, (pins, weights))
-
-    def without_zero_mode(self) -> "Operator":
-        """A − Δ|0⟩⟨0|, in the neutral sector. On vectors without a trace it acts as A does."""
-        trace = jnp.zeros((1, self.sector.size), complex).at[0, 0].set(self.unit)
-        return self.pinned(jnp.zeros(1, int), trace)
+        hops = self.coefficients.hops
+        return jnp.concatenate([pattern(hops, x) for pattern in self.sector.into_eliminated])
 
 
-def operator(generator: Generator, sector: Sector, unit: Float[Array, ""]) -> Operator:
-    """The generator within a sector, without pins."""
-    local = sector.blocks.entries(generator.local.T if sector.is_transposed else generator.local)
-    rates = (sector.occupied @ generator.rates)[sector.spin_states].sum(0)
-    pins, weights = jnp.zeros(0, int), jnp.zeros((0, sector.size), complex)
-    eigenbasis = _eigenbasis(jax.lax.stop_gradient(local), unit)
-    return Operator(sector, local, rates, generator.hops, pins, weights, eigenbasis, unit)
+def operator(coefficients: Coefficients, sector: Sector, is_neutral: bool = False) -> Operator:
+    """A, or A − Δ|0⟩⟨0| in the neutral sector, which acts as A does on vectors without a trace."""
+    weights = _first_state(coefficients.unit, sector.size, is_neutral)
+    return Operator(sector, coefficients, np.zeros(1, int), weights)
+
+
+@compiled("the hierarchy's vacuum")
+def _first_state(unit: Array, size: int, is_wanted: bool) -> Complex[Array, "1 state"]:
+    return jnp.where(jnp.arange(size)[None] == 0, is_wanted * unit + 0j, 0)
 
 
 def _approximate_resolvent(
-    A: Operator, z: Array, invert: Callable[[Linear, Array], Array]
+    A: Operator, z: ArrayLike, invert: Callable[[Linear, Array], Array]
 ) -> Linear:
     """R(z) by block elimination, where `invert` solves the Schur complement."""
-    sector, basis = A.sector, A.eigenbasis
-    kept, eliminated = slice(0, sector.kept), slice(sector.kept, None)
-    damping = _DAMPING * A.unit * (jnp.arange(sector.size) < sector.tier_zero)
-    factors = 1 / (-1j * z + damping - A.rates - basis.values[sector.blocks.dot])
+    sector, basis, kept = A.sector, A.coefficients.eigenbasis, A.sector.kept
+    damping = _DAMPING * A.coefficients.unit * (jnp.arange(sector.size) < sector.tier_zero)
+    factors = 1 / (-1j * z + damping - A.rates() - basis.values[sector.dot])
 
-    def within_tiers(part: slice, x: Array) -> Array:
-        blocks = sector.blocks.rows(part)
-        return blocks.by_slot(basis.vectors, factors[part] * blocks.by_slot(basis.inverse, x))
+    def inverse(pattern: Pattern, factors: Array, x: Array) -> Array:
+        return pattern(basis.vectors, factors * pattern(basis.inverse, x))
+
+    on_kept = partial(inverse, sector.within_kept, factors[:kept])
+    on_eliminated = partial(inverse, sector.within_eliminated, factors[kept:])
 
     def completed(y: Array, source: Array | float) -> State:
         """The x whose kept part is D⁻¹y, and which solves the equations of the eliminated part."""
-        x = within_tiers(kept, y)
-        return jnp.concatenate([x, within_tiers(eliminated, source + A.into_eliminated(x))])
+        x = on_kept(y)
+        return jnp.concatenate([x, on_eliminated(source + A.into_eliminated(x))])
 
     def schur_complement(y: Array) -> Array:
         x = completed(y, 0.0)
-        return y - damping[kept] * x[kept] - A.into_kept(x)
+        return y - (damping * x)[:kept] - A.into_kept(x)
 
     def resolvent(b: State) -> State:
-        start = jnp.pad(within_tiers(eliminated, b[eliminated]), (sector.kept, 0))
-        return completed(invert(schur_complement, b[kept] + A.into_kept(start)), b[eliminated])
+        source = b[:kept] + A.into_kept(jnp.pad(on_eliminated(b[kept:]), (kept, 0)))
+        return completed(invert(schur_complement, source), b[kept:])
 
     return resolvent
 
 
+@compiled("the hierarchy's resolvent", runs_once=False)
 def solve(
-    A: Operator, z: Array, b: State, tolerance: ArrayLike, transposed: bool = False
+    A: Operator, z: ArrayLike, b: State, tolerance: ArrayLike, transposed: bool = False
 ) -> tuple[State, Float[Array, ""]]:
     """R(z) b or R(z)ᵀ b, and its relative residual. It has no derivative."""
     size = norm(b)
@@ -155,12 +183,13 @@ def solve(
     return x, error
 
 
+@compiled("the hierarchy's resolvent")
 def _checked(x: State, error: Array, tolerance: ArrayLike) -> tuple[State, Array]:
     """A derivative has no status of its own, so a solve that has failed must show in its values."""
     return jnp.where(error <= _FAILED * tolerance, x, jnp.nan), error
 
 
-def resolve_linearly(A: Operator, z: Array, b: State, tolerance: ArrayLike) -> State:
+def resolve_linearly(A: Operator, z: ArrayLike, b: State, tolerance: ArrayLike) -> State:
     """R(z) b as a linear function of b, which reverse mode can transpose."""
     frozen, z = jax.lax.stop_gradient((A, z))
 
@@ -173,18 +202,27 @@ def resolve_linearly(A: Operator, z: Array, b: State, tolerance: ArrayLike) -> S
 @jax.checkpoint
 def variation(A: Operator, dA: Operator, x: State) -> State:
     """dA x. Reverse mode gathers x again, and so does not store an entry for each term."""
-    return jax.jvp(lambda A: A(x), (A,), (dA,))[1]
+    return eqx.filter_jvp(lambda A: A(x), (A,), (dA,))[1]
 
 
 @jax.custom_jvp
-def resolve(A: Operator, z: Array, b: State, tolerance: Array) -> tuple[State, Float[Array, ""]]:
+def resolve(
+    A: Operator, z: ArrayLike, b: State, tolerance: Array
+) -> tuple[State, Float[Array, ""]]:
     """R(z) b, and its relative residual. Its derivative is R (db + dA R b), at fixed z."""
     return _checked(*solve(A, z, b, tolerance), tolerance)
+
+
+@compiled("the derivative of the hierarchy's resolvent", runs_once=False)
+def _tangent(
+    A: Operator, dA: Operator, z: ArrayLike, x: State, db: State, tolerance: Array
+) -> State:
+    return resolve_linearly(A, z, db + variation(A, dA, x), tolerance)
 
 
 @resolve.defjvp
 def _resolve_jvp(primals: tuple, tangents: tuple) -> tuple:
     (A, z, _, tolerance), (dA, _, db, _) = primals, tangents
     x, error = resolve(*primals)
-    dx = resolve_linearly(A, z, db + variation(A, dA, x), tolerance)
+    dx = _tangent(A, eqx.filter(dA, eqx.is_inexact_array), z, x, db, tolerance)
     return (x, error), (dx, jnp.zeros_like(error))

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Complex, Inexact, Int, Integer
 from scipy import sparse
 
 from keldysh_jax.errors import InputError
+from keldysh_jax.numerics.sparse import Pattern
 from keldysh_jax.solvers.hierarchy.liouville.dot import Charges, charge, count, partners
 
 NEUTRAL: Charges = (0, 0)
@@ -44,88 +45,41 @@ class Level(NamedTuple):
         return (1 + self.probes) * self.orbitals * self.modes
 
 
-def _at(values: Inexact[Array, " n"], index: Integer[Array, "*m"]) -> Inexact[Array, "*m"]:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-class Hops(eqx.Module):
-    """Some rows of the part of A that changes the tier, padded to one length."""
-
-    columns: Integer[Array, "row width"]
-    terms: Integer[Array, "row width"]  # 0 for none, 2t + 1 for the term t, 2t + 2 for minus it
-
-    def __call__(
-        self, amplitudes: Complex[Array, " term"], x: Complex[Array, " column"]
-    ) -> Complex[Array, " row"]:
-        signed = jnp.append(0, jnp.outer(amplitudes, np.array([1, -1])))
-        return (_at(signed, self.terms) * _at(x, self.columns)).sum(1)
-
-
-class Blocks(eqx.Module):
-    """How an operator on the dot acts. States that differ in the dot alone are neighbours."""
-
-    dot: Integer[Array, " row"]  # the dot's state
-    start: Integer[Array, " row"]  # the first column with the same modes
-    partners: Integer[Array, "dot slot"]  # the dot's states in that column and the next ones
-
-    def __call__(
-        self, operator: Inexact[Array | np.ndarray, "dot dot"], x: Complex[Array, " column"]
-    ) -> Complex[Array, " row"]:
-        return self.by_slot(self.entries(operator), x)
-
-    def entries(
-        self, operator: Inexact[Array | np.ndarray, "dot dot"]
-    ) -> Inexact[Array, "dot slot"]:
-        """Those that the charges allow."""
-        entries = jnp.take_along_axis(jnp.asarray(operator), self.partners, 1)
-        return jnp.where(self.partners < 0, 0, entries)
-
-    def by_slot(
-        self, entries: Inexact[Array, "dot slot"], x: Complex[Array, " column"]
-    ) -> Complex[Array, " row"]:
-        """The same, from the operator's `entries`."""
-        width = entries.shape[1]
-        slot = jnp.arange(width, dtype=self.start.dtype)
-        columns = jnp.minimum(self.start[:, None] + slot, len(x) - 1)
-        return (_at(entries.ravel(), width * self.dot[:, None] + slot) * _at(x, columns)).sum(1)
-
-    def rows(self, part: slice) -> "Blocks":
-        """Within one sector, the same for a part of the vector."""
-        return Blocks(self.dot[part], self.start[part] - (part.start or 0), self.partners)
-
-
 class Sector(eqx.Module):
     """The states with given charges, as A or its transpose needs them.
 
     Tier 0 comes first. The deepest tier and every second one before it come last. None of these
     couples to another, so a solver can eliminate them, and keeps about a quarter of the states.
+
+    The patterns within the tiers take the `entries` of an operator on the dot. Those between the
+    tiers take the values 0, t₁, −t₁, t₂, −t₂, … of the generator's terms.
     """
 
-    blocks: Blocks
-    into_kept: Hops
-    into_eliminated: tuple[Hops, ...]  # the deepest tier has the shortest rows, and is by itself
-    spin_states: Integer[Array, "2 state"]  # rows of `occupied`
+    within_kept: Pattern
+    within_eliminated: Pattern
+    into_kept: Pattern
+    into_eliminated: tuple[Pattern, ...]  # the deepest tier has the shortest rows, and is by itself
+    dot: Integer[Array, " state"]  # the dot's part of each state
+    spin_states: Integer[Array, "2 state"]  # its other parts, as rows of `occupied`
     occupied: Bool[Array, "spin_state bit"]  # the modes' bits
-    is_transposed: bool = eqx.field(static=True)
     tier_zero: int = eqx.field(static=True)  # the number of its states
 
     @property
     def size(self) -> int:
-        return len(self.blocks.dot)
+        return len(self.dot)
 
     @property
     def kept(self) -> int:
-        return self.into_kept.columns.shape[0]
+        return len(self.into_kept.columns)
 
-    def embedded(self, x: Inexact[Array | np.ndarray, "*m dot"]) -> Complex[Array, "*m state"]:
+    def embedded(self, x: Inexact[Array, "*m dot"]) -> Complex[Array, "*m state"]:
         """A vector of the dot, with all modes empty."""
-        head = jnp.asarray(x, complex)[..., self.blocks.dot[: self.tier_zero]]
+        head = x[..., self.dot[: self.tier_zero]]
         return jnp.zeros((*head.shape[:-1], self.size), complex).at[..., : self.tier_zero].set(head)
 
-    def reduced(self, x: Complex[Array, " state"]) -> Complex[Array, " dot"]:
-        """The part of a vector in which all modes are empty: the trace over the bath."""
-        empty = jnp.zeros(len(self.blocks.partners), complex)
-        return empty.at[self.blocks.dot[: self.tier_zero]].set(x[: self.tier_zero])
+    def traced(self, row: Inexact[Array, "*m dot"], x: Complex[Array, " state"]) -> Array:
+        """⟨row|x⟩ for a vector of the dot, such as ⟨0|O. It sees x where all modes are empty."""
+        return row[..., self.dot[: self.tier_zero]] @ x[: self.tier_zero]
 
 
 def _hop_terms(level: Level) -> list[tuple[tuple[int, bool], ...]]:
@@ -217,6 +171,9 @@ class _States:
         for g, h in pairs:
             i, j = np.ix_(up.members[g], down.members[h])
             self.pairs[:, self.index(i, j)] = np.broadcast_arrays(i, j)
+        self.dot = (up.dot[self.pairs[0]] << down.dot_bits | down.dot[self.pairs[1]]).astype(
+            np.int32
+        )
 
     def index(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """Where the pair of the states i and j is, or −1 if it is too deep."""
@@ -226,7 +183,7 @@ class _States:
         slot = up.slot[i] * down.block_size[j] + down.slot[j]
         return np.where(offset < 0, -1, offset + block + slot)
 
-    def hops(self, by_spin: list[sparse.csr_array], rows: slice, terms: int) -> Hops:
+    def hops(self, by_spin: list[sparse.csr_array], rows: slice, terms: int) -> Pattern:
         """The rows of A↑ ⊗ 1 + 1 ⊗ A↓. The `terms` of ↓ are numbered after those of ↑."""
         (up, down), (i, j) = self.spins, self.pairs[:, rows]
         # The mode of ↑ passes the dot's ↓, and the mode of ↓ passes the modes of ↑.
@@ -246,7 +203,7 @@ class _States:
         filled = np.arange(lengths.max()) < lengths[:, None]
         columns, numbers = np.zeros(filled.shape, np.int32), np.zeros(filled.shape, np.uint16)
         columns[filled], numbers[filled] = total.indices, total.data
-        return Hops(_on_device(columns), _on_device(numbers))
+        return Pattern(_on_device(columns), _on_device(numbers))
 
 
 def _on_device(table: np.ndarray) -> Array:
@@ -258,18 +215,24 @@ def _on_device(table: np.ndarray) -> Array:
 _states = functools.lru_cache(_REMEMBERED)(_States)
 
 
-@functools.lru_cache(_REMEMBERED)
-def between(level: Level, source: Charges, target: Charges) -> Blocks:
-    """For the operators on the dot that lead from one sector to another."""
+def _on_dot(level: Level, source: Charges, target: Charges, rows: slice) -> Pattern:
+    """Some rows of an operator on the dot. Its columns are counted from the first of these."""
     old, new = _states(level, source), _states(level, target)
     first = [
-        before.find(after.modes << after.dot_bits)[states]
+        before.find(after.modes << after.dot_bits)[states[rows]]
         for before, after, states in zip(old.spins, new.spins, new.pairs, strict=True)
     ]
-    (up, down), (i, j) = new.spins, new.pairs
-    dot, start = up.dot[i] << down.dot_bits | down.dot[j], np.maximum(old.index(*first), 0)
     slots = partners(level.orbitals, (target[0] - source[0], target[1] - source[1]))
-    return Blocks(*(_on_device(x.astype(np.int32)) for x in (dot, start, slots)))
+    dot, slot = new.dot[rows, None], np.arange(slots.shape[1], dtype=np.int32)
+    start = (old.index(*first) - rows.start).astype(np.int32)[:, None]
+    columns = np.where((slots >= 0)[dot[:, 0]], start + slot, 0)
+    return Pattern(_on_device(columns), _on_device((len(slot) * dot + slot).astype(np.uint16)))
+
+
+@functools.lru_cache(_REMEMBERED)
+def between(level: Level, source: Charges, target: Charges) -> Pattern:
+    """For the `entries` of an operator on the dot that leads from one sector to another."""
+    return _on_dot(level, source, target, slice(0, None))
 
 
 @functools.lru_cache(_REMEMBERED)
@@ -282,20 +245,23 @@ def sector(level: Level, charges: Charges, is_transposed: bool = False) -> Secto
     up, down = (spin.modes for spin in states.spins)
     occupied = np.r_[up, down][:, None] >> np.arange(2 * level.all_modes) & 1 == 1
     spin_states = states.pairs + np.array([[0], [len(up)]], np.int32)
+    parts = slice(0, states.kept), slice(states.kept, None)
+    within_kept, within_eliminated = (_on_dot(level, charges, charges, rows) for rows in parts)
     return Sector(
-        between(level, charges, charges),
+        within_kept,
+        within_eliminated,
         kept,
         tuple(eliminated),
+        _on_device(states.dot),
         _on_device(spin_states),
         _on_device(occupied),
-        is_transposed,
         states.tier_zero,
     )
 
 
-def single_modes(level: Level, spin: int) -> Int[np.ndarray, "orbital mode"]:
-    """Where the states aₖ†|0⟩ of one spin are in their sector."""
+def single_fermions(level: Level, spin: int) -> Int[np.ndarray, " fermion"]:
+    """Where a†|0⟩ of each orbital and then aₖ†|0⟩ of each mode are, in their spin's sector."""
     states = _states(level, (1 - spin, spin))
-    masks = 1 << 2 * (level.orbitals + np.arange(level.all_modes))
+    masks = 1 << 2 * np.arange(level.orbitals + level.all_modes)
     found, empty = states.spins[spin].find(masks), np.zeros_like(masks)
-    return states.index(*((empty, found) if spin else (found, empty))).reshape(level.orbitals, -1)
+    return states.index(*((empty, found) if spin else (found, empty)))
