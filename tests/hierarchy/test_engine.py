@@ -1,7 +1,7 @@
 """From given modes to ρ, Σ, χ and the noise, against results that need no hierarchy.
 
-A mode whose filling does not depend on the frequency is a bath site with Lindblad damping, and so is
-a flat part. Such a bath can be solved exactly, and one mode fills the hierarchy at depth 4.
+A mode whose filling does not depend on the frequency is a bath site with Lindblad damping, and so
+is a flat part. Such a bath can be solved exactly, and one mode fills the hierarchy at depth 4.
 """
 
 import itertools
@@ -38,7 +38,7 @@ def site_modes(orbitals, rate, coupling, filling, flat):
 
 
 class Lindblad:
-    """The same dot and site as a master equation, on density matrices that are flattened by rows."""
+    """The same dot and site as a master equation, on density matrices flattened by rows."""
 
     def __init__(self, levels, U, field, rate, coupling, filling, flat):
         n = self.n = len(levels)
