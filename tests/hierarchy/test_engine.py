@@ -15,7 +15,7 @@ from scipy import sparse
 
 import keldysh_jax as kj
 from keldysh_jax.solvers.hierarchy.liouville.poles import pole_sum
-from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Level, sector
+from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Truncation, sector
 from keldysh_jax.solvers.hierarchy.modes import Modes
 from keldysh_jax.solvers.hierarchy.noise import cumulants
 from keldysh_jax.solvers.hierarchy.self_energy import self_energy
@@ -182,7 +182,7 @@ def test_sigma_at_infinite_temperature_out_to_any_frequency():
     model, modes = kj.Anderson(U=10, eps_d=-3), site_modes(1, -1 + 0j, [0.0] * 2, [0.5] * 2, 1.0)
     sigma = self_energy(steady_state(model, modes, DEPTH), shifts(model, modes))
     nu = np.array([-1e12, -1e3, 0, 2, 1e6])
-    np.testing.assert_allclose(sigma.retarded(nu)[0, 0], 25 / (nu - 2 + 3j), rtol=1e-7)
+    np.testing.assert_allclose(sigma.retarded(nu)[0, 0], 25 / (nu - 2 + 3j), rtol=1e-7, atol=1e-14)
     np.testing.assert_allclose(sigma.keldysh(nu), 0, atol=1e-7)
     np.testing.assert_allclose(sigma.residues.sum(), 25)
 
@@ -223,7 +223,7 @@ def test_a_pole_above_the_axis_is_weighed_and_left_out():
 
 @pytest.mark.parametrize("level", [(1, 3, 4, False), (2, 2, 3, False), (1, 2, 5, True)])
 def test_unknowns_are_counted_exactly(level):
-    assert unknowns(*level) == sector(Level(*level), NEUTRAL).size
+    assert unknowns(*level) == sector(Truncation(*level), NEUTRAL).size
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ from keldysh_jax.solvers.hierarchy.liouville.resolvent import (
     coefficients_of,
     operator,
 )
-from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Level, sector
+from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Truncation, sector
 from keldysh_jax.solvers.hierarchy.modes import Modes
 from keldysh_jax.solvers.hierarchy.steady_state import TOLERANCE, stationary
 
@@ -49,7 +49,7 @@ def cumulants(
 ) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
     """The current from left to right, its noise S, and the larger residual of the two solves."""
     value, slope, curvature = _expansion(system_of(model, modes))
-    level = Level(model.orbitals, modes.count, depth, probes=True)
+    level = Truncation(model.orbitals, modes.count, depth, probes=True)
     A = operator(value, sector(level, NEUTRAL), is_neutral=True)
     rho, error = stationary(A, A.weights[0], tolerance)
     counted = _applied(A, slope, rho)

@@ -50,7 +50,7 @@ def _product(x: Complex[Array, "n n #m"], y: Complex[Array, "n n #m"]) -> Comple
     return (x[:, :, None] * y).sum(1)
 
 
-class SelfEnergy(eqx.Module):
+class PoleSelfEnergy(eqx.Module):
     """Σ of one spin, without the mean field of half-filled orbitals."""
 
     static: Complex[Array, "n n"]  # Σ(∞)
@@ -135,7 +135,7 @@ def _vectors(
 @compiled("the self-energy")
 def _assembled(
     system: System, spin: Array, static: Array, of_fermions: Array, projected: PoleSum, error: Array
-) -> SelfEnergy:
+) -> PoleSelfEnergy:
     n, modes = len(static), system.modes
     of_spin = (x[:, spin, None] for x in (modes.retarded, modes.keldysh, modes.flat))
     modes = Modes(modes.rates, *of_spin, modes.shift[spin, None])
@@ -143,12 +143,14 @@ def _assembled(
     level = system.levels[spin] + static - 1j * jnp.diag(modes.flat.sum((0, 1)))
     phi_static, of_modes = of_fermions[:, :n].T, of_fermions[:, n:].reshape(n, n, -1)
     phi_modes = couplings(system)[:, None] * of_modes.swapaxes(0, 1)
-    return SelfEnergy(static, error, projected, phi_static, phi_modes, level, modes, system.unit)
+    return PoleSelfEnergy(
+        static, error, projected, phi_static, phi_modes, level, modes, system.unit
+    )
 
 
 def self_energy(
     state: SteadyState, shifts: Complex[Array, " shift"], spin: int = 0, accuracy: ArrayLike = 1e-4
-) -> SelfEnergy:
+) -> PoleSelfEnergy:
     """Σ of ↑ (0) or ↓ (1). It takes as many solves as the accuracy needs."""
     system, level, charges = state.system, state.level, (1 - spin, spin)
     n, places = level.orbitals, single_fermions(level, spin)

@@ -17,7 +17,7 @@ from keldysh_jax.solvers.hierarchy.liouville.resolvent import (
     operator,
     resolve,
 )
-from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Level, Sector, sector
+from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Sector, Truncation, sector
 from keldysh_jax.solvers.hierarchy.modes import Modes
 
 TOLERANCE = 1e-8
@@ -32,7 +32,7 @@ class SteadyState(eqx.Module):
     density: Complex[Array, "2 n n"]  # ⟨c†_b c_a⟩ of each spin
     double_occupancy: Float[Array, " n"]
     error: Float[Array, ""]  # the relative residual
-    level: Level = eqx.field(static=True)
+    level: Truncation = eqx.field(static=True)
     is_spin_symmetric: bool = eqx.field(static=True)
 
 
@@ -54,7 +54,7 @@ def steady_state(
     model: Model, modes: Modes, depth: int, tolerance: ArrayLike = TOLERANCE
 ) -> SteadyState:
     """ρ of the model's orbitals in the bath `modes`, with at most `depth` modes occupied."""
-    system, level = system_of(model, modes), Level(model.orbitals, modes.count, depth)
+    system, level = system_of(model, modes), Truncation(model.orbitals, modes.count, depth)
     A = operator(coefficients_of(system, np.False_), sector(level, NEUTRAL), is_neutral=True)
     rho, error = stationary(A, A.weights[0], tolerance)  # (Δ|0⟩⟨0| − A) ρ = Δ|0⟩
     density, double_occupancy = _occupations(level.orbitals, A.sector, rho)

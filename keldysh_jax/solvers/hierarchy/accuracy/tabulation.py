@@ -13,7 +13,7 @@ from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics.maps import clustered
 from keldysh_jax.solvers.hierarchy.bath.scales import scales_of
 from keldysh_jax.solvers.hierarchy.liouville.poles import PoleSum
-from keldysh_jax.solvers.hierarchy.self_energy import SelfEnergy as SigmaPoles
+from keldysh_jax.solvers.hierarchy.self_energy import PoleSelfEnergy
 
 _NODES, _ORDER, _CLUSTERS = 601, 8, 8
 _NEGLIGIBLE = 1e-7  # the height of a peak, relative to Δ, that needs no nodes of its own
@@ -45,7 +45,7 @@ def axis_for(model: Model, spins: tuple[PoleSum, ...]) -> SigmaAxis:
 
 @compiled("the self-energy's table")
 def tabulated(
-    spins: tuple[SigmaPoles, ...], axis: SigmaAxis
+    spins: tuple[PoleSelfEnergy, ...], axis: SigmaAxis
 ) -> tuple[SelfEnergy, Float[Array, ""]]:
     """Σ on the axis, and the largest error of its interpolation halfway between the nodes."""
     n, keldysh, nu = len(spins[0].static), FORMALISMS["keldysh"], axis.sigma * axis.unit

@@ -31,7 +31,7 @@ _MOST_BITS = 62
 _REMEMBERED = 16  # sets of tables: a few sectors of the few levels that one refinement visits
 
 
-class Level(NamedTuple):
+class Truncation(NamedTuple):
     """The size of a hierarchy. With `probes`, each mode has a twin that measures the current."""
 
     orbitals: int
@@ -82,7 +82,7 @@ class Sector(eqx.Module):
         return row[..., self.dot[: self.tier_zero]] @ x[: self.tier_zero]
 
 
-def _hop_terms(level: Level) -> list[tuple[tuple[int, bool], ...]]:
+def _hop_terms(level: Truncation) -> list[tuple[tuple[int, bool], ...]]:
     """Each term as its two factors (bit, whether it creates), in the order of `Generator.hops`:
 
     for aₖ:  a†aₖ, aₖ†a, aₖ†b†        for bₖ:  b†bₖ, bₖ†b, bₖ†a†
@@ -102,7 +102,7 @@ def _hop_terms(level: Level) -> list[tuple[tuple[int, bool], ...]]:
 class _Spin:
     """The states of one spin, in groups of equal tier, number of probes and charge on the dot."""
 
-    def __init__(self, level: Level, total_charge: int) -> None:
+    def __init__(self, level: Truncation, total_charge: int) -> None:
         self.level, self.dot_bits = level, 2 * level.orbitals
         masks = np.arange(1 << self.dot_bits)
         for bit in range(self.dot_bits, self.dot_bits + 2 * level.all_modes):
@@ -151,7 +151,7 @@ class _Spin:
 class _States:
     """The pairs of an ↑ state and a ↓ state within the depth, in the order of a `Sector`."""
 
-    def __init__(self, level: Level, charges: Charges) -> None:
+    def __init__(self, level: Truncation, charges: Charges) -> None:
         if 2 * (level.orbitals + level.all_modes) > _MOST_BITS:
             raise InputError(f"{level.modes} modes are more than the hierarchy can hold: use fewer")
         self.spins = up, down = _Spin(level, charges[0]), _Spin(level, charges[1])
@@ -215,7 +215,7 @@ def _on_device(table: np.ndarray) -> Array:
 _states = functools.lru_cache(_REMEMBERED)(_States)
 
 
-def _on_dot(level: Level, source: Charges, target: Charges, rows: slice) -> Pattern:
+def _on_dot(level: Truncation, source: Charges, target: Charges, rows: slice) -> Pattern:
     """Some rows of an operator on the dot. Its columns are counted from the first of these."""
     old, new = _states(level, source), _states(level, target)
     first = [
@@ -230,13 +230,13 @@ def _on_dot(level: Level, source: Charges, target: Charges, rows: slice) -> Patt
 
 
 @functools.lru_cache(_REMEMBERED)
-def between(level: Level, source: Charges, target: Charges) -> Pattern:
+def between(level: Truncation, source: Charges, target: Charges) -> Pattern:
     """For the `entries` of an operator on the dot that leads from one sector to another."""
     return _on_dot(level, source, target, slice(0, None))
 
 
 @functools.lru_cache(_REMEMBERED)
-def sector(level: Level, charges: Charges, is_transposed: bool = False) -> Sector:
+def sector(level: Truncation, charges: Charges, is_transposed: bool = False) -> Sector:
     """The tables of A, or of its transpose, which acts on the vectors ⟨x|."""
     states, terms = _states(level, charges), len(_hop_terms(level))
     hops = [(spin.hops().T if is_transposed else spin.hops()).tocsr() for spin in states.spins]
@@ -259,7 +259,7 @@ def sector(level: Level, charges: Charges, is_transposed: bool = False) -> Secto
     )
 
 
-def single_fermions(level: Level, spin: int) -> Int[np.ndarray, " fermion"]:
+def single_fermions(level: Truncation, spin: int) -> Int[np.ndarray, " fermion"]:
     """Where a†|0⟩ of each orbital and then aₖ†|0⟩ of each mode are, in their spin's sector."""
     states = _states(level, (1 - spin, spin))
     masks = 1 << 2 * np.arange(level.orbitals + level.all_modes)
