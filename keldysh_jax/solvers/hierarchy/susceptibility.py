@@ -27,19 +27,14 @@ _SMALLEST = 1e-6  # in 1/Δ; the error of a smaller χ is taken relative to this
 
 
 class Susceptibility(eqx.Module):
-    """One kind of χ, as a matrix in the orbitals."""
+    """One kind of χ. As for all solvers, [a, b] is χ_ab for "pairing", and χ_ba for the others."""
 
     projected: PoleSum
     error: Float[Array, ""]  # relative to max|χ|
-    kind: str = eqx.field(static=True)
 
     def __call__(self, omega: ArrayLike) -> Complex[Array, "n n m"]:
-        """χ at a list of frequencies on or above the real axis.
-
-        As for the other solvers, entry [a, b] is χ_ab for "pairing", and χ_ba for the other kinds.
-        """
-        chi = self.projected(omega)
-        return chi if self.kind == "pairing" else chi.swapaxes(0, 1)
+        """χ at a list of frequencies on or above the real axis."""
+        return self.projected(omega)
 
 
 def _adjoint_operator(kind: str, n: int) -> tuple[Charges, Operators, Operators]:
@@ -78,7 +73,8 @@ def susceptibility(
     """χ of one kind. If the first shift is 0, χ(0) is as exact as the steady state."""
     kind = "magnetic" if kind == "transverse" and state.is_spin_symmetric else kind
     floor = _SMALLEST / state.system.unit
-    return Susceptibility(*project(*_problem(state, kind), shifts, accuracy, floor), kind)
+    chi, error = project(*_problem(state, kind), shifts, accuracy, floor)
+    return Susceptibility(chi if kind == "pairing" else chi.transposed(), error)
 
 
 def static_susceptibilities(

@@ -27,6 +27,9 @@ class PoleSum(eqx.Module):
             x = first + bare * jnp.tensordot(self.mixing, x, 1)
         return jnp.tensordot(self.left, x, 1)
 
+    def transposed(self) -> "PoleSum":
+        return PoleSum(self.right.T, self.poles, self.mixing.T, self.left.T)
+
     def residues(self) -> Complex[Array, "row column pole"]:
         return self.left[:, None] * self.right.T
 
