@@ -45,9 +45,12 @@ def _of_holes(sigma: SelfEnergy, gamma: TwoParticle) -> tuple[SelfEnergy, TwoPar
 
 
 def mirrored(solved: Solved, image: Image) -> Solved:
-    """The solution of an image. Its figures stay, since none of them is odd."""
+    """The solution of an image. Of the figures that need a solver, only the thermopower is odd."""
     if not image.of_holes:
         return replaced(solved, model=image.model)
     sigma, gamma = _of_holes(solved.sigma, solved.gamma)
     errors = solved.errors and replaced(solved.errors, sigma=solved.errors.sigma[::-1])
-    return replaced(solved, model=image.model, sigma=sigma, gamma=gamma, errors=errors)
+    figures = {name: -x if name == "thermopower" else x for name, x in solved.figures.items()}
+    return replaced(
+        solved, model=image.model, sigma=sigma, gamma=gamma, errors=errors, figures=figures
+    )

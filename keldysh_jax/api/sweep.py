@@ -21,6 +21,7 @@ from keldysh_jax.errors import ConvergenceError, InputError, warn
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.impurity import Impurity, checked
 from keldysh_jax.models.model import Model
+from keldysh_jax.models.regulators import REGULATORS
 from keldysh_jax.observables import scalars
 from keldysh_jax.options.commands import OutputOptions, check_sweep_size
 from keldysh_jax.options.kinds import Choice, ListOf, Number
@@ -58,7 +59,7 @@ class Method:
         """Anything that a user brings may break a symmetry."""
         regulator = self.options.get("regulator")
         is_given = any(self.options.get(name) is not None for name in ("irreducible", "initial"))
-        is_symmetric = regulator is None or regulator.keeps_particle_hole
+        is_symmetric = regulator is None or type(regulator) in REGULATORS.values()
         if self.row is not None and is_symmetric and not is_given:
             yield from mirrors.images(model)
 

@@ -204,6 +204,8 @@ def value(solved: Solved, name: str, derivative: Derivative | None = None) -> Nu
 def refreshed(image: Solved) -> Solved:
     """A mirror image with its own values of the observables that its original has taken."""
     stale = [name for name in SCALARS if name in image.figures and not SCALARS[name].costly]
+    if not has_proportional_leads(image.model):  # these need the solver, and were mirrored
+        stale = [name for name in stale if name not in transport.LinearResponse._fields]
     exists = [name for name in stale if not np.isnan(image.figures[name]).any()]
     return replaced(image, figures=image.figures | {x: SCALARS[x].function(image) for x in exists})
 

@@ -59,6 +59,7 @@ def test_what_the_table_cannot_tell_is_refused():
     model = kj.Anderson(U=1.0, T=T, leads=(kj.Lead(), kj.Lead(bath=table())))
     for call in (
         lambda: kj.pt2(model),
+        lambda: kj.heom(model),
         lambda: table().shape(0.5),
         lambda: lead_couplings(model, NU),
     ):

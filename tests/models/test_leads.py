@@ -59,12 +59,17 @@ def test_currents_and_noise_of_a_spin_valve():
 @pytest.mark.slow
 @pytest.mark.compile_bound
 def test_linear_response_of_a_spin_valve():
-    solution = kj.hartree(spin_valve(), accuracy="draft")
+    """The second level is the mirror image of the first, and is not solved."""
+    levels, observables = {"eps_d": [LEVEL, -LEVEL]}, ["conductance", "thermopower"]
+    run = kj.sweep(
+        spin_valve(), levels, solver=kj.hartree, observables=observables, accuracy="draft"
+    )
     zeroth, first = (
         landauer(lambda nu, t, f, _, k=k: nu**k * t * f * (1 - f) / T, 0.0) for k in (0, 1)
     )
-    assert solution.conductance() == pytest.approx(zeroth, abs=1e-7)
-    assert solution.thermopower() == pytest.approx(-first / (T * zeroth), abs=1e-6)
+    for sign, layer in zip((1, -1), run.layers, strict=True):
+        assert layer.conductance() == pytest.approx(zeroth, abs=1e-7)
+        assert layer.thermopower() == pytest.approx(-sign * first / (T * zeroth), abs=1e-6)
 
 
 @pytest.mark.slow
@@ -131,3 +136,16 @@ def test_bad_leads_are_refused():
         kj.Lead(bath="lorentzian")
     with pytest.raises(kj.InputError, match="spin ↓ coupled to no lead"):
         kj.pt2(kj.Anderson(U=1, leads=[kj.Lead(polarisation=1)] * 2))
+
+
+@pytest.mark.slow
+@pytest.mark.compile_bound
+def test_the_delta_flow_of_a_spin_valve_ends_at_pt2():
+    model, nu = spin_valve(U=1.0), np.pi * T * np.array([1, 3, 11, 41])
+    options = {"formalism": "matsubara", "accuracy": "draft"}
+    run = kj.flow(model, approximation="second_order", tolerance=1e-6, **options)
+    expected = kj.pt2(model, **options)
+    for spin in "up", "down":
+        np.testing.assert_allclose(
+            run.final.self_energy(nu, spin=spin), expected.self_energy(nu, spin=spin), atol=2e-5
+        )

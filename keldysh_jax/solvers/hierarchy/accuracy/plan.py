@@ -11,6 +11,7 @@ from keldysh_jax._util.memory import gigabytes, process_memory
 from keldysh_jax._util.precision import require_x64
 from keldysh_jax._util.tracing import as_arrays, is_traced, is_tracer, known
 from keldysh_jax.errors import ConvergenceError, InputError
+from keldysh_jax.models.facts import check_baths
 from keldysh_jax.models.impurity import require_damping
 from keldysh_jax.models.model import Model, has_edges
 from keldysh_jax.options.solvers import HeomOptions
@@ -66,6 +67,7 @@ def check_model(model: Model) -> None:
             "heom needs a bath of its own for each orbital, but delta joins the two: write the "
             "model in the basis in which delta is diagonal"
         )
+    check_baths(model, "keldysh")
     require_damping(model)
 
 
