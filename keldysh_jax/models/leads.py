@@ -80,7 +80,7 @@ def lead_rows(leads: Leads) -> list[tuple[str, str]]:
 
     def row(lead: Lead) -> str:
         own = {"bath": lead.bath and bath_name(lead.bath), "polarisation": lead.polarisation}
-        shown = {"coupling": lead.coupling, "mu": lead.mu, "T": lead.T}
+        shown: dict[str, Any] = {"coupling": lead.coupling, "mu": lead.mu, "T": lead.T}
         shown |= {name: value for name, value in own.items() if value is not None}
         return ", ".join(f"{name} {value}" for name, value in shown.items())
 

@@ -51,7 +51,8 @@ def _bath(section: Config) -> Bath:
 
 
 def _lead(section: Config) -> Lead:
-    return Lead(**section | {"bath": section["bath"] and _bath(section["bath"])})
+    arguments: Config = section | {"bath": section["bath"] and _bath(section["bath"])}
+    return Lead(**arguments)
 
 
 def _impurity(section: Config) -> Impurity:
