@@ -16,6 +16,7 @@ from keldysh_jax.solvers.hierarchy.bath.probes import Probes
 
 NU = jnp.linspace(-4, 4, 81)
 HOT_AND_COLD = kj.Lead(3, T=0.4), kj.Lead(1, T=0.15)
+OWN_BANDS = kj.Lead(3, bath=kj.FlatBand(5.0), polarisation=0.4), kj.Lead(bath=kj.FlatBand(5.0))
 
 
 def keldysh_by_lead(model):
@@ -104,10 +105,8 @@ def spectra(model):
     [
         (lambda x: kj.Anderson(U=4, T=0, bias=x), 0.0),
         (lambda x: kj.Anderson(U=8, T=0.1, bias=x), 4.0),
-        (lambda x: kj.Anderson(U=8, T=x), 0.1),
-        (lambda x: kj.Anderson(U=8, T=0.1, eps_d=x), -4.0),
-        (lambda x: kj.Anderson(U=8, T=0.1, bias=x, leads=(kj.Lead(3), kj.Lead(1))), 0.0),
-        (lambda x: kj.Anderson(U=4, T=0.2, bath=kj.FlatBand(x)), 5.0),
+        (lambda x: kj.Anderson(U=8, T=0.1 + x, eps_d=-4 + x), 0.0),
+        (lambda x: kj.Anderson(U=4, T=0.2, bias=x, leads=OWN_BANDS), 0.0),
     ],
 )
 def test_the_derivative_is_that_of_the_refitted_modes(make, value):

@@ -85,17 +85,15 @@ def write_state(layer: h5py.Group, solution: Solved, with_k3: bool) -> None:
 def read_state(layer: h5py.Group, formalism: Formalism) -> tuple[SigmaAxis, Responses]:
     state = read_tree(layer["state/responses"])
     static = {name: state.pop(name) for name in ("depth", "aim", "lists_chi")}
+    kinds = {name: parts.pop("kind") for name, parts in state["stored"].items()}
     state = jax.device_put(state)
+    stored = {
+        name: Susceptibility(PoleSum(**parts["projected"]), parts["error"], kinds[name])
+        for name, parts in state["stored"].items()
+    }
+    occupations = state["doubly_occupied"], state["empty"]
     responses = Responses(
-        Modes(**state["modes"]),
-        state["doubly_occupied"],
-        state["empty"],
-        state.get("static"),
-        {
-            kind: Susceptibility(PoleSum(**x["projected"]), x["error"])
-            for kind, x in state["stored"].items()
-        },
-        **static,
+        Modes(**state["modes"]), *occupations, state.get("static"), stored, **static
     )
     return build_axis(SigmaAxis, read_tree(layer["state/mesh"])), responses
 

@@ -20,7 +20,9 @@ from keldysh_jax.green.dressed import Green
 from keldysh_jax.models.model import Model
 from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.two_particle import TwoParticle
+from keldysh_jax.solvers.hierarchy.accuracy.plan import Level, lack_of_memory
 from keldysh_jax.solvers.hierarchy.modes import Modes
+from keldysh_jax.solvers.hierarchy.noise import noise
 from keldysh_jax.solvers.hierarchy.shifts import shifts
 from keldysh_jax.solvers.hierarchy.steady_state import SteadyState, steady_state
 from keldysh_jax.solvers.hierarchy.susceptibility import Susceptibility, susceptibility
@@ -129,6 +131,12 @@ class Responses(TwoParticle):
 
     def double_occupancy(self) -> Float[Array, " n"]:
         return self.doubly_occupied
+
+    def noise(self, g: Green) -> Float[Array, ""]:
+        level = Level(self.modes.count, self.depth)
+        if lack := lack_of_memory(g.model.orbitals, level, noise=True):
+            raise ConvergenceError(f"the noise does not fit into memory: {lack}")
+        return _vouched("the noise", *noise(g.model, self.modes, self.depth), self.aim)
 
     def omega_nodes(self) -> Float[np.ndarray, " n"]:
         """Even below the slowest mode's rate, and geometric from there to beyond the fastest."""

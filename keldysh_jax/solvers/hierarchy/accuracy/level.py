@@ -17,6 +17,9 @@ from keldysh_jax.solvers.hierarchy.bath.fit import fit_bath
 from keldysh_jax.solvers.hierarchy.responses import SOLVER_SHARE, Responses, steady_state_for
 from keldysh_jax.solvers.hierarchy.self_energy import self_energy
 from keldysh_jax.solvers.hierarchy.shifts import shifts
+from keldysh_jax.solvers.hierarchy.susceptibility import static_susceptibilities
+
+_STATIC_SHARE = 1e-3  # of the aim, for the residuals of the static χ
 
 
 class Outcome(NamedTuple):
@@ -59,6 +62,9 @@ def solve_level(
     axis = axis or axis_for(as_arrays(model), tuple(x.projected for x in spins))
     sigma, interpolation = tabulated(spins, axis)
     static = None
+    if with_chi and model.orbitals == 1:
+        values = static_susceptibilities(state, _STATIC_SHARE * aim)
+        static = dict(zip(("magnetic", "density"), values, strict=True))
     both = state.double_occupancy
     empty = on_device(1 + plain(both) - plain(state.density).diagonal(0, 1, 2).real.sum(0))
     responses = Responses(modes, both, empty, static, {}, level.depth, aim, model.orbitals == 1)

@@ -18,6 +18,7 @@ from keldysh_jax.options.solvers import HeomOptions
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.hierarchy.bath.fit import fit_bath
 from keldysh_jax.solvers.hierarchy.bath.scales import lowest_scale
+from keldysh_jax.solvers.hierarchy.size import memory, unknowns
 
 MOST_MODES = 12
 """Beyond these the fit is limited by rounding."""
@@ -91,30 +92,16 @@ def require_within_reach(model: Model) -> None:
         )
 
 
-def unknowns(orbitals: int, modes: int, depth: int) -> int:
-    """The size of ρ. For each spin, the dot's own fermions make up for the modes' charge."""
-    n, count = orbitals, orbitals * modes
-    by_tier = [
-        sum(
-            math.comb(count, a) * math.comb(count, tier - a) * math.comb(2 * n, n + tier - 2 * a)
-            for a in range(tier + 1)
-            if abs(tier - 2 * a) <= n
-        )
-        for tier in range(depth + 1)
-    ]
-    return sum(up * sum(by_tier[: depth + 1 - tier]) for tier, up in enumerate(by_tier))
+def bytes_needed(orbitals: int, level: Level, noise: bool = False) -> float:
+    return _PROGRAM + memory(orbitals, *level, noise=noise)
 
 
-def bytes_needed(orbitals: int, level: Level) -> float:
-    return _PROGRAM + 4000 * orbitals * unknowns(orbitals, *level)
-
-
-def lack_of_memory(orbitals: int, level: Level) -> str | None:
+def lack_of_memory(orbitals: int, level: Level, noise: bool = False) -> str | None:
     """Why the level does not fit on the device; None if it does."""
     device, available = jax.local_devices()[0], process_memory()
     if device.platform != "cpu":
         available = _PROGRAM + (device.memory_stats() or {}).get("bytes_limit", math.inf)
-    if (needed := bytes_needed(orbitals, level)) <= available:
+    if (needed := bytes_needed(orbitals, level, noise)) <= available:
         return None
     return f"{level} need about {gigabytes(needed)}, and there are {gigabytes(available)}"
 

@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax.models.model import Model, band_edges, width
+from keldysh_jax.models.leads import have_own_baths
+from keldysh_jax.models.model import Model, lead_baths, width
 from keldysh_jax.models.reservoirs import lead_couplings, reservoirs
 from keldysh_jax.numerics import lines, quadrature
 from keldysh_jax.solvers.hierarchy.bath.scales import FAR, Scales, offsets, scales_of
@@ -85,16 +86,28 @@ def _couplings(model: Model, orbital: int, nu: Float[Array, " m"]) -> Float[Arra
     return jnp.stack(jnp.broadcast_arrays(*own), 1)
 
 
-def _band_rule(model: Model, scales: Scales, mu: Float[Array, " lead"]) -> quadrature.Rule:
-    """Panels that are shorter than the probes are high, and that move with the band's edges."""
+def _band_rule(model: Model, lead: int, scales: Scales, mu: Array) -> quadrature.Rule:
+    """Panels that are shorter than the probes are high, and move with the lead's band edges."""
     finest, reach, mu = jax.lax.stop_gradient((scales.finest[:, None], scales.reach, mu))
     extent = 2 * _EXTENT * jnp.hypot(reach, mu[0] - mu[1])
     near = quadrature.geometric_offsets(finest, extent, _PANELS)
     far = extent * np.geomspace(1, 1e4, 30)
     edges = [(mu[:, None] + near).ravel(), (mu[:, None] - near).ravel(), far, -far]
     grading = 1 + np.r_[0, np.outer([-1, 1], [1e-4, 1e-3, 4e-3, 1.5e-2]).ravel()]
-    edges += [sign * edge * grading for edge in band_edges(model) for sign in (-1, 1)]
+    baths, centre = lead_baths(model)[lead]
+    both_sides = np.r_[grading, -grading]
+    edges += [centre + edge * both_sides for bath in baths for edge in bath.features()]
     return quadrature.rule(edges, 0.0)
+
+
+def _transforms(
+    model: Model, orbital: int, rule: quadrature.Rule, flat: Array, z: Array
+) -> Complex[Array, "spin lead probe"]:
+    """C[−ImΔᴿ − flat]."""
+    spectrum = (_couplings(model, orbital, rule.points) - flat[..., None]) * rule.weights / np.pi
+    distance, height = z.real - rule.points[:, None], z.imag
+    inverse = 1 / (distance**2 + height**2)
+    return spectrum @ (distance * inverse) - 1j * height * (spectrum @ inverse)
 
 
 @compiled("the bath")
@@ -106,11 +119,11 @@ def probed(model: Model, orbital: int, is_wide: bool) -> tuple[Probes, Frame]:
     flat = _couplings(model, orbital, FAR * width(model) * jnp.array([-1.0, 1.0])).mean(-1)
     centre, unit, rest = scales.centre, scales.damping, None
     if not is_wide:
-        nu, length = _band_rule(model, scales, mu)
-        spectrum = (_couplings(model, orbital, nu) - flat[..., None]) * length / (np.pi * unit)
-        distance, height = z.real - nu[:, None], z.imag
-        inverse = 1 / (distance**2 + height**2)
-        rest = spectrum @ (distance * inverse) - 1j * height * (spectrum @ inverse)
+        # Edges that coincide at V = 0 move apart with it, so each lead's band needs its own rule.
+        leads = range(2 if have_own_baths(model.leads) else 1)
+        rules = [_band_rule(model, lead, scales, mu) for lead in leads]
+        found = [_transforms(model, orbital, rule, flat, z) for rule in rules]
+        rest = jnp.stack([found[0][:, 0], found[-1][:, 1]], 1) / unit
     probes = Probes(
         z=(z - centre) / unit,
         weight=weight,

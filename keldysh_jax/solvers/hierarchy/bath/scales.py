@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from keldysh_jax.models.model import Model, band_edges, signed_strength, strength, width
+from keldysh_jax.models.model import Model, all_band_edges, signed_strength, strength, width
 from keldysh_jax.models.reservoirs import lead_couplings, reservoirs
 from keldysh_jax.numerics import lines
 
@@ -63,8 +63,8 @@ def scales_of(model: Model, orbital: int) -> Scales:
 
     blurs = (np.pi * T, 2 * kondo, _DECOHERENCE * (mu[0] - mu[1]), _COLDEST * damping)
     sharpness = 1 / sum(blur**2 for blur in blurs) + 1 / (2 * damping) ** 2
-    for edge in band_edges(model):
-        sharpness += 0.5 / ((edge - mu) ** 2 + least**2) + 0.5 / ((edge + mu) ** 2 + least**2)
+    for edge in all_band_edges(model):
+        sharpness += 0.5 / ((edge - mu) ** 2 + least**2)
     reach = _REACH * (detuning + n * U / 2 + largest)
     return Scales(centre, damping, reach, detuning, sharpness**-0.5)
 
