@@ -14,10 +14,11 @@ import pytest
 from scipy import sparse
 
 import keldysh_jax as kj
+from keldysh_jax.solvers.hierarchy.bath.fit import fit_bath
 from keldysh_jax.solvers.hierarchy.liouville.poles import pole_sum
 from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Truncation, sector
 from keldysh_jax.solvers.hierarchy.modes import Modes
-from keldysh_jax.solvers.hierarchy.noise import cumulants
+from keldysh_jax.solvers.hierarchy.noise import cumulants, noise
 from keldysh_jax.solvers.hierarchy.self_energy import self_energy
 from keldysh_jax.solvers.hierarchy.shifts import shifts
 from keldysh_jax.solvers.hierarchy.size import unknowns
@@ -244,10 +245,22 @@ def test_noise_is_that_of_the_master_equation():
         np.linalg.eigvals(exact.generator(1, s)[own][:, own].toarray()).real.max()
         for s in (-step, step)
     )
-    current, noise, error = cumulants(model, modes, 6)
+    current, S, error = cumulants(model, modes, 6)
     assert error < 1e-8
     np.testing.assert_allclose(current, (above - below) / (2 * step), rtol=1e-5)
-    np.testing.assert_allclose(noise, 2 * (above + below) / step**2, rtol=1e-5)
+    np.testing.assert_allclose(S, 2 * (above + below) / step**2, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.compile_bound
+def test_noise_without_interaction_is_that_of_landauer_and_buettiker():
+    """The fitted Fermi functions alone would put it 2% too high."""
+    model, nu = kj.Anderson(U=0, eps_d=0.5, T=0.5, bias=2), np.linspace(-20, 20, 4001)
+    left, right = (1 / (1 + np.exp((nu - mu) / 0.5)) for mu in (1, -1))
+    t = 1 / ((nu - 0.5) ** 2 + 1)
+    thermal, shot = t * (left * (1 - left) + right * (1 - right)), t * (1 - t) * (left - right) ** 2
+    S, _ = noise(model, fit_bath(model, 4).modes, DEPTH)
+    np.testing.assert_allclose(S, 2 / np.pi * np.trapezoid(thermal + shot, nu), rtol=1e-4)
 
 
 def _results(numbers):
