@@ -85,10 +85,9 @@ def write_state(layer: h5py.Group, solution: Solved, with_k3: bool) -> None:
 def read_state(layer: h5py.Group, formalism: Formalism) -> tuple[SigmaAxis, Responses]:
     state = read_tree(layer["state/responses"])
     static = {name: state.pop(name) for name in ("depth", "aim", "lists_chi")}
-    kinds = {name: parts.pop("kind") for name, parts in state["stored"].items()}
     state = jax.device_put(state)
     stored = {
-        name: Susceptibility(PoleSum(**parts["projected"]), parts["error"], kinds[name])
+        name: Susceptibility(PoleSum(**parts["projected"]), parts["error"])
         for name, parts in state["stored"].items()
     }
     occupations = state["doubly_occupied"], state["empty"]

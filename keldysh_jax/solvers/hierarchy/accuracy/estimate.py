@@ -42,8 +42,8 @@ MEANINGS = {
 }
 """The first three errors add up. The others are checks, each of which is a least error."""
 
-_DEPTH_SHARE = 0.25
-"""Of the last tier's change, what further tiers add. Each leaves at most a fifth of the error."""
+_DEPTH_SHARE = 0.2
+"""Of the last tier's change, what further tiers add. Each leaves up to a sixth of the error."""
 
 _LEAST_SHARE, _LEAST_AT_EDGES = 0.5, 0.7
 """The same for modes, which leave up to a third. A band's sharp end converges more slowly."""
