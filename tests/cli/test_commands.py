@@ -194,6 +194,9 @@ def test_the_table_shows_error_bars(commands, parquet_folder):
     (layer,) = commands.summary(parquet_folder)["layers"]
     layer |= {"Z": 0.9, "errors": {"Z": 2e-4, "occupation": [1e-5, 3e-5]}}
     assert "0.9 ± 2.0e-04" in results_table([layer]) and "0.5 ± 3.0e-05" in results_table([layer])
+    assert " rung " in results_table([layer])
+    layer |= {"rung": None, "solver": {"error": 1e-3, "modes": 6, "depth": 5}}
+    assert "modes  depth  error" in results_table([layer]) and "rung" not in results_table([layer])
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from keldysh_jax._util.text import cell, one_by_one, table
+from keldysh_jax.options.solver_table import SOLVERS
 
 Layer = dict[str, Any]
 
@@ -30,12 +31,15 @@ def _observables(layer: Layer) -> dict[str, str]:
 
 
 def _accuracy(layer: Layer) -> dict[str, Any]:
-    """The rung and the estimated error of Σ, where the summary has them."""
+    """The level that was reached and the estimated error of Σ, where the summary has them."""
     error = layer["solver"].get("error")
     if error is None:
         return {}
     mark = "" if layer["resolved"] else " (MISSED)"
-    return {"rung": layer["rung"], "error": f"{float(error):.1e}{mark}"}
+    figures = layer["solver"] | {"rung": layer["rung"]}
+    names = [name for solver in SOLVERS.values() for name in solver.level]
+    level = {name: figures[name] for name in names if figures.get(name) is not None}
+    return level | {"error": f"{float(error):.1e}{mark}"}
 
 
 def _point(layer: Layer) -> str:
