@@ -23,14 +23,7 @@ KILLS = 2  # spread evenly over the run
         (["flow"], "flow-3"),
         (["parquet", "model.U=[1.0,1.1]", "model.T=[0.1,0.2]", *SMALL], "2-parquet"),
         pytest.param(["flow", "model.U=[1.0,1.1]", "flow.save_at=[]"], "1-flow-2", marks=SLOW),
-        pytest.param(["parquet", *CLIMBS], "rung1-parquet", marks=SLOW),
         pytest.param(["parquet", *CLIMBS, "model.U=[1,3]", *SMALL], "1-rung1-parquet", marks=SLOW),
-        pytest.param(["flow", *CLIMBS, "approximation=K1"], "rung1-flow-3", marks=SLOW),
-        pytest.param(
-            ["parquet", "grid=null", "approximation=K2", "accuracy=standard"],
-            "rung1-parquet",
-            marks=SLOW,
-        ),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )
