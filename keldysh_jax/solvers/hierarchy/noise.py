@@ -95,7 +95,7 @@ def _noise_of_the_fit(model: Model, levels: Array, sigma: PoleSelfEnergy) -> Flo
     That noise is −2∫dν/2π tr[GΔ″ + GΔ′GΔ′]. Each lead is counted with the other's share of Δ.
     """
     modes, n = sigma.modes, model.orbitals
-    nu, one = _frequencies(model, modes), np.eye(n)[..., None]
+    nu, one = _frequencies(model, modes), jnp.eye(n)[..., None]
     (left, *_), (right, *_) = reservoirs(model)
     angles = jnp.array([right, -left])[:, None, None, None] / 2
     tau, retarded = np.kron(np.array([[0, 1], [1, 0]]), np.eye(n)), modes.retarded_by_lead(nu)

@@ -105,7 +105,7 @@ class _Vectors(NamedTuple):
 
 
 @compiled("the self-energy's operators")
-def _on_the_dot(U: Complex[Array, "n n n n"], trace_a: Float[np.ndarray, "n dot"]) -> Array:
+def _on_the_dot(U: Complex[Array, "n n n n"], trace_a: Float[Array, "n dot"]) -> Array:
     """⟨q|, and ⟨0|a."""
     return jnp.stack([trace_a @ interaction(U), trace_a + 0j])
 
@@ -114,9 +114,9 @@ def _on_the_dot(U: Complex[Array, "n n n n"], trace_a: Float[np.ndarray, "n dot"
 def _vectors(
     transposed: Operator,
     adding: Pattern,
-    creators: Float[np.ndarray, "2*n dot slot"],
+    creators: Float[Array, "2*n dot slot"],
     on_the_dot: Complex[Array, "2 n dot"],
-    places: Int[np.ndarray, " fermion"],
+    places: Int[Array, " fermion"],
     rho: Complex[Array, " neutral"],
 ) -> _Vectors:
     def created(creator: Array) -> tuple[Array, Array]:

@@ -6,6 +6,8 @@ O is (n↑ − n↓)/√2 for "magnetic", (n↑ + n↓)/√2 for "density", c↓
 "transverse", each on one orbital.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,7 +19,7 @@ from keldysh_jax.numerics.sparse import Pattern
 from keldysh_jax.solvers.hierarchy.liouville.dot import Charges, dot, entries
 from keldysh_jax.solvers.hierarchy.liouville.poles import PoleSum
 from keldysh_jax.solvers.hierarchy.liouville.projection import Problem, Vectors, project
-from keldysh_jax.solvers.hierarchy.liouville.resolvent import State, coefficients_of, operator
+from keldysh_jax.solvers.hierarchy.liouville.resolvent import coefficients_of, operator
 from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Sector, between, sector
 from keldysh_jax.solvers.hierarchy.steady_state import TOLERANCE, SteadyState, stationary
 
@@ -51,7 +53,11 @@ def _adjoint_operator(kind: str, n: int) -> tuple[Charges, Operators, Operators]
 
 @compiled("the susceptibility's sources")
 def _vectors(
-    target: Sector, adding: Pattern, commutators: np.ndarray, traces: np.ndarray, rho: State
+    target: Sector,
+    adding: Pattern,
+    commutators: Array,
+    traces: Any,
+    rho: Complex[Array, " neutral"],
 ) -> tuple[Vectors, Vectors]:
     return jax.lax.map(lambda x: adding(x, rho), commutators), 1j * target.embedded(traces)
 

@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from keldysh_jax.models.interactions import half_filled_field
 from keldysh_jax.models.model import Model, width
@@ -108,7 +108,7 @@ def couplings(system: System) -> Float[Array, "orbital mode"]:
     return jnp.sqrt(amplitude + _WEAKEST * system.unit * jnp.abs(modes.rates))
 
 
-def generator(system: System, counting_field: Float[Array, ""] | None = None) -> Generator:
+def generator(system: System, counting_field: Float[ArrayLike, ""] | None = None) -> Generator:
     """A. With a counting field it has probes, and is exact to second order in that field."""
     modes, C = system.modes, couplings(system)
     angles = _ANGLES * (jnp.zeros(()) if counting_field is None else counting_field)

@@ -72,7 +72,7 @@ class Coefficients(eqx.Module):
 
 @compiled("the hierarchy's generator")
 def coefficients_of(
-    system: System, is_transposed: bool | np.bool_, counting_field: Array | None = None
+    system: System, is_transposed: ArrayLike, counting_field: Array | None = None
 ) -> Coefficients:
     A = generator(system, counting_field)
     local = entries(jnp.where(is_transposed, A.local.T, A.local))
