@@ -8,7 +8,7 @@ from functools import cache, partial
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, solve_triangular
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Inexact
 from threadpoolctl import ThreadpoolController
 
 from keldysh_jax._util.devices import Devices, platform
@@ -20,12 +20,12 @@ def _one_by_one(function: Callable, signature: str) -> Callable:
     return jnp.vectorize(jax.custom_batching.sequential_vmap(function), signature=signature)
 
 
-def _substitute(lu: Complex[Array, "n n"], b: Complex[Array, "n m"]) -> Complex[Array, "n m"]:
+def _substitute(lu: Inexact[Array, "n n"], b: Inexact[Array, "n m"]) -> Inexact[Array, "n m"]:
     y = solve_triangular(lu, b, lower=True, unit_diagonal=True)
     return solve_triangular(lu, y)
 
 
-def _solve_on_cpu(a: Complex[Array, "*batch n n"], b: Complex[Array, "*batch n m"]) -> Array:
+def _solve_on_cpu(a: Inexact[Array, "*batch n n"], b: Inexact[Array, "*batch n m"]) -> Array:
     """a⁻¹b, with LAPACK called for one matrix at a time.
 
     The pivots of all matrices are turned into permutations at once, since XLA does that in a loop
@@ -51,14 +51,14 @@ def single_threaded_blas() -> AbstractContextManager:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(
-    devices: Devices, a: Complex[Array, "slab *batch n n"], b: Complex[Array, "slab *batch n m"]
-) -> Complex[Array, "slab *batch n m"]:
+    devices: Devices, a: Inexact[Array, "slab *batch n n"], b: Inexact[Array, "slab *batch n m"]
+) -> Inexact[Array, "slab *batch n m"]:
     """a⁻¹b. Each device solves its own slabs."""
     on_cpu = platform() == "cpu"
     return devices.separately(_solve_on_cpu if on_cpu else jnp.linalg.solve)(a, b)
 
 
-def inverse(devices: Devices, a: Complex[Array, "slab *batch n n"]) -> Array:
+def inverse(devices: Devices, a: Inexact[Array, "slab *batch n n"]) -> Array:
     return solve(devices, a, jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
 
 

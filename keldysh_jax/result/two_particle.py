@@ -18,7 +18,7 @@ KINDS = ("magnetic", "density", "pairing", "transverse")
 PARTS = ("full", "reducible", "irreducible", "K1", "K2", "K2'", "K3")
 
 
-Frequencies = list[Float[Array, "*n"]]
+Frequencies = list[Float[Array, "..."]]
 """(ω, ν, ν′) of one channel, in the user's units."""
 
 

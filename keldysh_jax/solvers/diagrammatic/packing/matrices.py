@@ -18,7 +18,7 @@ from keldysh_jax.numerics.linalg import solve
 class Bubble(eqx.Module):
     """Π: block diagonal, with one small matrix for each node, or for each node and row."""
 
-    blocks: tuple[Complex[Array, "slab _side node _k _k"], ...]
+    blocks: tuple[Complex[Array, "slab _side _node _k _k"], ...]
 
     def __matmul__(self, other: "Matrices") -> "Matrices":
         """Π @ X = (Xᵀ @ Πᵀ)ᵀ."""

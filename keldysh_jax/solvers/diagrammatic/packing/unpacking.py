@@ -101,7 +101,7 @@ class _BlockMatrix:
     def unpack(self, block: Complex[Array, "slab point component"]) -> Array:
         return self._combined([lookup(block) for lookup in self._lookups])
 
-    def corner(self, components: Complex[Array, " component"]) -> Complex[Array, "1 #side k k"]:
+    def corner(self, components: Inexact[Array, " component"]) -> Complex[Array, "1 #side k k"]:
         """The matrix of one pair of nodes, of a vertex that does not depend on frequency."""
         places = [self._components]
         if self._symmetry is not None:
