@@ -11,6 +11,7 @@ import pytest
 import keldysh_jax as kj
 from keldysh_jax._util import compiled_code
 from keldysh_jax.solvers.progress import watching
+from tests.compilations import compilations
 
 
 @pytest.mark.skipif(not Path("/proc/sys/vm/max_map_count").exists(), reason="a limit of Linux")
@@ -93,12 +94,8 @@ def test_a_solve_within_a_sweep_gets_no_bar_of_its_own(capsys, monkeypatch):
 
 
 def test_printing_and_checking_a_solution_compile_nothing(benchmark_model, half_filled):
-    fresh, events = kj.parquet(benchmark_model, accuracy="draft", tolerance=1e-6), []
-
-    def listen(event, *_, **__):
-        events.append(event)
-
-    jax.monitoring.register_event_time_span_listener(listen)
-    text = f"{fresh}{fresh.checks}"
-    jax.monitoring.unregister_event_time_span_listener(listen)
-    assert "chi_m" in text and not [x for x in events if "backend_compile" in x]
+    fresh = kj.parquet(benchmark_model, accuracy="draft", tolerance=1e-6)
+    with compilations("backend_compile") as compiled:
+        text = f"{fresh}{fresh.checks}"
+    assert "chi_m" in text
+    assert compiled == []

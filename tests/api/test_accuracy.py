@@ -14,6 +14,7 @@ from keldysh_jax.cli.session.report import results_table
 from keldysh_jax.result.solved import is_resolved
 from keldysh_jax.solvers.diagrammatic.accuracy import attempts
 from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS, RUNGS, promise
+from tests.compilations import compilations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -109,21 +110,16 @@ def test_checking_a_fresh_solution_compiles_nothing(monkeypatch):
     """No other test solves on rung 0, so nothing that the checks might compile is cached."""
     compiled, judge = [], attempts._judged
 
-    def listen(event, duration, **_):
-        compiled.extend([event] if "jaxpr_to_mlir" in event else [])
-
     def watched(*arguments):
-        jax.monitoring.register_event_duration_secs_listener(listen)
-        try:
+        with compilations() as names:
             judged = judge(*arguments)
             assert is_resolved(judged.finished())
-            return judged
-        finally:
-            jax.monitoring.unregister_event_duration_listener(listen)
+        compiled.append(names)
+        return judged
 
     monkeypatch.setattr(attempts, "_judged", watched)
     kj.pt2(kj.Anderson(U=0.5, T=0.1), accuracy="draft", rung=0)
-    assert not compiled
+    assert compiled == [[]]
 
 
 @pytest.mark.parametrize(

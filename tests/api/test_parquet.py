@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 
@@ -6,6 +5,7 @@ import keldysh_jax as kj
 from experiments.studies import exact
 from experiments.studies.common import chi, errors
 from experiments.studies.equilibrium import disagreement
+from tests.compilations import compilations
 
 DRAFT = {"accuracy": "draft", "tolerance": 1e-6}
 MATSUBARA = DRAFT | {"formalism": "matsubara"}
@@ -63,10 +63,10 @@ def test_the_two_formalisms_agree(detuned, detuned_matsubara):
         np.testing.assert_allclose(*pair, atol=1e-3)
 
 
-def test_no_result_depends_on_the_unit_and_no_value_compiles(detuned, caplog):
-    with jax.log_compiles():
+def test_no_result_depends_on_the_unit_and_no_value_compiles(detuned):
+    with compilations() as compiled:
         scaled = kj.parquet(kj.Anderson(U=1200.0, delta=1e3, T=100.0, eps_d=-100.0), **DRAFT)
-    assert "Compiling" not in caplog.text
+    assert not compiled
     np.testing.assert_allclose(
         scaled.self_energy(1e3 * NU), 1e3 * detuned.self_energy(NU), rtol=1e-9
     )
