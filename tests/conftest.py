@@ -4,21 +4,26 @@ Nearly all the time goes into compiling. So tests that need the same shapes go t
 and a test that compiles a solver of its own is marked `slow`.
 """
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
+import jaxtyping
 import numpy as np
 import pytest
 
 import keldysh_jax as kj
 from keldysh_jax.cli.runtime import configure
+from tests.shapes import MISMATCHES
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, which stalls parallel tests
 os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent.parent / ".jax_cache")
 if version("jaxlib").startswith("0.10."):  # compiles faster and runs slower, which suits tests
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # compiled code needs no source lines
 configure()
+gc.set_threshold(100_000)  # tracing makes many objects, and looking for cycles took a tenth of it
 
 GROUPS = {
     "solutions": {"half_filled", "detuned", "detuned_matsubara"},
@@ -52,6 +57,17 @@ def pytest_runtest_setup(item):
 
     runs_long = item.get_closest_marker("slow") and not item.get_closest_marker("compile_bound")
     jax.config.update("jax_disable_most_optimizations", not runs_long)
+    jaxtyping.config.update("jaxtyping_disable", bool(item.get_closest_marker("slow")))
+
+
+@pytest.fixture(autouse=True)
+def true_shapes():
+    """With the import hook, a quick test fails on a wrong annotation; see `shapes.py`."""
+    yield
+    new = {place: text for place, text in MISMATCHES.items() if text}
+    MISMATCHES.update(dict.fromkeys(new))
+    if new:
+        pytest.fail("\n".join(f"{place}: {text}" for place, text in new.items()), pytrace=False)
 
 
 @pytest.fixture(scope="session")
