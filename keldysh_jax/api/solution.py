@@ -331,7 +331,7 @@ class Solution(Solved):
         """A grid whose scales suit this solution. The keywords are those of `kj.Grid`.
 
         Example:
-            >>> better = kj.parquet(sol.model, grid=sol.fitted_grid(n_omega=41), initial=sol)
+            >>> better = kj.parquet(sol.model, accuracy="draft", grid=sol.fitted_grid())
         """
         return grid_advice.fitted_grid(self, **keywords)
 

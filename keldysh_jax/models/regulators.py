@@ -133,7 +133,8 @@ class DeltaFlow(Regulator):
         fixed: the ratio that stays the same, "T/U" or "T/delta".
 
     Example:
-        >>> run = kj.flow(model, kj.DeltaFlow(), save_at=[4.0, 2.0])
+        >>> model = kj.Anderson(U=1.5, T=0.05)
+        >>> run = kj.flow(model, kj.DeltaFlow(), save_at=[4.0, 2.0], accuracy="draft")
     """
 
     start: Scalar
@@ -166,7 +167,8 @@ class InteractionFlow(Regulator):
         start: the first Λ, between 0 and 1.
 
     Example:
-        >>> run = kj.flow(model, kj.InteractionFlow(), save_at=[0.5])  # a layer at U/4
+        >>> options = {"loops": 6, "formalism": "matsubara", "accuracy": "draft"}
+        >>> run = kj.flow(model, kj.InteractionFlow(), save_at=[0.5], **options)  # a layer at U/4
     """
 
     start: Scalar
@@ -201,7 +203,8 @@ class TemperatureFlow(Regulator):
         start: the first T, in units of |U|.
 
     Example:
-        >>> run = kj.flow(model, kj.TemperatureFlow(), loops=8, save_at=[1.0, 0.3])
+        >>> model = kj.Anderson(U=1.0, T=0.3)
+        >>> run = kj.flow(model, kj.TemperatureFlow(), loops=8, save_at=[1.0], accuracy="draft")
     """
 
     start: Scalar
@@ -233,7 +236,8 @@ class FrequencyFlow(Regulator):
             ν²/(ν² + Λ²), which has no retarded form.
 
     Example:
-        >>> run = kj.flow(model, kj.FrequencyFlow(shape="quadratic"), formalism="matsubara")
+        >>> regulator = kj.FrequencyFlow(shape="quadratic")
+        >>> run = kj.flow(model, regulator, loops=1, formalism="matsubara", accuracy="draft")
     """
 
     start: Scalar

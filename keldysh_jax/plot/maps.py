@@ -57,7 +57,7 @@ def map(
         The axes.
 
     Example:
-        >>> kj.plot.map(run, "differential_conductance", x="eps_d", y="bias")
+        >>> kj.plot.map(diagram, "differential_conductance", x="eps_d", y="bias")
     """
     if not isinstance(run, Run) or run.grid is None:
         raise InputError("a map needs the result of a sweep over two parameters")

@@ -174,7 +174,9 @@ def convergence(
     The other arguments are those of `along`.
 
     Example:
-        >>> kj.plot.convergence([one_loop, two_loops], "Z", reference=parquet_solution)
+        >>> model = kj.Anderson(U=1.5, T=0.05)
+        >>> solutions = [kj.pt2(model, accuracy="draft", rung=rung) for rung in (1, 2, 3)]
+        >>> kj.plot.convergence(solutions, "Z")
     """
     layers = layers_of(solutions)
     if reference is None and len(layers) < 2:

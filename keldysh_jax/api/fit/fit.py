@@ -43,8 +43,9 @@ class Fit:
         broadening, thermal: those of the curve, whether held or fitted.
 
     Example:
-        >>> result = kj.fit(guess, nu, values, parameters=["U", "amplitude"])
-        >>> result.parameters["U"], result.uncertainties["U"], values - result.curve(nu)
+        >>> names = ["U", "delta", "amplitude"]
+        >>> result = kj.fit(guess, bias, conductance, parameters=names, method="pt2")
+        >>> result.parameters["U"], result.uncertainties["U"], conductance - result.curve(bias)
     """
 
     solution: Solution
@@ -127,7 +128,8 @@ def fit(
 
     Example:
         >>> guess = kj.Anderson(U=0.006, delta=0.005, T=0.00036)  # in volts, as the bias is
-        >>> kj.fit(guess, bias, conductance, parameters=["U", "delta", "amplitude", "fano"])
+        >>> names = ["U", "delta", "amplitude", "fano"]
+        >>> kj.fit(guess, bias, conductance, parameters=names, method="pt2")
     """
     options = FitOptions.among(locals())
     _check_start(model, options.parameters)

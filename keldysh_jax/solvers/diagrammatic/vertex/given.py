@@ -50,7 +50,8 @@ class GivenVertex:
 
     Example:
         >>> bare = kj.GivenVertex(lambda *legs: np.full(legs[0].shape, -1.5))
-        >>> sol = kj.parquet(kj.Anderson(U=1.5, T=0.1), formalism="matsubara", irreducible=bare)
+        >>> model = kj.Anderson(U=1.5, T=0.1)
+        >>> sol = kj.parquet(model, formalism="matsubara", accuracy="draft", irreducible=bare)
     """
 
     function: Callable[..., ArrayLike]
