@@ -26,7 +26,7 @@ class RidgeWeights(NamedTuple):
 
 def _basis_integrals(
     basis: Weights, mass: Float[Array, "*batch n"], size: int
-) -> Float[Array, "*batch size"]:
+) -> Float[Array, "... size"]:
     """Σₙ massₙ · (basis function k at point n), for each k."""
 
     def one(first: Array, values: Array) -> Array:
