@@ -25,7 +25,7 @@ _REACH = 0.85  # of the largest energy to add or remove an electron
 class Scales(NamedTuple):
     """Those of one orbital."""
 
-    centre: Float[Array, ""]  # the mean chemical potential
+    centre: Float[Array, ""]  # the middle of the bias window
     damping: Float[Array, ""]  # the level's width
     reach: Float[Array, ""]  # how far from the centre the orbital has spectral weight
     detuning: Float[Array, ""]  # of the level from particle–hole symmetry
@@ -52,8 +52,8 @@ def _kondo_temperature(U: Array, detuning: Array, damping: Array) -> Array:
 def scales_of(model: Model, orbital: int) -> Scales:
     """The level's detuning counts together with the field, since either ends the Kondo effect."""
     n, largest = model.orbitals, jnp.asarray(width(model))
-    share, mu, T = (jnp.array(x, float) for x in zip(*reservoirs(model), strict=True))
-    centre, least = share @ mu, _LEAST * largest
+    _, mu, T = (jnp.array(x, float) for x in zip(*reservoirs(model), strict=True))
+    centre, least = mu.mean(), _LEAST * largest
     damping = jnp.hypot(mean_hybridisation(model, largest)[:, orbital].imag.mean(), least)
 
     row = model.level()[orbital] + np.eye(n)[orbital] * (offsets(model)[:, orbital].mean() - centre)
