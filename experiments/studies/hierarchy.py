@@ -98,7 +98,7 @@ def hierarchy_limits() -> Study:
         error = np.abs(kj.heom(model, accuracy=1e-3).self_energy(AXIS) - known).max()
         yield below(f"{name}: relative error of Σᴿ", error / np.abs(known - 10 * n).max(), 1e-3)
 
-    solution = kj.heom(kj.Anderson(U=20000.0, eps_d=0.0, T=100.0, bias=2000.0))
+    solution = _solved(kj.Anderson(U=20000.0, eps_d=0.0, T=100.0, bias=2000.0), modes=4, depth=4)
     yield _level("sequential tunnelling", solution)
     current = solution.current()
     yield _off("sequential tunnelling: current", current, 2 / 3, 0.02)
@@ -141,7 +141,7 @@ def hierarchy_two_orbitals() -> Study:
     def model(U: float) -> kj.Impurity:
         return kj.Impurity([-U, -U], kj.Kanamori(U=U, J=U / 5), T=0.5)
 
-    yield from _against_parquet("two orbitals", model, "draft", modes=4, depth=5)
+    yield from _against_parquet("two orbitals", model, "draft", modes=3, depth=4)
 
 
 def hierarchy_derivatives() -> Study:
