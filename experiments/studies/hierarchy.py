@@ -115,8 +115,8 @@ def _against_parquet(
     for U in couplings:
         ours, theirs = _solved(model(U), **level), kj.parquet(model(U), accuracy=accuracy)
         gaps.append(np.abs(ours.self_energy(AXIS) - theirs.self_energy(AXIS)).max())
-        figures = {"max|δΣᴿ|": float(gaps[-1]), "heom's bar": float(ours.errors.sigma.max())}
-        yield Record(f"{name}, U = {U:g}", figures)
+        error = float(ours.figures["error"])
+        yield Record(f"{name}, U = {U:g}", {"max|δΣᴿ|": float(gaps[-1]), "heom's error": error})
     yield Row(f"{name}: the power of U", power(couplings, gaps), low=4.5)
 
 
@@ -146,7 +146,8 @@ def hierarchy_two_orbitals() -> Study:
 
 def hierarchy_derivatives() -> Study:
     """The hierarchy's dI/dV and the gradient of its current, against central differences."""
-    numbers, h = {"U": 8.0, "eps_d": -3.0, "T": 0.1, "bias": 1.0}, 1e-3
+    numbers: dict[str, Any] = {"U": 8.0, "eps_d": -3.0, "T": 0.1, "bias": 1.0}
+    h = 1e-3
     solution = kj.heom(kj.Anderson(**numbers))
     level = solution.recipe.level
 

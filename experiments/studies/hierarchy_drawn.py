@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import keldysh_jax as kj
@@ -39,7 +40,7 @@ def drawn(seed: int) -> kj.Anderson:
 
 def distance(ours: Green, finer: Green) -> float:
     """The larger of the relative errors of Gᴿ and Σᴿ, as `accuracy` bounds them."""
-    g, exact_g = (np.asarray(x(_NU))[..., 1, 0] for x in (ours, finer))
+    g, exact_g = (np.asarray(x(jnp.asarray(_NU)))[..., 1, 0] for x in (ours, finer))
     sigma, exact = (np.asarray(x.sigma(np.append(_NU, np.inf)))[..., 0, 1] for x in (ours, finer))
     scale = max(np.abs(exact - exact[:, -1:]).max(), 1.0)
     return max(

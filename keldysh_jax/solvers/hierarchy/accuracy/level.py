@@ -68,6 +68,5 @@ def solve_level(
     both = state.double_occupancy
     empty = on_device(1 + plain(both) - plain(state.density).diagonal(0, 1, 2).real.sum(0))
     responses = Responses(modes, both, empty, static, {}, level.depth, aim, model.orbitals == 1)
-    errors = [plain(x.error) for x in (state, *spins)]
-    unconverged = gain * sum(errors[1:]) / len(spins) + errors[0]
+    unconverged = plain(state.error) + gain * sum(plain(x.error) for x in spins) / len(spins)
     return Outcome(sigma, responses, state.density, misfit, unconverged, interpolation)

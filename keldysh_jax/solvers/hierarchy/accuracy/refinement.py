@@ -105,7 +105,8 @@ def _next_level(last: Judged, options: HeomOptions, orbitals: int) -> Level | Ob
         (float(parts["depth"]), "depth", Level(modes, depth + 1)),
         (float(parts["fit"]), "modes", Level(modes + 1, depth)),
     ]
-    total, obstacles = steps[0][0] + steps[1][0], []
+    total = steps[0][0] + steps[1][0]
+    obstacles: list[Obstacle] = []
     for error, name, level in sorted(steps, key=lambda step: -step[0]):
         if obstacles and error < _WORTHWHILE * total:
             break

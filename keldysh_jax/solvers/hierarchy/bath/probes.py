@@ -70,9 +70,9 @@ def _placed(scales: Scales, mu: Float[Array, " lead"]) -> tuple[Array, Array]:
         z.append(mu[:, None] + finest[:, None] * jnp.sinh(x) + 1j * slope * distance)
         weights.append(weight * jnp.sqrt(span / count) * distance / (distance + damping))
     weight, count = _ARC
-    x = 1.3 * np.linspace(-1, 1, count)
-    z.append(centre + reach * np.sinh(x) + 1j * jnp.hypot(damping, reach / 8) * np.cosh(x))
-    weights.append(jnp.full(count, weight * np.sqrt(x[1] - x[0])))
+    y = 1.3 * np.linspace(-1, 1, count)
+    z.append(centre + reach * np.sinh(y) + 1j * jnp.hypot(damping, reach / 8) * np.cosh(y))
+    weights.append(jnp.full(count, weight * np.sqrt(y[1] - y[0])))
 
     points, weighted = (jnp.concatenate([x.ravel() for x in parts]) for parts in (z, weights))
     weighted *= (1 + jnp.abs((points - centre) / reach) ** 2) ** -1.5
