@@ -1,4 +1,4 @@
-"""Time, memory and error at U = πΔ/2 and T = 0.01U. Run it on an otherwise idle machine.
+"""Time, memory and error of the solvers. Run it on an otherwise idle machine.
 
     python -m experiments.benchmark [--parts ...] [--against CHECKOUT] [--peer BINARY] [--cthyb PY]
 
@@ -10,6 +10,7 @@ import argparse
 import json
 import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -26,6 +27,8 @@ from matplotlib.figure import Figure
 
 PARTS = (
     "waiting",
+    "hierarchy",
+    "diagram",
     "orbitals",
     "checks",
     "parquet",
@@ -40,6 +43,9 @@ PARTS = (
 )
 PEER = {"seconds": 591.0, "error": 7e-3}
 """KeldyshQFT on its grid 201/51/21, as docs/performance.md describes. `--peer` times it anew."""
+
+QUTIP_SIZE = 4, 4
+"""The Padé terms and the depth with which QuTiP's double occupancy is good to about 1e-3."""
 
 ROOT = Path(__file__).parent.parent
 
@@ -65,7 +71,10 @@ def _waiting(checkouts: dict[str, Path], presets: list[str]) -> Iterator[tuple[s
     tasks = {"example": ["example"], "example again": ["example"]}
     tasks |= {f"parquet at {name}": ["parquet", name] for name in presets}
     tasks |= {"parquet off half filling": ["parquet", "standard", "-0.3"], "flow": ["flow"]}
-    tasks |= {"gradient": ["gradient"], "command": ["command", str(ROOT / "configs/flow.yaml")]}
+    tasks |= {
+        "gradient": ["gradient"],
+        "command": ["command", "flow", str(ROOT / "configs/flow.yaml")],
+    }
     with tempfile.TemporaryDirectory() as scratch:
         for (name, task), (version, checkout) in product(tasks.items(), checkouts.items()):
             cache = str(Path(scratch, version, name.removesuffix(" again")))
@@ -158,6 +167,18 @@ def _part(part: str, args: argparse.Namespace) -> Iterator[tuple[str, Any]]:
     elif part == "orbitals":
         with tempfile.TemporaryDirectory() as cache:
             yield from ((str(n), _as_a_user(ROOT, cache, part, n)) for n in (1, 2, 3))
+    elif part == "hierarchy":
+        for task in ("kondo",), ("kondo", 6, 5), ("kondo", 7, 6), ("lorentzian",):
+            with tempfile.TemporaryDirectory() as cache:
+                yield " ".join(map(str, task)), _as_a_user(ROOT, cache, *task)
+    elif part == "diagram":
+        config, output = ROOT / "configs/stability_diagram.yaml", folder / "stability_diagram"
+        shutil.rmtree(output, ignore_errors=True)
+        with tempfile.TemporaryDirectory() as cache:
+            yield "heom", _as_a_user(ROOT, cache, "command", "heom", config, output)
+    elif part == "qutip":
+        script = ROOT / "experiments/studies/qutip_hierarchy.py"
+        yield from _last_line(args.qutip, script, *QUTIP_SIZE).items()
     elif part == "devices":
         for n in 1, 2, 4, 8:
             yield f"{n} devices", _measure(part, "standard", folder, count=n)
@@ -216,13 +237,17 @@ def main() -> None:
     )
     parser.add_argument("--against", type=Path, help="a checkout of another version, for waiting")
     parser.add_argument("--cthyb", type=Path, help="a Python that has TRIQS and its cthyb")
+    parser.add_argument("--qutip", type=Path, help="a Python that has QuTiP")
     parser.add_argument("--peer", type=Path, help="a KeldyshQFT binary with its stock main")
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     path = args.output / "benchmark.json"
     figures = json.loads(path.read_text()) if path.exists() else {}
-    for part in [*args.parts, *(name for name in ("peer", "cthyb") if getattr(args, name))]:
+    for part in [
+        *args.parts,
+        *(name for name in ("peer", "cthyb", "qutip") if getattr(args, name)),
+    ]:
         for name, found in _part(part, args):
             figures.setdefault(part, {})[name] = found
             print(part, name, json.dumps(found), flush=True)

@@ -71,12 +71,44 @@ def gradient() -> Figures:
     return {"seconds": _seconds(lambda: jax.grad(weight)(U))}
 
 
-def command(config: str, output: str) -> Figures:
+def command(name: str, config: str, output: str) -> Figures:
     from keldysh_jax.cli.main import main
 
-    if main(["flow", config, f"output={output}"]):
-        raise SystemExit("the flow has failed")
+    if main([name, config, f"output={output}"]):
+        raise SystemExit(f"the command {name} has failed")
     return {"seconds": time.perf_counter() - BEGAN}
+
+
+def _hierarchy(model: Any, **options: Any) -> Figures:
+    """Each repeat has a slightly different T, so that it fits its bath anew."""
+    import keldysh_jax as kj
+
+    found: list[Any] = []
+
+    def solve() -> Any:
+        found.append(kj.heom(model.with_numbers(T=model.T * (1 + 1e-6 * len(found))), **options))
+        return found[-1]
+
+    figures = {"first_run": _seconds(solve), "from_the_start": time.perf_counter() - BEGAN}
+    figures["seconds"] = min(_seconds(solve) for _ in range(2))
+    figures["double_occupancy"] = float(found[0].double_occupancy)
+    return figures | {name: float(found[0].figures[name]) for name in ("modes", "depth", "error")}
+
+
+def kondo(modes: str = "0", depth: str = "0") -> Figures:
+    """U = 8Δ and T = 0.05Δ, to 1e-2 or on a given level, with the error estimate."""
+    import keldysh_jax as kj
+
+    model = kj.Anderson(U=8.0, T=0.05)
+    return _hierarchy(model, modes=int(modes) or None, depth=int(depth) or None)
+
+
+def lorentzian() -> Figures:
+    """The model of `qutip_hierarchy.py`, to 1e-3."""
+    import keldysh_jax as kj
+
+    model = kj.Anderson(U=5.0, eps_d=-2.0, T=0.2, bath=kj.Lorentzian(10.0))
+    return _hierarchy(model, accuracy=1e-3)
 
 
 def orbitals(count: str) -> Figures:
@@ -97,7 +129,7 @@ def peak_bytes() -> float:
 
 
 TASKS: dict[str, Callable[..., Figures]] = {
-    f.__name__: f for f in (example, parquet, flow, gradient, command, orbitals)
+    f.__name__: f for f in (example, parquet, flow, gradient, command, orbitals, kondo, lorentzian)
 }
 
 if __name__ == "__main__":
