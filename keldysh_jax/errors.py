@@ -35,6 +35,7 @@ class ValidityWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning at the line that called into this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("keldysh_jax."):
+    within = "keldysh_jax.", "jaxtyping."  # the latter wraps each function while shapes are checked
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(within):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

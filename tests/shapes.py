@@ -3,8 +3,7 @@
 It checks the shape and the kind of number of every annotated array, in tuples and lists too. It
 leaves other types to mypy, and lets NumPy's arrays stand for JAX's, as JAX does. A mismatch is
 noted and not raised, so that one run shows them all. `conftest.py` fails the test that met it.
-
-    pytest -p tests.shapes --jaxtyping-packages=keldysh_jax,tests.shapes.check
+`pyproject.toml` turns it on, and the slow tests turn it off.
 """
 
 import functools
