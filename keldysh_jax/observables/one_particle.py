@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.devices import on_device
-from keldysh_jax._util.tracing import plain
+from keldysh_jax._util.tracing import is_traced, plain
 from keldysh_jax.green.dressed import Green, dressed_line
 from keldysh_jax.green.propagator import static_part
 from keldysh_jax.green.self_energy import SelfEnergy
@@ -16,9 +18,9 @@ from keldysh_jax.numerics import lines
 from keldysh_jax.observables.samples import sample
 
 
-@compiled("an observable")
 def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, " n"]:
     """Each orbital's spin average of 1/(1 − ∂ReΣᴿ/∂ν), or of 1/(1 − ImΣ(iν)/ν) at the lowest ν."""
+    xp, sigma = (jnp, sigma) if is_traced(sigma) else (np, jax.device_get(sigma))
     mesh, middle = sigma.mesh, len(sigma.mesh.sigma) // 2
     retarded = sigma.values[:, :, 0, sigma.formalism.retarded]
     values = lines.diagonal(retarded, sigma.orbitals)
@@ -27,11 +29,11 @@ def quasiparticle_weight(sigma: SelfEnergy) -> Float[Array, " n"]:
     ratio, x = (odd.imag, nu) if mesh.imaginary else (odd.real, nu**2)
     # The ratio at the first three nodes, extrapolated to ν = 0.
     a, b, c = x
-    at_zero = ratio @ jnp.stack(
+    at_zero = ratio @ xp.stack(
         [b * c / ((b - a) * (c - a)), a * c / ((a - b) * (c - b)), a * b / ((a - c) * (b - c))]
     )
-    slope = jnp.where(mesh.spacing > 0, ratio[:, 0], at_zero)
-    return (1 / (1 - slope)).reshape(sigma.spins, -1).mean(0)
+    slope = xp.where(mesh.spacing > 0, ratio[:, 0], at_zero)
+    return on_device((1 / (1 - slope)).reshape(sigma.spins, -1).mean(0))
 
 
 def per_orbital(model: Model, x: Array) -> Array:

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax._util.devices import Devices
-from keldysh_jax._util.tracing import Scalar, known, replaced
+from keldysh_jax._util.devices import Devices, on_device
+from keldysh_jax._util.tracing import Scalar, is_traced, known, replaced
 from keldysh_jax.green.dressed import Green, dressed_edges
 from keldysh_jax.green.linear import largest
 from keldysh_jax.models.model import signed_strength, strength, width
 from keldysh_jax.numerics.interpolation import interpolate
+from keldysh_jax.observables.samples import sample
 from keldysh_jax.result.two_particle import KINDS
 from keldysh_jax.solvers.diagrammatic.diagrams.bubble import BubbleRule
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
@@ -73,6 +74,10 @@ def from_k1(
     """χ = K₁/U², or the bubble of G if the solver has no K₁."""
     coupling = known(strength(g.model.U) / width(g.model))
     source = "K1" if coupling is not None and coupling >= _WEAK else "K1 unless it is weak"
+    if has_k1 and source == "K1" and not is_traced((g, gamma, omega)) and not np.any(omega):
+        # The checks have compiled K₁ on its nodes, so a printout need compile nothing.
+        k1 = np.asarray(sample_k1(gamma, sample(g).nu).k1_nodes)[:, 0, 0] / strength(g.model.U) ** 2
+        return on_device(np.multiply.outer(k1, np.ones((*omega.shape, 1, 1))))
     return _interpolated(g, gamma, omega, source if has_k1 else "bubble")
 
 
