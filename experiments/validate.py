@@ -24,6 +24,7 @@ from experiments.studies import (
     flows,
     hierarchy,
     hierarchy_drawn,
+    method_errors,
     orbitals,
     transport,
 )
@@ -66,6 +67,8 @@ _ALL: list[Callable[[], Study]] = [
     accuracy.grid_convergence,
     accuracy.error_bars,
     accuracy.strong_coupling,
+    method_errors.method_errors,
+    method_errors.method_errors_drawn,
     hierarchy.hierarchy_references,
     hierarchy.hierarchy_bethe_ansatz,
     hierarchy.hierarchy_flat_band,

@@ -57,7 +57,9 @@ def outcome(call: Callable[[], Any]) -> Outcome:
     seconds = time.time() - start - _covered(spans)
     jax.monitoring.unregister_event_time_span_listener(listen)
     ours = kj.ResolutionWarning, kj.ValidityWarning
-    said = sorted({x.category.__name__ for x in caught if issubclass(x.category, ours)})
+    # That of the validated range follows from the model alone, and says nothing of the grid.
+    about_the_solve = [x for x in caught if "the coupling is beyond" not in str(x.message)]
+    said = sorted({x.category.__name__ for x in about_the_solve if issubclass(x.category, ours)})
     return Outcome(solution, ["ConvergenceError"] if solution is None else said, seconds)
 
 

@@ -27,6 +27,10 @@ PRESET_ERRORS = {"draft": 5e-3, "standard": 5e-4, "fine": 3e-5}
 LOOSEST = 1e-2
 """The diagrammatic solvers aim at no larger error: they refuse a Σ that is so far from causal."""
 
+VALIDATED = 0.03
+"""A method counts as validated where it is at most this far from the exact solution."""
+
+
 PARQUET_APPROXIMATIONS = ("full", "K2", "K1")
 ONE_LOOP_APPROXIMATIONS = ("static", "static_bare", "second_order")
 APPROXIMATIONS = (*PARQUET_APPROXIMATIONS, *ONE_LOOP_APPROXIMATIONS, "sbe", "sbe_a", "sbe_b")
@@ -178,3 +182,9 @@ class HeomOptions(Options):
     depth: int | None = option(
         Integer(minimum=3), "The most modes that are occupied at once", unset="as needed"
     )
+
+
+def method_error_in_words(error: float) -> str:
+    """For a table, with a mark if it is beyond the validated range."""
+    mark = " (NOT VALIDATED)" if error > VALIDATED else ""
+    return f"about {error:.0e}{mark}" if error else "none"

@@ -62,6 +62,10 @@ class TwoParticle(eqx.Module):
         """χᴿ(ω) or χ(iω) between pairs of orbitals, for some of the `KINDS`."""
         raise self.refusal("χ")
 
+    def caveat(self, recipe: Recipe) -> str | None:
+        """What a reader of its χ must be told, if anything."""
+        return None
+
     def double_occupancy(self) -> Float[Array, "..."] | None:
         """⟨n↑n↓⟩ if the solver has measured it. With None it is found from Σ and G."""
         return None

@@ -60,6 +60,9 @@ class Family(Protocol):
     def describe(self, recipe: Recipe) -> list[str]:
         """The words that follow the solver's name in a title."""
 
+    def method_error(self, solved: Solved) -> float:
+        """The relative error of the approximation itself; 0 for an exact solver."""
+
     def standards(self, solution: Solved) -> Standards:
         """What its checks are held to."""
 

@@ -30,6 +30,7 @@ def layer_figures(solved: Solved) -> dict[str, Any]:
         "rung": solved.recipe.rung,
         **solved.recipe.level,
         "resolved": is_resolved(solved),
+        "method_error": family_of(solved).method_error(solved) if solved.recipe.physical else None,
         **_with_occupation(scalars.listed_values(solved)),
     }
     if solved.errors is not None:

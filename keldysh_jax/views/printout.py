@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from keldysh_jax._util.text import cell, counted, one_by_one, table
 from keldysh_jax.models.description import number_columns, plain_numbers
 from keldysh_jax.observables import scalars
+from keldysh_jax.options.solvers import method_error_in_words
 from keldysh_jax.result.solved import Solved, has_values, is_resolved
 from keldysh_jax.solvers.family import family_of
 
@@ -48,14 +49,25 @@ def _estimate(solution: Solved) -> str:
     )
 
 
+def _method_error(solution: Solved) -> str:
+    if not solution.recipe.physical:
+        return "-"
+    return method_error_in_words(family_of(solution).method_error(solution))
+
+
 def solution_table(solution: Solved) -> str:
     """The method, the model and a row for each listed observable."""
     title = f"Solution ({method(solution)})"
     if not has_values(solution):
         return f"{title}, traced or batched"
-    rows = [("model", parameters(solution)), *_cells(solution).items()]
+    rows: list[tuple[str, ...]] = [("model", parameters(solution)), *_cells(solution).items()]
     level = "".join(f", {name} {value}" for name, value in solution.recipe.level.items())
-    rows.insert(1, ("error", f"{_estimate(solution)} of Σ{level.replace(', ', ', on ', 1)}"))
+    rows.insert(
+        1, ("numerical error", f"{_estimate(solution)} of Σ{level.replace(', ', ', on ', 1)}")
+    )
+    rows.insert(2, ("method's error", _method_error(solution)))
+    if caveat := solution.gamma.caveat(solution.recipe):
+        rows = [(*row, caveat) if row[0].startswith("chi_") else row for row in rows]
     if "lambda" in solution.figures:
         note = "" if solution.recipe.physical else ", where the flow is at no physical model"
         rows.insert(1, ("lambda", cell(solution.figures["lambda"]) + note))
@@ -73,8 +85,8 @@ def run_table(layers: Sequence[Solved]) -> str:
     every = list(map(_cells, layers))
     columns = list(max(every, key=len) | {name: "" for cells in every for name in cells})
     rows = [
-        (x, *(cells.get(column, "-") for column in columns), _estimate(layer))
+        (x, *(cells.get(column, "-") for column in columns), _estimate(layer), _method_error(layer))
         for x, cells, layer in zip(values, every, layers, strict=True)
     ]
     title += f" ({method(layers[-1])}), ending at {parameters(layers[-1])}"
-    return table(title, [(name, *columns, "error"), *rows])
+    return table(title, [(name, *columns, "numerical error", "method's error"), *rows])

@@ -9,7 +9,7 @@ from experiments.studies import atlas_models, golden_rule
 from keldysh_jax.observables.samples import samples_of
 from keldysh_jax.solvers.diagrammatic.accuracy.estimate import bound_weight
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the coupling is beyond")
 
 DRAWN = atlas_models.drawn(seed=0, count=8)
 

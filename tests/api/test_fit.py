@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax._util.monitor import Monitor, Record
+from keldysh_jax._util.checkpoint_folder import Record
+from keldysh_jax._util.monitor import Monitor
 from keldysh_jax._util.tracing import as_arrays
 from keldysh_jax.api.fit.line_shape import LineShape, Spectrum, best_line_shape
 from keldysh_jax.numerics.least_squares import covariance_of, doubts, minimise

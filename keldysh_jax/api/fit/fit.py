@@ -25,6 +25,7 @@ from keldysh_jax.options.fit import FitOptions
 from keldysh_jax.options.solver_table import SOLVERS, Solver
 from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.solvers.progress import watching
+from keldysh_jax.solvers.validated_range import warn_beyond_range
 
 _MISFIT = 2.0  # χ² for each degree of freedom; up to here, the errors may be only roughly known
 _BY_CHANCE = 1e-4  # the probability below which so large a χ² is no accident of a few points
@@ -209,6 +210,7 @@ def _search(
         best, more = minimise(task.evaluate, _start(task), variance, options.max_steps, report)
         solution, steps = replaced(best.solution, model=best.model), steps + more
         if isinstance(accuracy, str) and solution.resolved:
+            warn_beyond_range(solution)
             return best, solution, steps
         solution = solve(best.model, solution)
         needed = {name: max(x, solution.recipe.option(name)) for name, x in level.items()}

@@ -5,6 +5,7 @@ from typing import Any
 
 from keldysh_jax._util.text import cell, one_by_one, table
 from keldysh_jax.options.solver_table import SOLVERS
+from keldysh_jax.options.solvers import method_error_in_words
 
 Layer = dict[str, Any]
 
@@ -20,7 +21,9 @@ def _numbers(figures: Layer) -> Layer:
     for name, value in figures.items():
         if name == "occupation":
             numbers["n_up"], numbers["n_down"] = value
-        elif name not in ("lambda", "rung") and isinstance(value, float | list | None):
+        elif name not in ("lambda", "rung", "method_error") and isinstance(
+            value, float | list | None
+        ):
             numbers[name] = value
     return one_by_one(numbers)
 
@@ -39,7 +42,10 @@ def _accuracy(layer: Layer) -> dict[str, Any]:
     figures = layer["solver"] | {"rung": layer["rung"]}
     names = [name for solver in SOLVERS.values() for name in solver.level]
     level = {name: figures[name] for name in names if figures.get(name) is not None}
-    return level | {"error": f"{float(error):.1e}{mark}"}
+    cells = level | {"error": f"{float(error):.1e}{mark}"}
+    if of_method := layer.get("method_error"):
+        cells["method's error"] = method_error_in_words(of_method)
+    return cells
 
 
 def _point(layer: Layer) -> str:

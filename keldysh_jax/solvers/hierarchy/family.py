@@ -50,6 +50,10 @@ def describe(recipe: Recipe) -> list[str]:
     ]
 
 
+def method_error(solved: Solved) -> float:
+    return 0.0
+
+
 def standards(solution: Solved) -> Standards:
     return Standards(solution.recipe.aim, "ask for a finer accuracy, or for more modes and depth")
 

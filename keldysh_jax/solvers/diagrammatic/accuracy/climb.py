@@ -25,6 +25,7 @@ from keldysh_jax.solvers.diagrammatic.accuracy.validity import what_works
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup
 from keldysh_jax.solvers.diagrammatic.grid.peaks import BOUND_STATE
 from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS, RUNGS
+from keldysh_jax.solvers.validated_range import warn_beyond_range
 
 MemoryCheck = Callable[[Setup], None]
 """Raises `InputError` for a setup that does not fit."""
@@ -223,6 +224,7 @@ def _report(result: Attempt, obstacle: Obstacle | None) -> None:
         if verdict := _stall_verdict(result, obstacle):
             warn(f"{MEANINGS[indicator]}, by about {worst.error:.1%}. {verdict}", ValidityWarning)
     _report_validity(result)
+    warn_beyond_range(result.layers[-1].solved)
 
 
 def _report_validity(result: Attempt) -> None:

@@ -40,7 +40,7 @@ def what_works(solved: Solved) -> str:
         better.append("parquet with the full vertex")
     if solved.formalism == "keldysh" and in_equilibrium(solved.model):
         better.append("formalism matsubara")
-    return f"Use {', '.join([*better, 'a weaker coupling'])}, or else NRG or quantum Monte Carlo."
+    return f"Use {', '.join([*better, 'a weaker coupling'])}, or else kj.heom, which is exact."
 
 
 def _excess_scattering(solved: Solved) -> float:

@@ -402,7 +402,7 @@ def failure(search: Search, problem: Problem) -> ConvergenceError:
         reached = "more iterations do not lower it"
     other_axis = "" if problem.space.mesh.imaginary else "formalism matsubara in equilibrium, "
     message = f"parquet diverged or stalled (residual {residual:.2g}; {reached}): use "
-    beyond = f"{other_axis}a weaker coupling, or else NRG or quantum Monte Carlo"
+    beyond = f"{other_axis}a weaker coupling, or else kj.heom, which is exact"
     is_fine = problem.space.mesh.n_nu >= RUNGS[PRESETS["standard"].rung].keldysh.sizes.nu
     if is_near and is_fine:  # a finer grid would stall as well
         return ConvergenceError(f"{message}a larger tolerance, {beyond}")

@@ -49,6 +49,9 @@ class Vertex(PackedVertex):
             chi = contraction.chi_at(contraction.contraction(g, self), omega)
         return on_device(plain(chi)[np.array([KINDS.index(kind) for kind in kinds])])
 
+    def caveat(self, recipe: Recipe) -> str | None:
+        return None if recipe.is_iterated else "(the bubble alone, without vertex corrections)"
+
     def refusal(self, what: str) -> InputError:
         return InputError(
             f"{what} needs the whole vertex, which this layer has not kept (save_vertex)"
