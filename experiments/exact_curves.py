@@ -10,6 +10,7 @@ import warnings
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -21,7 +22,7 @@ COUPLINGS = 0.5, 1.0, 1.5
 
 T = 0.05
 NU = np.linspace(0, 6, 241)
-GRID = {"accuracy": "draft", "rung": 2}
+GRID: dict[str, Any] = {"accuracy": "draft", "rung": 2}
 
 
 def _model(u: float) -> kj.Anderson:

@@ -163,7 +163,7 @@ def sweep(
     model: Model,
     parameters: Mapping[str, ArrayLike],
     *,
-    solver: Callable[..., Any] = public.parquet,
+    solver: Callable[..., Any] = public.parquet,  # type: ignore[has-type]
     observables: Sequence[str] = OutputOptions.observables,
     save_vertex: str = OutputOptions.save_vertex,
     progress: bool | Monitor | None = None,

@@ -60,11 +60,11 @@ def gmres(
     """
     size = norm(b)
 
-    def is_unfinished(carry: tuple[Array, ...]) -> Array:
+    def is_unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
         j, _, Q, _ = carry
         return (j < most_steps) & (jnp.abs(Q[j, 0]) * size > tolerance * size)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         j, basis, Q, R = carry
         w, column = orthogonalised(basis, j + 1, product(basis[j]))
         column, below = Q @ column, norm(w)

@@ -25,7 +25,7 @@ def is_interacting(model: Model, sigma: SelfEnergy) -> Any:
     return ~(abs(dynamic_sigma(sigma)).max() <= 1e-10 * strength(model.U))
 
 
-def thermal_factor(model: Model, energy: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+def thermal_factor(model: Model, energy: Float[Any, "*n"]) -> Float[Any, "*n"]:
     """tanh(E/2T), with the same step at T = 0 as the leads have."""
     return library(energy).tanh(energy / (2 * step_width(model, model.T)))
 
@@ -55,7 +55,7 @@ def spectral_sum(samples: Samples, n: int) -> Any:
 def kramers_kronig(
     samples: Samples,
     curves: Complex[np.ndarray, "k n"],
-    nodes: Float[np.ndarray, " m"],
+    nodes: Float[Any, " m"],
     values: Complex[np.ndarray, "k m"],
 ) -> Any:
     """Re f(x) = P∫dy/π Im f(y)/(y − x) at the nodes x (paper, Sec. II E 3).

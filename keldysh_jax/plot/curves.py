@@ -102,7 +102,8 @@ def _draw(
             text = "" if label is None else ", ".join(filter(None, (label, name)))
             (line,) = ax.plot(x, y.real if part in (None, "real") else y.imag, **style, label=text)
             if part == "both":
-                ax.plot(x, y.real, **style | {"color": line.get_color(), "linestyle": "--"})
+                dashed: dict[str, Any] = {"color": line.get_color(), "linestyle": "--"}
+                ax.plot(x, y.real, **style | dashed)
 
     if exact is not None and len(layers) == 1:
         labels = [layers[0].recipe.solver]

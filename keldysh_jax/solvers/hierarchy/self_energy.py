@@ -13,7 +13,7 @@ The same ⟨y| gives Σᴷ. With u = bρ, Gᴷ is −i⟨0|a R(ν)|u⟩ = Gᴿφ
 On the right, the terms that do not decay at large ν cancel in the steady state, and are left out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -116,7 +116,7 @@ def _vectors(
     adding: Pattern,
     creators: Float[Array, "2*n dot slot"],
     on_the_dot: Complex[Array, "2 n dot"],
-    places: Int[Array, " fermion"],
+    places: Int[Any, " fermion"],
     rho: Complex[Array, " neutral"],
 ) -> _Vectors:
     def created(creator: Array) -> tuple[Array, Array]:
@@ -134,11 +134,16 @@ def _vectors(
 
 @compiled("the self-energy")
 def _assembled(
-    system: System, spin: Array, static: Array, of_fermions: Array, projected: PoleSum, error: Array
+    system: System,
+    spin: ArrayLike,
+    static: Array,
+    of_fermions: Array,
+    projected: PoleSum,
+    error: Array,
 ) -> PoleSelfEnergy:
     n, modes = len(static), system.modes
-    of_spin = (x[:, spin, None] for x in (modes.retarded, modes.keldysh, modes.flat))
-    modes = Modes(modes.rates, *of_spin, modes.shift[spin, None])
+    R, K, flat = (x[:, spin, None] for x in (modes.retarded, modes.keldysh, modes.flat))
+    modes = Modes(modes.rates, R, K, flat, modes.shift[spin, None])
     static = 1j * (static - static.T.conj()) / 2
     level = system.levels[spin] + static - 1j * jnp.diag(modes.flat.sum((0, 1)))
     phi_static, of_modes = of_fermions[:, :n].T, of_fermions[:, n:].reshape(n, n, -1)

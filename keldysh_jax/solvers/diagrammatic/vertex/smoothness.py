@@ -3,7 +3,7 @@
 The arguments are NumPy arrays, so that nothing is compiled, or else all of them are traced.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
@@ -51,7 +51,7 @@ class Cells(NamedTuple):
 def _cells(
     mesh: Mesh,
     axis: Map,
-    nodes: Float[np.ndarray, " n"],
+    nodes: Float[Any, " n"],
     values: Complex[np.ndarray, "slab n c"],
     size: Float[np.ndarray, ""],
 ) -> Cells:

@@ -116,7 +116,7 @@ def generator(system: System, counting_field: Float[ArrayLike, ""] | None = None
     B_R = (cosh * modes.retarded - sinh * modes.keldysh) / C
     B_K = (cosh * modes.keldysh - sinh * modes.retarded) / C
 
-    def hops(absorption: Array, weights: Array | np.ndarray, b_sign: int) -> Array:
+    def hops(absorption: ArrayLike, weights: Array | np.ndarray, b_sign: int) -> Array:
         R, K = (weights * B_R).sum(0), (weights * B_K).sum(0)
         absorption = jnp.broadcast_to(absorption, R.shape)
         of_a = jnp.stack([absorption, -1j * R, -1j * K], -1)

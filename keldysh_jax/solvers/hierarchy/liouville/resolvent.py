@@ -23,6 +23,7 @@ from keldysh_jax.solvers.hierarchy.liouville.sectors import Sector
 
 State = Complex[Array, " state"]
 Linear = Callable[[Array], Array]
+_Cycles = tuple[Array, Array, Array, Array]  # their number, x, its residual, and that one's size
 
 KRYLOV_STEPS = 60
 """Of one cycle of GMRES. Most solves need fewer than half of them."""
@@ -77,7 +78,7 @@ def coefficients_of(
     A = generator(system, counting_field)
     local = entries(jnp.where(is_transposed, A.local.T, A.local))
     eigenbasis = _eigenbasis(jax.lax.stop_gradient(local), len(system.U), system.unit)
-    hops = jnp.append(0, jnp.outer(A.hops, np.array([1, -1])))
+    hops = jnp.append(0, jnp.outer(A.hops, jnp.array([1, -1])))
     return Coefficients(local, A.rates, hops, eigenbasis, system.unit)
 
 
@@ -132,7 +133,7 @@ def _approximate_resolvent(
     """R(z) by block elimination, where `invert` solves the Schur complement."""
     sector, basis, kept = A.sector, A.coefficients.eigenbasis, A.sector.kept
     damping = _DAMPING * A.coefficients.unit * (jnp.arange(sector.size) < sector.tier_zero)
-    factors = 1 / (-1j * z + damping - A.rates() - basis.values[sector.dot])
+    factors: Any = 1 / (-1j * z + damping - A.rates() - basis.values[sector.dot])
 
     def inverse(pattern: Pattern, factors: Array, x: Array) -> Array:
         return pattern(basis.vectors, factors * pattern(basis.inverse, x))
@@ -166,11 +167,11 @@ def solve(
     def applied(function: Linear, x: State) -> State:
         return jax.linear_transpose(function, x)(x)[0] if transposed else function(x)
 
-    def is_unfinished(carry: tuple[Array, ...]) -> Array:
+    def is_unfinished(carry: _Cycles) -> Array:
         cycles, _, _, error = carry
         return (cycles < _MOST_CYCLES) & (error > tolerance)
 
-    def cycle(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def cycle(carry: _Cycles) -> _Cycles:
         cycles, x, residual, error = carry
         krylov = partial(gmres, tolerance=_MARGIN * tolerance / error, most_steps=KRYLOV_STEPS)
         transposable = partial(jax.lax.custom_linear_solve, solve=krylov, transpose_solve=krylov)

@@ -157,8 +157,8 @@ class _States:
         self.spins = up, down = _Spin(level, charges[0]), _Spin(level, charges[1])
         tier, probes, _ = np.moveaxis(up.labels[:, None] + down.labels, -1, 0)
         is_eliminated = (tier > 0) & ((level.depth - tier) % 2 == 0)
-        pairs = np.argwhere((tier <= level.depth) & (probes <= MOST_PROBES))
-        pairs = sorted(map(tuple, pairs), key=lambda pair: (is_eliminated[pair], tier[pair]))
+        within = np.argwhere((tier <= level.depth) & (probes <= MOST_PROBES))
+        pairs = sorted(map(tuple, within), key=lambda pair: (is_eliminated[pair], tier[pair]))
         sizes = np.array([len(up.members[g]) * len(down.members[h]) for g, h in pairs])
 
         self.offsets = np.full(tier.shape, -1)
