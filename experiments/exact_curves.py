@@ -7,6 +7,7 @@ The model is half filled, at T = 0.05Δ. A method that refuses a coupling has no
 
 import argparse
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -32,7 +33,7 @@ def _model(u: float) -> kj.Anderson:
 def _flow(loops: int) -> list[kj.Solution]:
     """One Δ-flow at a fixed T/Δ passes through all the couplings."""
     widths, regulator = [COUPLINGS[-1] / u for u in COUPLINGS], kj.DeltaFlow(fixed="T/delta")
-    flow = partial(kj.flow, loops=loops, save_at=widths, max_steps=30, **GRID)
+    flow: Callable = partial(kj.flow, loops=loops, save_at=widths, max_steps=30, **GRID)
     try:
         return list(flow(_model(COUPLINGS[-1]), regulator).layers)
     except kj.ConvergenceError as refusal:
@@ -41,7 +42,7 @@ def _flow(loops: int) -> list[kj.Solution]:
 
 def _parquet() -> list[kj.Solution]:
     found: list[kj.Solution] = []
-    solve = partial(kj.parquet, max_iterations=80, **GRID)
+    solve: Callable = partial(kj.parquet, max_iterations=80, **GRID)
     with suppress(kj.ConvergenceError):
         for u in COUPLINGS:
             found.append(solve(_model(u), initial=found[-1] if found else None))

@@ -23,8 +23,8 @@ class Monitor:
     """
 
     stride = 1.0
-    """The sweeps of parquet between two reports. Each call of compiled code gets fresh memory from
-    the system, which on a CPU takes a quarter as long as a sweep."""
+    """Parquet's iterations between two reports. Each call of compiled code gets fresh memory from
+    the system, which on a CPU takes a quarter as long as an iteration."""
 
     def report(self, stage: str, **figures: float) -> None:
         """One iteration or step is done."""

@@ -320,7 +320,7 @@ class Solution(Solved):
         return family_of(self).checks(self)
 
     def vertex_checks(self) -> Checks:
-        """The same for the whole vertex. They cost about one sweep of the parquet equations."""
+        """The same for the whole vertex. They cost about one parquet iteration."""
         return family_of(self).vertex_checks(self)
 
     def ward_check(self) -> Check:

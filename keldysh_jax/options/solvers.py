@@ -80,10 +80,10 @@ class VertexOptions(Options):
 class ParquetOptions(VertexOptions):
     tolerance: float | None = option(
         Number(above=0),
-        "The relative change of γ and Σ in a sweep at which the iteration stops",
+        "The relative change of γ and Σ in one iteration at which the solver stops",
         unset="preset",
     )
-    max_iterations: int = option(Integer(), "The most sweeps", default=400)
+    max_iterations: int = option(Integer(), "The most iterations", default=400)
     sde: str = option(
         Choice("average", "a", "p", "t"),
         "The channel of the Schwinger–Dyson equation, or the average of the three",

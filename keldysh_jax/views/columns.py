@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from keldysh_jax._util.atomic import write_text
 from keldysh_jax._util.text import one_by_one
 from keldysh_jax.models.description import plain_numbers
 from keldysh_jax.observables import correlators, scalars
@@ -124,8 +125,7 @@ def write_columns(result: Solved | SolvedRun, folder: str | PathLike) -> list[Pa
     columns = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
     blocks["layers"] = [_text(printout.method(layers[-1]), [columns])]
 
-    Path(folder).mkdir(parents=True, exist_ok=True)
     paths = [Path(folder) / f"{name}.dat" for name in blocks]
     for path, texts in zip(paths, blocks.values(), strict=True):
-        path.write_text("\n\n".join(texts), encoding="utf-8")
+        write_text(path, "\n\n".join(texts))
     return paths

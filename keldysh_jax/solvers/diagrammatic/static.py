@@ -166,8 +166,8 @@ def parquet(
         sde: the channel "a", "p" or "t" of the Schwinger–Dyson bubble, or their "average".
         irreducible: the fully irreducible vertex R, in place of the bare one.
         initial: an earlier solution, on any grid, to start from.
-        tolerance: the relative change of γ and Σ in a sweep at which the iteration stops.
-        max_iterations: the most sweeps, those at weaker coupling on the way included.
+        tolerance: the relative change of γ and Σ in one iteration at which the solver stops.
+        max_iterations: the most iterations, those at weaker coupling on the way included.
         symmetries: False computes every component, and the checks then measure each symmetry.
         error_estimate: also solve on a coarser grid, and fill in `Solution.errors`.
         devices: how many of JAX's devices to use; all unless given.
