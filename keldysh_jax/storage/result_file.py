@@ -30,8 +30,9 @@ from keldysh_jax.solvers.family import family_of
 from keldysh_jax.storage import parts
 from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
 
-FORMAT = 2
-"""Format 1 lacks the maps' clusters, the rung, the estimated error, sweeps and orbitals."""
+FORMAT = 3
+"""Format 2 lacks the hierarchy's state, the leads' own baths and polarisation, and tables of Δ(iν).
+Format 1 also lacks the maps' clusters, the rung, the estimated error, sweeps and orbitals."""
 
 _CREATOR = "keldysh-jax"
 

@@ -190,8 +190,8 @@ def test_a_parameter_that_is_younger_than_the_file_takes_its_default(run, copy):
 
 def test_a_newer_file_is_refused(copy):
     with h5py.File(copy, "r+") as file:
-        file.attrs["format"] = 3
-    with pytest.raises(kj.InputError, match="has format 3.*upgrade"):
+        file.attrs["format"] = 4
+    with pytest.raises(kj.InputError, match="has format 4.*upgrade"):
         kj.load(copy)
 
 
