@@ -43,6 +43,7 @@ nav:
       - tutorials/05_quantum_dot.md
       - tutorials/06_double_dot.md
       - tutorials/07_hund.md
+      - tutorials/08_kondo_resonance.md
   - How to:
       - which_method.md
       - accuracy.md

@@ -5,6 +5,7 @@ from keldysh_jax.api.files import load as load
 from keldysh_jax.api.files import save as save
 from keldysh_jax.api.fit.fit import Fit as Fit
 from keldysh_jax.api.fit.fit import fit as fit
+from keldysh_jax.api.kondo import kondo_temperature as kondo_temperature
 from keldysh_jax.api.public import flow as flow
 from keldysh_jax.api.public import hartree as hartree
 from keldysh_jax.api.public import heom as heom

@@ -1,5 +1,6 @@
 """The hierarchy's side of `solvers/family.py`."""
 
+import warnings
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax
 from keldysh_jax._util.devices import Devices
 from keldysh_jax._util.hdf5 import read_tree, write_tree
 from keldysh_jax._util.tracing import replaced
-from keldysh_jax.errors import InputError
+from keldysh_jax.errors import InputError, ResolutionWarning
 from keldysh_jax.green.axis import SigmaAxis, build_axis, describe_axis
 from keldysh_jax.green.formalisms import Formalism
 from keldysh_jax.models.model import Model
@@ -26,6 +27,7 @@ from keldysh_jax.solvers.hierarchy.accuracy import plan
 from keldysh_jax.solvers.hierarchy.liouville.poles import PoleSum
 from keldysh_jax.solvers.hierarchy.modes import Modes
 from keldysh_jax.solvers.hierarchy.responses import Responses
+from keldysh_jax.solvers.hierarchy.solver import heom
 from keldysh_jax.solvers.hierarchy.solver import solve_again as solve_again
 from keldysh_jax.solvers.hierarchy.susceptibility import Susceptibility
 
@@ -37,8 +39,9 @@ def _first_level(solver: str, model: Model, keywords: dict[str, Any]) -> plan.Le
 
 
 def fixed_level(solver: str, model: Model, accuracy: str | float) -> dict[str, Any]:
-    """The level at which a refinement would begin."""
-    return _first_level(solver, model, {"accuracy": accuracy})._asdict()
+    """The level that a plain solve reaches. It does not warn about a mere first guess."""
+    with warnings.catch_warnings(action="ignore", category=ResolutionWarning):
+        return dict(heom(model, accuracy=accuracy, progress=False).recipe.level)
 
 
 def describe(recipe: Recipe) -> list[str]:
