@@ -46,6 +46,7 @@ nav:
       - tutorials/08_kondo_resonance.md
   - How to:
       - which_method.md
+      - heom.md
       - accuracy.md
       - flows.md
       - orbitals.md

@@ -12,7 +12,10 @@ from experiments.validate import STUDIES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-README_MARK = pytest.mark.xdist_group("solutions")  # it has the shapes of `half_filled`
+MARKS = {
+    "README.md": pytest.mark.xdist_group("solutions"),  # it has the shapes of `half_filled`
+    "heom.md": [pytest.mark.slow, pytest.mark.compile_bound],  # those of hierarchy/test_heom.py
+}
 EXAMPLES = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
     for page in PAGES
@@ -22,7 +25,7 @@ EXAMPLES = {
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(name, marks=README_MARK if name == "README.md" else pytest.mark.slow)
+        pytest.param(name, marks=MARKS.get(name, pytest.mark.slow))
         for name, blocks in EXAMPLES.items()
         if blocks
     ],
@@ -37,7 +40,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert results, "every page with code solves something"
     for result in results:
         for layer in getattr(result, "layers", [result]):
-            assert np.isfinite(layer.gamma.norm()) and np.all(layer.Z > 0)
+            has_vertex = isinstance(layer.gamma, kj.Vertex)
+            assert np.isfinite(layer.gamma.norm() if has_vertex else layer.double_occupancy)
+            assert np.all(layer.Z > 0)
             assert layer.model.bias != 0 or np.all(layer.Z <= 1)  # a bias can invert ReΣ's slope
     for name, value in names.items():
         if isinstance(value, np.ndarray | jax.Array):
