@@ -129,7 +129,8 @@ def _estimate(model: Anderson) -> Float[Array, ""]:
 
     For U < 0, the field and the distance of the level from half filling exchange their parts.
     """
-    delta, U = sum(lead_couplings(model, jnp.zeros(()))).mean(), jnp.abs(model.U)
+    left, right = lead_couplings(model, jnp.zeros(()))
+    delta, U = (left + right).mean(), jnp.abs(model.U)
     energies = jnp.abs(jnp.array([model.eps_d + model.U / 2, model.field]))
     detuning, splitting = jnp.where(model.U >= 0, energies, energies[::-1])
     U = jnp.maximum(U, delta)  # below it there is no moment, and the formula would fall to 0
@@ -174,10 +175,8 @@ class _Solves:
         return SOLVERS["heom"].aim(self.options.accuracy)
 
     def read(self, T: Array, measure: Callable[[Solution], tuple[Array, Array]]) -> _Reading:
-        model, given = (
-            _at(self.model, T),
-            {"modes": self.options.modes, "depth": self.options.depth},
-        )
+        model = _at(self.model, T)
+        given: dict[str, Any] = {"modes": self.options.modes, "depth": self.options.depth}
         solution = heom(model, accuracy=self.aim, **(self.level or given))
         value, error = measure(solution)
         if not all(given.values()) and error > self.aim and not solution.resolved:

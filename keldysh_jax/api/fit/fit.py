@@ -197,7 +197,7 @@ def _search(
 
     keywords = keywords | solver.family.fixed_level(solver.name, model, accuracy)
     level = {name: keywords.pop(name) for name in solver.level}
-    solve = partial(_solve, solver, **keywords)
+    solve: Callable[..., Solution] = partial(_solve, solver, **keywords)
     steps, reached = monitor.load_record("fit") or (0, {})
 
     def report(step: int, point: FitPoint) -> None:

@@ -54,7 +54,7 @@ class Spectrum(NamedTuple):
     errors: Float[Array | np.ndarray, "..."]
 
     @eqx.filter_jit
-    def residual(self, shape: LineShape, retarded: Retarded) -> Column:
+    def residual(self, shape: LineShape, retarded: Retarded) -> Float[Array, " n"]:
         return (shape.curve(self.nu, retarded) - self.values) / self.errors
 
     @eqx.filter_jit
@@ -105,7 +105,7 @@ def best_line_shape(
 
     def completed(shape: LineShape) -> tuple[LineShape, Array]:
         """The shape with the best linear parameters, and its χ²."""
-        g = retarded(data.nu - shape.shift, shape.broadening)
+        g = retarded(jnp.subtract(data.nu, shape.shift), shape.broadening)
         shape = shape._replace(**dict.fromkeys(linear, 0.0))
         residual = data.residual(shape, lambda *_: g)
         if linear:

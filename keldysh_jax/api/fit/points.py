@@ -121,7 +121,7 @@ class FitPoint:
     @cached_property
     def shape(self) -> LineShape:
         task = self.task
-        given = task.data, task.line_units, np.asarray(task.options.broadening, float)
+        given = task.data, task.line_units, as_arrays(float(task.options.broadening))
         return as_arrays(best_line_shape(task.line, self.retarded, *given))
 
     @property
