@@ -68,7 +68,7 @@ def compiler_options(runs_once: bool) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if platform() != "cpu":
         return options
-    # XLA's usual schedule works on several blocks at once, which is how a sweep uses more than one
+    # XLA's usual schedule works on several blocks at once, which is how parquet uses more than one
     # core. But it keeps the tables of all six crossing moves alive, and devices do not divide them.
     if jax.device_count("cpu") > 1:
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"

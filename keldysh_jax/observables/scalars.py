@@ -119,7 +119,7 @@ def _differentiated_response(solved: Solved, derivative: "Derivative") -> transp
 
 
 def _one_orbital(solved: Solved) -> bool:
-    """The χ of several takes as long as a sweep of the solver, and compiles."""
+    """The χ of several takes as long as an iteration of parquet, and compiles."""
     return solved.model.orbitals == 1
 
 

@@ -73,7 +73,7 @@ def climb(solve: Solver, plan: Plan, require_memory: MemoryCheck) -> tuple[Solve
 
 
 def coarse_start(solve: Solver, plan: Plan, start: Solved | None) -> Solved | None:
-    """A solution two rungs down, itself begun in this way, which saves half the sweeps above."""
+    """A solution two rungs down, itself begun in this way, which halves the iterations above."""
     if not plan.climbs or plan.rung < PRESETS["standard"].rung or plan.setup.packing.nodes == 1:
         return start
     lower = plan.on_rung(plan.rung - 2)
