@@ -69,7 +69,7 @@ class Generator(eqx.Module):
 
 def _bilinears(n: int) -> tuple[Float[Array, "2 n n dot dot"], ...]:
     """c†ₚ c_q of each spin, as it multiplies ρ from the left and from the right."""
-    c, c_tilde = (jnp.asarray(x) for x in (dot(n).left, dot(n).right))
+    c, c_tilde = jax.lax.optimization_barrier((dot(n).left, dot(n).right))  # XLA folds slowly
     return c.mT[:, :, None] @ c[:, None], c_tilde[:, None] @ c_tilde.mT[:, :, None]
 
 
@@ -94,7 +94,7 @@ def interaction(U: Complex[Array, "n n n n"]) -> Complex[Array, "dot dot"]:
 def _flat_part(system: System, angles: Float[Array, " lead"]) -> Complex[Array, "dot dot"]:
     """−δ [1 + cosh 2λ (a†a + b†b − 1) + sinh 2λ (ba − a†b†)], summed over the leads."""
     fermions = dot(len(system.U))
-    a, b = jnp.asarray(fermions.a), jnp.asarray(fermions.b)
+    a, b = jax.lax.optimization_barrier((fermions.a, fermions.b))
     one, flat = jnp.eye(a.shape[-1]), system.modes.flat
     even, odd = (jnp.tensordot(f(2 * angles), flat, 1) for f in (jnp.cosh, jnp.sinh))
     decay, transfer = a.mT @ a + b.mT @ b - one, b @ a - a.mT @ b.mT
