@@ -51,14 +51,14 @@ def single_threaded_blas() -> AbstractContextManager:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(
-    devices: Devices, a: Inexact[Array, "slab *batch n n"], b: Inexact[Array, "slab *batch n m"]
-) -> Inexact[Array, "slab *batch n m"]:
+    devices: Devices, a: Inexact[Array, "*batch n n"], b: Inexact[Array, "*batch n m"]
+) -> Inexact[Array, "*batch n m"]:
     """a⁻¹b. Each device solves its own slabs."""
     on_cpu = platform() == "cpu"
     return devices.separately(_solve_on_cpu if on_cpu else jnp.linalg.solve)(a, b)
 
 
-def inverse(devices: Devices, a: Inexact[Array, "slab *batch n n"]) -> Array:
+def inverse(devices: Devices, a: Inexact[Array, "*batch n n"]) -> Array:
     return solve(devices, a, jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
 
 

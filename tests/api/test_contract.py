@@ -20,17 +20,17 @@ GRID = {"n_omega": 17, "n_nu": 11, "n_sigma": 31}
 
 
 def options_of(name):
-    """The cheapest settings, as in a config."""
-    return (
-        {"accuracy": 1e-2}
-        if "rung" not in SOLVERS[name].level
-        else {"accuracy": "draft", "grid": GRID}
-    )
+    """The cheapest settings, as in a config. A flow's `loops` stands in its section."""
+    if "rung" not in SOLVERS[name].level:
+        return {"accuracy": 1e-2}
+    return {"accuracy": "draft", "grid": GRID} | ({"flow": {"loops": 1}} if name == "flow" else {})
 
 
-def keywords_of(name):
+def keywords_of(name, own=True):
     options = options_of(name)
-    return options | ({"grid": kj.Grid(**GRID)} if "grid" in options else {})
+    section = options.pop(name, {})
+    grid = {"grid": kj.Grid(**GRID)} if "grid" in options else {}
+    return options | grid | (section if own else {})
 
 
 def solve(name, model):
@@ -99,7 +99,9 @@ def test_it_is_differentiated(name):
 def test_it_is_fitted(name, solution):
     guess = kj.Anderson(**PARAMETERS | {"eps_d": 0.3})
     spectrum = solution.spectral_function(NU)
-    fit = kj.fit(guess, NU, spectrum, parameters=["eps_d"], method=name, **keywords_of(name))
+    fit = kj.fit(
+        guess, NU, spectrum, parameters=["eps_d"], method=name, **keywords_of(name, own=False)
+    )
     assert fit.parameters["eps_d"] == pytest.approx(MODEL.eps_d, abs=2e-3)
 
 

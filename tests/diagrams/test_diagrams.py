@@ -97,7 +97,7 @@ def test_folded_matrices_multiply_as_the_whole_ones_do(half_filled):
     gamma, packing = tuple(x[:2] for x in half_filled.gamma.blocks), half_filled.gamma.packing
     distance = np.abs(np.arange(packing.nodes) - packing.nodes // 2)
     weights = np.random.default_rng(0).uniform(size=packing.nodes)[distance]
-    Pi = weights[:, None, None] * np.eye(4) * np.ones((2, 1, 1, 1, 1))
+    Pi = weights[:, None, None] * np.eye(4) * np.ones((2, 1, 1, 1, 1), complex)
 
     @partial(jax.jit, static_argnums=0)
     def product(unpacking):

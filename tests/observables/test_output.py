@@ -14,8 +14,11 @@ from keldysh_jax.views.columns import write_columns
 
 @pytest.fixture(scope="module")
 def run(detuned):
-    wider = replaced(detuned, model=replaced(detuned.model, delta=2.0), figures={"lambda": 2.0})
-    return kj.Run((wider, replaced(detuned, figures={"lambda": 1.0})))
+    def at(lam):
+        return detuned.figures | {"lambda": lam}
+
+    wider = replaced(detuned, model=replaced(detuned.model, delta=2.0), figures=at(2.0))
+    return kj.Run((wider, replaced(detuned, figures=at(1.0))))
 
 
 def test_a_solution_prints_its_numbers(detuned):

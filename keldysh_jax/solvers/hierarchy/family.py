@@ -16,7 +16,6 @@ from keldysh_jax.green.formalisms import Formalism
 from keldysh_jax.models.model import Model
 from keldysh_jax.observables.checks import Standards, one_particle_checks, require_values
 from keldysh_jax.observables.samples import samples_of
-from keldysh_jax.options.solver_table import solver_named
 from keldysh_jax.options.solvers import HeomOptions
 from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.solved import Solved
@@ -30,12 +29,6 @@ from keldysh_jax.solvers.hierarchy.responses import Responses
 from keldysh_jax.solvers.hierarchy.solver import heom
 from keldysh_jax.solvers.hierarchy.solver import solve_again as solve_again
 from keldysh_jax.solvers.hierarchy.susceptibility import Susceptibility
-
-
-def _first_level(solver: str, model: Model, keywords: dict[str, Any]) -> plan.Level:
-    plan.check_model(model)
-    options = HeomOptions.among(keywords)
-    return plan.first_level(model, options, solver_named(solver).aim(options.accuracy), None)
 
 
 def fixed_level(solver: str, model: Model, accuracy: str | float) -> dict[str, Any]:
@@ -113,8 +106,13 @@ def demand(
     fitted: bool,
     devices: Devices | None,
 ) -> Demand:
-    """The memory of the first level, on one device. A solution that is kept takes next to none."""
-    level = _first_level(solver, model, keywords)
+    """The memory of the least level, on one device. A solution that is kept takes next to none.
+
+    The level that a solve begins with takes a fit of the bath, and each one is checked in its turn.
+    """
+    plan.check_model(model)
+    options, least = HeomOptions.among(keywords), plan.least_level(model)
+    level = plan.Level(options.modes or least.modes, options.depth or least.depth)
 
     def require() -> None:
         if lack := plan.lack_of_memory(model.orbitals, level):

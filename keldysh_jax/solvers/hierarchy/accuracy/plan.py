@@ -120,13 +120,19 @@ def _after(initial: Solved, aim: float) -> Level:
     return Level(*(x - (has_spare and x > 4) for x, has_spare in zip(level, spare, strict=True)))
 
 
+def least_level(model: Model) -> Level:
+    """No refinement begins lower."""
+    return Level(3, 4 if model.orbitals == 1 else 3)
+
+
 def _expected(model: Model, aim: float) -> Level:
     """A level that is seldom too high. Under jit and vmap it is one that is usually enough."""
     decades = max(round(math.log10(1e-2 / aim)), 0)
     if is_traced(model):
         return Level(5 + decades, 5 + min(decades, 1)) if model.orbitals == 1 else Level(3, 4)
     is_kondo = float(_lowest_scale(as_arrays(model))) < _KONDO_REGIME
-    modes, depth = 3, 4 + is_kondo if model.orbitals == 1 else 3
+    modes, depth = least_level(model)
+    depth += is_kondo
     allowed = aim / 2 if is_kondo else aim  # the depth then has its share of the error
     while _SENSITIVITY * fit_bath(model, fewer_modes(model, modes)).misfit > allowed and modes < 7:
         modes += 1
