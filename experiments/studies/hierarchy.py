@@ -108,12 +108,11 @@ def hierarchy_limits() -> Study:
     yield _off("S = 4TG at U = 5", solution.noise(), 4 * 0.2 * float(solution.conductance()), 0.02)
 
 
-def _against_parquet(
-    name: str, model: Callable[[float], Any], accuracy: str, **level: int
-) -> Study:
+def _against_parquet(name: str, model: Callable[[float], Any], rung: int, **level: Any) -> Study:
+    """On a fixed level, heom's `accuracy` sets how well its linear equations are solved."""
     couplings, gaps = (1.0, 1.5), []
     for U in couplings:
-        ours, theirs = _solved(model(U), **level), kj.parquet(model(U), accuracy=accuracy)
+        ours, theirs = _solved(model(U), **level), kj.parquet(model(U), rung=rung, tolerance=1e-5)
         gaps.append(np.abs(ours.self_energy(AXIS) - theirs.self_energy(AXIS)).max())
         error = float(ours.figures["error"])
         yield Record(f"{name}, U = {U:g}", {"max|δΣᴿ|": float(gaps[-1]), "heom's error": error})
@@ -132,7 +131,7 @@ def hierarchy_parquet() -> Study:
         def model(U: float, changes: dict[str, Any] = changes) -> kj.Anderson:
             return kj.Anderson(U=U, eps_d=0.3 - U / 2, T=0.2, **changes)
 
-        yield from _against_parquet(name, model, "standard", modes=7, depth=5)
+        yield from _against_parquet(name, model, 3, modes=7, depth=5, accuracy=1e-4)
 
 
 def hierarchy_two_orbitals() -> Study:
@@ -141,7 +140,7 @@ def hierarchy_two_orbitals() -> Study:
     def model(U: float) -> kj.Impurity:
         return kj.Impurity([-U, -U], kj.Kanamori(U=U, J=U / 5), T=0.5)
 
-    yield from _against_parquet("two orbitals", model, "draft", modes=3, depth=4)
+    yield from _against_parquet("two orbitals", model, 1, modes=3, depth=4, accuracy=1e-3)
 
 
 def hierarchy_derivatives() -> Study:
