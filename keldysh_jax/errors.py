@@ -35,7 +35,8 @@ class ValidityWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning at the line that called into this package."""
     frame, level = sys._getframe(), 1
-    within = "keldysh_jax.", "jaxtyping."  # the latter wraps each function while shapes are checked
+    # equinox calls each `__init__`, and jaxtyping wraps each function while shapes are checked.
+    within = "keldysh_jax.", "equinox.", "jaxtyping."
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(within):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -61,7 +61,7 @@ class Solution(Solved):
         return jnp.isfinite(self.sigma.norm())
 
     @property
-    def resolved(self) -> Bool[Array, ""]:
+    def resolved(self) -> Bool[Array, "..."]:
         """Whether `figures["error"]`, the estimated relative error of Σ, is within the accuracy.
 
         Outside of jit, vmap and grad, a solution for which it is False came with a warning.

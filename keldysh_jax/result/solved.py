@@ -48,7 +48,7 @@ def without_vertex(solved: Solved) -> Solved:
     return replaced(solved, gamma=solved.gamma.without_vertex())
 
 
-def is_resolved(solved: Solved) -> Bool[Array, ""]:
+def is_resolved(solved: Solved) -> Bool[Array, "..."]:
     """Whether the estimated error is at most the one that was asked for."""
     return on_device(plain(solved.figures["error"]) <= solved.recipe.aim)
 

@@ -145,7 +145,7 @@ def test_a_violation_that_does_not_fall_is_the_methods(good):
         Script(*[spoiled(good, 0.02)] * 3).run(good.model)
     assert [x.category for x in caught] == [kj.ResolutionWarning, kj.ValidityWarning]
     assert "formalism matsubara" in str(caught[1].message)
-    with pytest.raises(kj.ConvergenceError, match="no causal solution here.*NRG"):
+    with pytest.raises(kj.ConvergenceError, match="no causal solution here.*kj.heom"):
         Script(*[spoiled(good, 0.2)] * 3).run(good.model)
     with pytest.raises(kj.ConvergenceError, match="from rung 3 to 4 has stopped helping"):
         Script(*[spoiled(good, 0.2)] * 2).run(good.model, "standard")

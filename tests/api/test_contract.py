@@ -50,7 +50,7 @@ def solution(name):
 def test_it_solves(solution):
     """At this coupling every solver is near the Hartree term Σ = U n of its own occupation."""
     assert isinstance(solution, kj.Solution) and solution.converged
-    hartree_term = MODEL.U * solution.occupation[1]
+    hartree_term = MODEL.U * float(solution.occupation[1])
     assert solution.self_energy(np.inf).real == pytest.approx(hartree_term, abs=2e-3)
     assert np.abs(solution.self_energy(NU) - hartree_term).max() < 0.02
     assert solution.checks["sum_rule"].passed and solution.figures["error"] >= 0
@@ -93,7 +93,9 @@ def test_it_is_differentiated(name):
 
     step = 0.01
     difference = (occupation(MODEL.eps_d + step) - occupation(MODEL.eps_d - step)) / (2 * step)
-    assert jax.jvp(occupation, (MODEL.eps_d,), (1.0,))[1] == pytest.approx(difference, rel=5e-3)
+    assert jax.jvp(occupation, (MODEL.eps_d,), (1.0,))[1] == pytest.approx(
+        float(difference), rel=5e-3
+    )
 
 
 def test_it_is_fitted(name, solution):

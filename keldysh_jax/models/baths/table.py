@@ -1,6 +1,5 @@
 """Baths from tables."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from keldysh_jax._util import validation
 from keldysh_jax._util.tracing import Scalar, is_tracer, known, parameter
-from keldysh_jax.errors import InputError
+from keldysh_jax.errors import InputError, warn
 from keldysh_jax.models.baths.bands import DIVERGENT
 from keldysh_jax.models.baths.bath import Bath
 from keldysh_jax.models.baths.imaginary_table import ImaginaryTable, imaginary_table
@@ -248,11 +247,11 @@ def _constant_in(real_part: Array, nu: Array, transform: Hilbert) -> Scalar:
     height = jnp.maximum(transform.segments.left.max(), transform.segments.right.max())
     agrees = scatter <= 0.02 * height
     if known(agrees) is False:
-        warnings.warn(
+        warn(
             f"the table's Re Δ differs from the Kramers–Kronig transform of its Im Δ by "
             f"{float(scatter):.2g} beside a constant, and is not used: check the columns and their "
             "signs, and that the table covers the whole band",
-            stacklevel=5,  # past the two frames in which equinox calls __init__
+            UserWarning,
         )
     stands_out = jnp.abs(constant) > jnp.maximum(scatter, 1e-6 * height)
     return jnp.where(agrees & stands_out, constant, 0.0)

@@ -144,7 +144,7 @@ def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle 
         if last.worst.worst_indicator == "tolerance" and not last.failure:
             return Obstacle("Lower the tolerance, or leave it out.")
     # Hartree and PT2 keep causality and Kramers–Kronig exactly, so only their grid can fail.
-    is_only_the_grid = last.layers and not last.layers[-1].solved.recipe.is_iterated
+    is_only_the_grid = last.error < math.inf and not last.worst.solved.recipe.is_iterated
     if _has_stalled(attempts) and not is_only_the_grid:
         first = attempts[0].plan.rung
         return Obstacle(f"Climbing from rung {first} to {plan.rung} has stopped helping.", True)
