@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from keldysh_jax._util.tracing import Scalar, array_parameter, known, parameter
+from keldysh_jax._util.tracing import Numbers, Scalar, array_parameter, known, parameter
 from keldysh_jax.errors import InputError
 from keldysh_jax.models.baths.analytic import bath_name
 from keldysh_jax.models.baths.bath import Bath, checked_bath
@@ -43,7 +43,7 @@ class Lead(eqx.Module):
     @explains_names
     def __init__(
         self,
-        coupling: Scalar | Sequence[Scalar] = LeadOptions.coupling,
+        coupling: Numbers = LeadOptions.coupling,
         mu: Scalar = LeadOptions.mu,
         T: Scalar | None = None,
         bath: Bath | None = None,

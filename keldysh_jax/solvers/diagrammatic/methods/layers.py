@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.devices import on_device
-from keldysh_jax._util.tracing import Scalar, is_traced, library, replaced
+from keldysh_jax._util.tracing import Scalar, is_traced, replaced
 from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.propagator import stretch
 from keldysh_jax.green.self_energy import SelfEnergy
@@ -112,7 +112,8 @@ def sampled(layer: Layer) -> tuple[Layer, Samples]:
     g, gamma = jax.lax.stop_gradient(parts) if is_traced(parts) else parts
     samples = sample(g)
     is_finite = sample_k1(gamma, samples.nu).is_finite
-    acausality = on_device(library(is_finite).where(is_finite, samples.acausality, np.nan))
+    where = jnp.where if is_traced(parts) else np.where
+    acausality = on_device(where(is_finite, samples.acausality, np.nan))
     return layer._replace(figures=layer.figures | {"acausality": acausality}), samples
 
 

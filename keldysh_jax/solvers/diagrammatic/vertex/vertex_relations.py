@@ -20,8 +20,8 @@ _TO_CONTOUR = (-1.0) ** ((1 - _BACKWARD).T @ _BACKWARD) / 4
 
 
 def kms_defect(
-    model: Model, legs: Float[np.ndarray, "*n 4"], values: Complex[np.ndarray, "*n 16"]
-) -> Complex[np.ndarray, "*n 16"]:
+    model: Model, legs: Float[np.ndarray, "*#n 4"], values: Complex[np.ndarray, "*#n 16"]
+) -> Complex[np.ndarray, "... 16"]:
     """The generalised fluctuation–dissipation relations of Wang and Heinz, in the contour basis.
 
         (1 − f(E)) Γʲ + (−1)ᵇ f(E) conj Γʲ′ = 0
