@@ -27,7 +27,7 @@ def examples():
 
 def marks(code):
     """Those of the tests whose compiled code the example can use."""
-    if "kj.flow(" in code:
+    if "kj.InteractionFlow(" in code:
         return [pytest.mark.xdist_group("test_flow")]
     if "kj.fit(" in code:
         return [pytest.mark.xdist_group("test_fit")]

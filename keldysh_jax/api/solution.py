@@ -373,7 +373,7 @@ class Run(SolvedRun):
     """The `layers` of a flow, in its order, or of a sweep. The last is at the model itself.
 
     Example:
-        >>> run = kj.flow(kj.Anderson(U=1.5, T=0.05), save_at=[4, 2], accuracy="draft")
+        >>> run = kj.flow(kj.Anderson(U=1.0, T=0.05), loops=1, save_at=[4, 2], accuracy="draft")
         >>> weights = [layer.Z for layer in run.layers]
     """
 

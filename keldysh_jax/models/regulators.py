@@ -134,7 +134,8 @@ class DeltaFlow(Regulator):
 
     Example:
         >>> model = kj.Anderson(U=1.5, T=0.05)
-        >>> run = kj.flow(model, kj.DeltaFlow(), save_at=[4.0, 2.0], accuracy="draft")
+        >>> model = kj.Anderson(U=1.0, T=0.1)
+        >>> run = kj.flow(model, kj.DeltaFlow(), loops=1, save_at=[4.0, 2.0], accuracy="draft")
     """
 
     start: Scalar
@@ -204,7 +205,8 @@ class TemperatureFlow(Regulator):
 
     Example:
         >>> model = kj.Anderson(U=1.0, T=0.3)
-        >>> run = kj.flow(model, kj.TemperatureFlow(), loops=8, save_at=[1.0], accuracy="draft")
+        >>> model = kj.Anderson(U=0.5, T=0.2)
+        >>> run = kj.flow(model, kj.TemperatureFlow(), loops=1, save_at=[0.5], accuracy="draft")
     """
 
     start: Scalar

@@ -86,7 +86,7 @@ def flow(
         ResolutionWarning, ValidityWarning: as for `parquet`.
 
     Example:
-        >>> run = kj.flow(kj.Anderson(U=1.5, T=0.015), loops=3, save_at=[4, 2], accuracy="draft")
+        >>> run = kj.flow(kj.Anderson(U=1.0, T=0.1), loops=1, save_at=[4, 2], accuracy="draft")
         >>> [layer.Z for layer in run.layers]
     """
     common, options = CommonOptions.among(locals()), FlowOptions.among(locals())
