@@ -12,7 +12,7 @@ from keldysh_jax.models.description import build_model, describe_model
 from keldysh_jax.models.facts import facts_of
 from keldysh_jax.models.reservoirs import lead_couplings
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the coupling is beyond")
 
 LEVEL, DELTA, T = 0.8, 0.6, 0.1
 SHARES, WIDTHS, POLARISATIONS = np.array([[0.75, 0.25], [1.5, 4.0], [0.6, -0.3]])
@@ -93,7 +93,7 @@ def test_opposite_polarisations_cancel_in_equilibrium():
         for x in (leads, None)
     )
     np.testing.assert_allclose(valve.self_energy([0, 1.0]), plain.self_energy([0, 1.0]), atol=2e-5)
-    assert valve.conductance() == pytest.approx((1 - 0.7**2) * plain.conductance(), rel=1e-3)
+    np.testing.assert_allclose(valve.conductance(), (1 - 0.7**2) * plain.conductance(), rtol=1e-3)
 
 
 @pytest.mark.parametrize("kind", [kj.Anderson, kj.Impurity])

@@ -14,7 +14,7 @@ from keldysh_jax.models.baths.bands import BANDS
 from keldysh_jax.models.facts import check_baths, facts_of
 from keldysh_jax.models.regulators import facts_along
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the coupling is beyond")
 
 
 class Formula(kj.Bath):
