@@ -26,6 +26,7 @@ from experiments.studies import (
     hierarchy_drawn,
     method_errors,
     orbitals,
+    serial_dots,
     transport,
 )
 from experiments.studies.common import Record, Row, Study
@@ -57,6 +58,7 @@ _ALL: list[Callable[[], Study]] = [
     orbitals.exact_orbitals,
     orbitals.monte_carlo,
     orbitals.orbital_coupling,
+    serial_dots.serial_dots,
     transport.oguri,
     transport.noise,
     transport.bias,

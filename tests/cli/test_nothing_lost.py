@@ -130,9 +130,9 @@ def test_a_limit_on_the_size_of_files_loses_nothing(
 
 @pytest.mark.slow
 @pytest.mark.compile_bound
-@pytest.mark.parametrize(("kilobytes", "failed"), [(16, "1.mesh.h5"), (100, "parquet")])
+@pytest.mark.parametrize(("kilobytes", "failed"), [(16, "1.mesh.h5"), (70, "parquet")])
 def test_ulimit_f_ends_a_command_in_one_line(commands, kilobytes, failed, tmp_path):
-    words = commands.words("parquet", tmp_path, "grid.n_nu=101")  # so the arrays exceed the mesh
+    words = commands.words("parquet", tmp_path, "grid.n_nu=101")  # arrays of 80 kB, a mesh of 60
     shell = ["bash", "-c", f'ulimit -f {kilobytes}; exec "$@"', "bash"]
     program = [*shell, sys.executable, "-m", "keldysh_jax", *words]
     done = subprocess.run(program, cwd=ROOT, capture_output=True, text=True, timeout=800)

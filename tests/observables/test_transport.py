@@ -2,38 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import quad_vec
 
 import keldysh_jax as kj
+from experiments.studies.serial_dots import T, errors_from_landauer, errors_from_slopes, slope
 
 pytestmark = [pytest.mark.slow, pytest.mark.compile_bound]
-
-LEVELS, WIDTHS, T = np.array([[0.3, 0.7], [0.7, -0.4]]), np.array([1, 0.5]), 0.2
-STEP = 1e-3  # of central differences, whose error is then of the order (STEP/T)²/100
-
-
-def serial_dots(U, bias=0.0):
-    """PT2 for two dots with one lead each, so that the leads are not proportional."""
-    leads = kj.Lead([1, 0]), kj.Lead([0, 1])
-    interaction = kj.DensityDensity(U * np.array([[1, 1 / 3], [1 / 3, 1]]))
-    model = kj.Impurity(LEVELS, interaction, WIDTHS, T=T, bias=bias, leads=leads)
-    return kj.pt2(model, accuracy="draft", rung=1)
-
-
-def slope(function, x=0.0):
-    return float(function(x + STEP) - function(x - STEP)) / (2 * STEP)
-
-
-def landauer():
-    """The conductance L₀ and the thermopower −L₁/TL₀, with Lₖ = ∫dν νᵏ (−∂f/∂ν) t(ν)/π."""
-
-    def moments(nu):
-        g = np.linalg.inv(nu * np.eye(2) - LEVELS + 1j * np.diag(WIDTHS))
-        transmission = 4 * WIDTHS.prod() * abs(g[0, 1]) ** 2
-        return np.array([1, nu]) * transmission / (4 * np.pi * T * np.cosh(nu / (2 * T)) ** 2)
-
-    (L0, L1), _ = quad_vec(moments, -40 * T, 40 * T, epsabs=1e-13)
-    return L0, -L1 / (T * L0)
 
 
 @pytest.mark.xdist_group("test_noise")  # for its biased PT2
@@ -66,15 +39,9 @@ def test_parquets_differential_conductance_is_the_slope_of_its_current():
 
 @pytest.mark.xdist_group("double_dot")
 def test_dots_in_series_have_landauers_conductance_and_thermopower():
-    solution = serial_dots(U=1e-10)  # next to none, which keeps the compiled code
-    found = solution.conductance(), solution.thermopower()
-    np.testing.assert_allclose(found, landauer(), rtol=1e-6)
+    assert errors_from_landauer(kj.hartree).max() < 1e-6
 
 
 @pytest.mark.xdist_group("double_dot")
 def test_with_an_interaction_they_are_the_slopes_of_the_currents():
-    conductance = slope(lambda bias: serial_dots(0.6, bias).current())
-    heat = slope(lambda bias: serial_dots(0.6, bias).heat_current())
-    solution = serial_dots(0.6)
-    assert solution.conductance() == pytest.approx(conductance, rel=1e-5)
-    assert solution.thermopower() == pytest.approx(-heat / (T * conductance), rel=1e-5)
+    assert errors_from_slopes(kj.hartree).max() < 1e-5
