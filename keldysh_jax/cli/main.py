@@ -106,6 +106,8 @@ def main(words: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # for terminals without Greek letters
     arguments = _parse(list(sys.argv[1:] if words is None else words))
+    # orbax abandons its other writes if one fails. Python notices that as late as at its exit.
+    warnings.filterwarnings("ignore", "coroutine .* was never awaited", RuntimeWarning)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

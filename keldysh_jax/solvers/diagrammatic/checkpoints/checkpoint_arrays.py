@@ -128,7 +128,12 @@ def _quietly() -> Iterator[None]:
 def write_arrays(path: Path, tree: PyTree) -> None:
     """All processes call this. It returns once all is on disk."""
     with _quietly():
-        _checkpointer().save(path, _named(tree), force=True)
+        try:
+            _checkpointer().save(path, _named(tree), force=True)
+        except Exception:
+            # asyncio logs each abandoned write when it is collected, which may be at the very exit.
+            logging.getLogger("asyncio").disabled = True
+            raise
 
 
 def diagnosis(path: Path, error: Exception) -> InputError:
