@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact, Integer
 
+_WIDEST = 32  # on a CPU, XLA stores the terms of a longer sum, which takes three times as long
+
 
 class Pattern(eqx.Module):
     """Where each row has entries, and which values they take. Short rows are filled with zeros."""
@@ -29,7 +31,10 @@ def _at(values: Inexact[Array, " n"], index: Integer[Array, "*m"]) -> Inexact[Ar
 
 
 def _product(pattern: Pattern, values: Array, x: Array) -> Array:
-    return (_at(values, pattern.terms) * _at(x, pattern.columns)).sum(1)
+    terms, columns = pattern.terms, pattern.columns
+    parts = [slice(k, k + _WIDEST) for k in range(0, max(terms.shape[1], 1), _WIDEST)]
+    first, *rest = ((_at(values, terms[:, k]) * _at(x, columns[:, k])).sum(1) for k in parts)
+    return sum(rest, first)
 
 
 def _nothing(pattern: Pattern, values: Array, x: Array) -> Array:
