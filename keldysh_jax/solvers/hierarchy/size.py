@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 from math import comb
 
-from keldysh_jax.solvers.hierarchy.liouville.projection import MOST_STEPS
+from keldysh_jax.solvers.hierarchy.liouville.projection import most_steps
 from keldysh_jax.solvers.hierarchy.liouville.resolvent import KRYLOV_STEPS
 from keldysh_jax.solvers.hierarchy.liouville.sectors import MOST_PROBES
 
@@ -44,6 +44,6 @@ def memory(orbitals: int, modes: int, depth: int, noise: bool = False) -> int:
     hops = short_row * tiers[-1] + long_row * (size - tiers[-1])
     entries = hops + comb(2 * orbitals, orbitals) ** 2 * size
     tables = _TABLE_ENTRY * entries * (1 if noise else _SECTORS)
-    projection = 0 if noise else 2 * MOST_STEPS * orbitals * size
+    projection = 0 if noise else 2 * most_steps(orbitals * modes) * orbitals * size
     vectors = _COMPLEX * (KRYLOV_STEPS * kept + _WORK_VECTORS * size + projection)
     return tables + max(vectors, _BUILDING * hops)

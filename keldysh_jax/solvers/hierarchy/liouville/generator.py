@@ -25,6 +25,7 @@ from keldysh_jax.solvers.hierarchy.modes import Modes
 
 _ANGLES = np.array([0.25, -0.25])  # λ/s of the leads, which counts (I_left − I_right)/2
 _WEAKEST = 1e-6  # of Δ|M|: the amplitude that sets C for a mode which is coupled to nothing
+_DECAY = 2.0  # in Δ: a typical sum of the rates of the modes that are occupied in a deep tier
 
 
 class System(eqx.Module):
@@ -34,6 +35,7 @@ class System(eqx.Module):
     U: Complex[Array, "n n n n"]
     modes: Modes  # for both spins
     unit: Float[Array, ""]  # Δ, which sets scales and tolerances but changes no result
+    decay: Float[Array, ""]  # γ of the `terminator`
 
 
 def system_of(model: Model, modes: Modes) -> System:
@@ -56,6 +58,7 @@ def _system(level: Array, field: Array, U: Array, modes: Modes, unit: Array) -> 
         jnp.reshape(U, (n,) * 4).astype(complex),
         modes,
         jax.lax.stop_gradient(jnp.asarray(unit, float)),
+        _DECAY * jnp.asarray(unit, float),
     )
 
 
@@ -131,3 +134,22 @@ def generator(system: System, counting_field: Float[ArrayLike, ""] | None = None
         jnp.tile(jnp.stack([modes.rates, modes.rates.conj()], -1).ravel(), len(kinds)),
         jnp.concatenate(kinds, 1).ravel(),
     )
+
+
+def terminator(system: System) -> Complex[Array, "dot dot"]:
+    """What the first tier that is left out does to the deepest one, in a Markov approximation:
+
+        Σₖ Cₖ a† (γ − Mₖ − A₀)⁻¹ (−i)(Bᴿₖ a + Bᴷₖ b†),    and the same for bₖ.
+
+    A mode is emitted and absorbed again, while the dot evolves by its own part A₀ and the other
+    modes decay at the rate γ. Any γ gives the same limit of a large depth. Without this term, a
+    band with no flat part would not damp the dot at all in the deepest tier.
+    """
+    A, (n, count) = generator(system), system.modes.rates.shape
+    a, b = jax.lax.optimization_barrier((dot(n).a, dot(n).b))
+    same, other = jnp.stack([a, b], 2), jnp.stack([b, a], 2)
+    rates = (system.decay - A.rates).reshape(n, count, 2, 1, 1)
+    resolvents = jnp.linalg.inv(rates * np.eye(len(A.local)) - A.local)
+    hops = A.hops.reshape(2, n, count, 2, 3)
+    R, K = jnp.einsum("sokft,okfij->tsofij", hops[..., :1] * hops[..., 1:], resolvents)
+    return (same.mT @ (R @ same + K @ other.mT)).sum((0, 1, 2))

@@ -8,6 +8,7 @@ is exact at each zⱼ and in its leading term at large z. The next shift goes wh
 largest, and its solve starts from the projected solution.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -32,9 +33,6 @@ Vectors = Complex[Array, "_ state"]
 Problem = tuple[Operator, Vectors, Vectors]
 """A, the sources and the readouts."""
 
-MOST_STEPS = 32
-"""The sources themselves are the first step, and each further one is a shift."""
-
 _COMPARED = 2  # the error is the largest change of f since any of this many earlier steps
 _SOLVE_SHARE = 0.03  # of the accuracy, for what an inexact solve leaves of the error
 _LOOSEST = 0.03  # each solve reduces its residual at least by this factor
@@ -42,6 +40,14 @@ _TIGHTEST = 1e-9  # for z = 0, and for derivatives, whose errors the projection 
 _STALLED = 0.5  # a solve that leaves more of its residual has failed
 _DEPENDENT = 1e-9  # a vector with a smaller share outside the space adds nothing to it
 _FAR = 1e6  # in Δ: the rate of a slot that is empty
+
+
+def most_steps(modes: int) -> int:
+    """The sources themselves are the first step, and each further one is a shift.
+
+    Many modes mean a bath with much structure, which Σ and χ then have too.
+    """
+    return 32 if modes <= 6 else 48
 
 
 class _Space(eqx.Module):
@@ -73,7 +79,8 @@ class _Progress(eqx.Module):
     space: _Space
     task: _Task
     earlier: PoleSum  # f at the last few steps, along a leading axis
-    error: Float[Array, ""]
+    best: _Space  # at the step with the least error, since a later one may have a stray pole
+    error: Float[Array, ""]  # of that step
     is_unfinished: Bool[Array, ""]
 
 
@@ -152,15 +159,15 @@ def _error(f: PoleSum, earlier: PoleSum, floor: Array) -> Float[Array, ""]:
 
 
 @compiled("the projection's start")
-def _start(rows: int, columns: int, unit: Array) -> _Progress:
-    slots = MOST_STEPS * columns
+def _start(rows: int, columns: int, steps: int, unit: Array) -> _Progress:
+    slots = steps * columns
     one, zeros = jnp.eye(slots, dtype=complex), jnp.zeros(slots, complex)
     left = jnp.zeros((rows, slots), complex)
     space = _Space(-_FAR * unit * one, one, left, zeros, zeros != 0, columns)
     zero = PoleSum(left, 1j * space.H.diagonal(), 0 * one, space.right)
     earlier = jax.tree.map(lambda x: jnp.stack([x] * _COMPARED * columns), zero)
     task = _Task(jnp.zeros((), int), zeros[0], jnp.ones(()), zeros)
-    return _Progress(space, task, earlier, jnp.ones(()), jnp.array(True))
+    return _Progress(space, task, earlier, space, jnp.full((), jnp.inf, float), jnp.array(True))
 
 
 @compiled("the projection's error")
@@ -198,7 +205,11 @@ def _advanced(
     tolerance = jnp.clip(_SOLVE_SHARE * accuracy / jnp.minimum(error, 1), _TIGHTEST, _LOOSEST)
     tolerance = jnp.select([k < columns, z == 0], [1, _TIGHTEST], tolerance)
     known = jnp.linalg.solve(-1j * z * jnp.eye(slots) - space.H, space.right[:, k % columns])
-    return _Progress(space, _Task(k, z, tolerance, known), earlier, error, is_unfinished)
+    is_best = (progress.error >= 1) | (error < progress.error)
+    best, error = jax.tree.map(
+        partial(jnp.where, is_best), (space, error), (progress.best, progress.error)
+    )
+    return _Progress(space, _Task(k, z, tolerance, known), earlier, best, error, is_unfinished)
 
 
 def _grown(
@@ -218,7 +229,8 @@ def _grown(
         vectors, new = _extended(task, A, readouts, residual, correction, vectors)
         return _advanced(progress, new, error, shifts, accuracy, floor), vectors
 
-    progress = _start(len(readouts), len(sources), A.coefficients.unit)
+    steps = most_steps(A.sector.occupied.shape[1] // 2)
+    progress = _start(len(readouts), len(sources), steps, A.coefficients.unit)
     carry = progress, _no_vectors(len(progress.space.H), A.sector.size)
     if is_traced((A, sources, readouts, shifts, accuracy, floor)):
         return jax.lax.while_loop(lambda carry: carry[0].is_unfinished, step, carry)
@@ -252,6 +264,7 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[_Reduced, _Reduced]
 def _tangent(problem: Problem, d_problem: Problem, space: _Space, W0: Array, W: Array) -> _Reduced:
     """dy = R(z) (d source + dA y), at fixed shifts and a fixed triangle: only the span counts."""
     (A, _, readouts), (dA, d_sources, d_readouts) = problem, d_problem
+    W0, W = (x * space.is_filled[:, None] for x in (W0, W))
 
     def of_solution(x: tuple[Array, State]) -> State:
         slot, y = x
@@ -284,9 +297,9 @@ def project(
     """f, and its largest error on the real axis, relative to the larger of max|f| and `floor`.
 
     The first of the `shifts` is always taken. A pole on or above the axis is left out, and counts
-    towards the error. The error is infinite if a solve has failed.
+    towards the error. The error is infinite if one of the first solves has failed.
     """
     problem, settings = (A, sources, readouts), (shifts, jnp.asarray(accuracy, float), floor)
     progress, vectors = _grown(*jax.lax.stop_gradient((*problem, *settings)))
-    _, overlap, H, left = _following(problem, progress.space, vectors.basis)
-    return _causal_poles(progress.space, left, overlap, H), progress.error
+    _, overlap, H, left = _following(problem, progress.best, vectors.basis)
+    return _causal_poles(progress.best, left, overlap, H), progress.error

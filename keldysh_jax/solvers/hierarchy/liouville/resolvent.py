@@ -18,7 +18,7 @@ from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax.numerics.gmres import divided, gmres, norm
 from keldysh_jax.numerics.sparse import Pattern
 from keldysh_jax.solvers.hierarchy.liouville.dot import entries, partners
-from keldysh_jax.solvers.hierarchy.liouville.generator import System, generator
+from keldysh_jax.solvers.hierarchy.liouville.generator import System, generator, terminator
 from keldysh_jax.solvers.hierarchy.liouville.sectors import Sector
 
 State = Complex[Array, " state"]
@@ -64,7 +64,7 @@ def _eigenbasis(local: Complex[Array, "dot slot"], orbitals: int, unit: Array) -
 class Coefficients(eqx.Module):
     """The generator or its transpose, as the values for the patterns of any sector."""
 
-    local: Complex[Array, "dot slot"]
+    local: Complex[Array, "dot slot"]  # the dot's states come again, for the deepest tier
     rates: Complex[Array, " bit"]
     hops: Complex[Array, " signed_term"]
     eigenbasis: _Eigenbasis
@@ -76,10 +76,12 @@ def coefficients_of(
     system: System, is_transposed: ArrayLike, counting_field: Array | None = None
 ) -> Coefficients:
     A = generator(system, counting_field)
-    local = entries(jnp.where(is_transposed, A.local.T, A.local))
-    eigenbasis = _eigenbasis(jax.lax.stop_gradient(local), len(system.U), system.unit)
+    both = jnp.stack([A.local, A.local + terminator(system)])
+    local = entries(jnp.where(is_transposed, both.mT, both))
+    diagonalised = jax.vmap(partial(_eigenbasis, orbitals=len(system.U), unit=system.unit))
+    eigenbasis = jax.tree.map(jnp.concatenate, diagonalised(jax.lax.stop_gradient(local)))
     hops = jnp.append(0, jnp.outer(A.hops, jnp.array([1, -1])))
-    return Coefficients(local, A.rates, hops, eigenbasis, system.unit)
+    return Coefficients(jnp.concatenate(local), A.rates, hops, eigenbasis, system.unit)
 
 
 class Operator(eqx.Module):
@@ -133,7 +135,7 @@ def _approximate_resolvent(
     """R(z) by block elimination, where `invert` solves the Schur complement."""
     sector, basis, kept = A.sector, A.coefficients.eigenbasis, A.sector.kept
     damping = _DAMPING * A.coefficients.unit * (jnp.arange(sector.size) < sector.tier_zero)
-    factors: Any = 1 / (-1j * z + damping - A.rates() - basis.values[sector.dot])
+    factors: Any = 1 / (-1j * z + damping - A.rates() - basis.values[sector.local])
 
     def inverse(pattern: Pattern, factors: Array, x: Array) -> Array:
         return pattern(basis.vectors, factors * pattern(basis.inverse, x))

@@ -51,8 +51,9 @@ class Sector(eqx.Module):
     Tier 0 comes first. The deepest tier and every second one before it come last. None of these
     couples to another, so a solver can eliminate them, and keeps about a quarter of the states.
 
-    The patterns within the tiers take the `entries` of an operator on the dot. Those between the
-    tiers take the values 0, t₁, −t₁, t₂, −t₂, … of the generator's terms.
+    The patterns within the tiers take the `entries` of two operators on the dot, of which the
+    second acts in the deepest tier. Those between the tiers take the values 0, t₁, −t₁, t₂, −t₂, …
+    of the generator's terms.
     """
 
     within_kept: Pattern
@@ -60,6 +61,7 @@ class Sector(eqx.Module):
     into_kept: Pattern
     into_eliminated: tuple[Pattern, ...]  # the deepest tier has the shortest rows, and is by itself
     dot: Integer[Array, " state"]  # the dot's part of each state
+    local: Integer[Array, " state"]  # the same as a row of those two operators
     spin_states: Integer[Array, "2 state"]  # its other parts, as rows of `occupied`
     occupied: Bool[Array, "spin_state bit"]  # the modes' bits
     tier_zero: int = eqx.field(static=True)  # the number of its states
@@ -174,6 +176,9 @@ class _States:
         self.dot = (up.dot[self.pairs[0]] << down.dot_bits | down.dot[self.pairs[1]]).astype(
             np.int32
         )
+        self.local = self.dot.copy()
+        if level.depth < 4 * level.all_modes:  # otherwise no tier is left out
+            self.local[self.shallow :] += 16**level.orbitals
 
     def index(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """Where the pair of the states i and j is, or −1 if it is too deep."""
@@ -215,7 +220,9 @@ def _on_device(table: np.ndarray) -> Array:
 _states = functools.lru_cache(_REMEMBERED)(_States)
 
 
-def _on_dot(level: Truncation, source: Charges, target: Charges, rows: slice) -> Pattern:
+def _on_dot(
+    level: Truncation, source: Charges, target: Charges, rows: slice, is_local: bool = False
+) -> Pattern:
     """Some rows of an operator on the dot. Its columns are counted from the first of these."""
     old, new = _states(level, source), _states(level, target)
     first = [
@@ -226,7 +233,8 @@ def _on_dot(level: Truncation, source: Charges, target: Charges, rows: slice) ->
     dot, slot = new.dot[rows, None], np.arange(slots.shape[1], dtype=np.int32)
     start = (old.index(*first) - rows.start).astype(np.int32)[:, None]
     columns = np.where((slots >= 0)[dot[:, 0]], start + slot, 0)
-    return Pattern(_on_device(columns), _on_device((len(slot) * dot + slot).astype(np.uint16)))
+    terms = len(slot) * (new.local[rows, None] if is_local else dot) + slot
+    return Pattern(_on_device(columns), _on_device(terms.astype(np.uint16)))
 
 
 @functools.lru_cache(_REMEMBERED)
@@ -246,13 +254,14 @@ def sector(level: Truncation, charges: Charges, is_transposed: bool = False) -> 
     occupied = np.r_[up, down][:, None] >> np.arange(2 * level.all_modes) & 1 == 1
     spin_states = states.pairs + np.array([[0], [len(up)]], np.int32)
     parts = slice(0, states.kept), slice(states.kept, None)
-    within_kept, within_eliminated = (_on_dot(level, charges, charges, rows) for rows in parts)
+    within_kept, within_eliminated = (_on_dot(level, charges, charges, x, True) for x in parts)
     return Sector(
         within_kept,
         within_eliminated,
         kept,
         tuple(eliminated),
         _on_device(states.dot),
+        _on_device(states.local),
         _on_device(spin_states),
         _on_device(occupied),
         states.tier_zero,
