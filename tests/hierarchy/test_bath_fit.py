@@ -26,7 +26,7 @@ def keldysh_by_lead(model):
 
 def test_the_transform_of_a_fermi_step_is_the_digamma_function():
     z, T = np.array([0.01 + 0.01j, -2 + 0.3j, 40j]), 0.3
-    probes = Probes(*[None] * 8)._replace(mu=np.array([0.5]), T=np.array([T]))
+    probes = Probes(*[None] * 9)._replace(mu=np.array([0.5]), T=np.array([T]))
     exact = scipy.special.psi(0.5 - 1j * (z - 0.5) / (2 * np.pi * T)) + np.log(2 * np.pi * T)
     np.testing.assert_allclose(fermi_transform(z, probes)[0], 2 / np.pi * exact, atol=1e-8)
 

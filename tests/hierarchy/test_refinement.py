@@ -15,7 +15,7 @@ from keldysh_jax.solvers.hierarchy.accuracy.plan import Level
 from keldysh_jax.solvers.hierarchy.accuracy.refinement import Judged, refine
 
 
-class MadeUp:
+class MadeUp(refinement.Levels):
     """Levels whose errors are fit(N) and depth(L)."""
 
     model, aim = kj.Anderson(U=1.0), 1e-2

@@ -7,7 +7,8 @@ With N modes and the depth L,
 
 So each difference changes one number alone, and the two errors cannot hide each other. A relative
 error is the larger of that of Gᴿ, relative to max|Gᴿ|, and that of Σᴿ, relative to the larger of
-max|Σᴿ − Σ(∞)| and Δ. All of this works under tracing too.
+max|Σᴿ − Σ(∞)| and Δ. It is at least the absolute error of the occupations and of the double
+occupancy. All of this works under tracing too.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +23,8 @@ from keldysh_jax._util.tracing import as_arrays, library, plain
 from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.facts import in_equilibrium
-from keldysh_jax.models.model import Model, has_edges, width
+from keldysh_jax.models.model import Model, all_band_edges, has_edges, width
+from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics import lines
 from keldysh_jax.observables import relations
 from keldysh_jax.observables.nodes import dynamic_sigma
@@ -54,7 +56,7 @@ _LEAST_WEIGHT = 1e-3  # of the spectrum near a point of the fine rule, for G to 
 
 
 class Gap(NamedTuple):
-    """How far two levels are apart."""
+    """The share of a difference between two levels that is the error of the better one."""
 
     relative: Float[Any, ""]
     sigma: Float[Any, " node"]  # |δΣᴿ| at the finite nodes of the reference
@@ -86,35 +88,63 @@ def _scale(model: Model, sigma: SelfEnergy) -> Any:
 
 
 @compiled("the error estimate")
-def _gap(g: Green, samples: Samples, first: SelfEnergy, second: SelfEnergy) -> Gap:
-    """The difference δΣ of two levels, and δG = G δΣ G with the G of a reference."""
+def _gap(g: Green, samples: Samples, first: SelfEnergy, second: SelfEnergy, factors: Array) -> Gap:
+    """The difference δΣ of two levels, and δG = G δΣ G with the G of a reference.
+
+    The second of the `factors` holds from halfway between the Fermi energy and the nearest edge.
+    """
     model, n, nodes = g.model, g.sigma.orbitals, g.sigma.nodes
     has_weight = samples.weights * jnp.abs(samples.g).max(0) > _LEAST_WEIGHT
     nu = jnp.concatenate([nodes, jnp.where(has_weight, samples.nu, nodes[0])])
     change = _retarded(first, nu, g.sigma.spins) - _retarded(second, nu, g.sigma.spins)
-    G = g(nu)[..., 1, 0]
+    G, share = g(nu)[..., 1, 0], factors[0]
     if has_edges(model):
         blur = lines.one_like(G, n) + 1j * _BLUR * width(model) * G
         G = lines.product(n, lines.inverse(blur, n), G)
+        centre = sum(mu for _, mu, _ in reservoirs(model)) / 2
+        nearest = jnp.abs(jnp.array(all_band_edges(model)) - centre).min()
+        share = jnp.where(2 * jnp.abs(nu - centre) < nearest, *factors)
+    change *= share
     of_g = jnp.abs(lines.product(n, G, change, G)).max() / jnp.abs(G).max()
     of_sigma = jnp.abs(change).max(0)
     relative = jnp.maximum(of_g, of_sigma.max() / _scale(model, g.sigma))
     return Gap(relative, of_sigma[: len(nodes)])
 
 
-def _fit_share(model: Model, more: Outcome, fewer: Outcome) -> Any:
-    """The rest of a geometric series whose ratio is that of the misfits."""
-    ratio = plain(more.misfit) / plain(fewer.misfit)
+def shares(model: Model, more: Outcome, fewer: Outcome) -> tuple[Any, float]:
+    """How much of the change with the modes, and of that with the depth, is still missing.
+
+    The first is the rest of a geometric series whose ratio is that of the misfits.
+    """
+    ratio = plain(more.fit.misfit) / plain(fewer.fit.misfit)
     xp, least = library(ratio), _LEAST_AT_EDGES if has_edges(model) else _LEAST_SHARE
-    return xp.clip(ratio / xp.maximum(1 - ratio, 1e-3), least, _MOST_SHARE)
+    return xp.clip(ratio / xp.maximum(1 - ratio, 1e-3), least, _MOST_SHARE), _DEPTH_SHARE
+
+
+def _fit_shares(model: Model, more: Outcome, fewer: Outcome) -> Float[Any, " 2"]:
+    """The fit's share, and that towards the edges of a band.
+
+    There Σ follows Δᴿ, so its error is to its change as the misfit of Δᴿ is to the change of that.
+    """
+    share, _ = shares(model, more, fewer)
+    left, before = plain(more.fit.at_edges), plain(fewer.fit.at_edges)
+    at_edges = abs(left).max(initial=0) / abs(left - before).max(initial=1e-12)
+    xp = library(share + at_edges)
+    return xp.stack([share, xp.clip(at_edges, share, _MOST_SHARE)])
+
+
+def _error(g: Green, samples: Samples, better: Outcome, worse: Outcome, factors: Any) -> Gap:
+    """What the difference of two levels says about the error of the better one."""
+    relative, sigma = map(plain, _gap(g, samples, better.sigma, worse.sigma, factors))
+    pairs = (better.density, worse.density), (x.responses.doubly_occupied for x in (better, worse))
+    occupations = [factors[0] * abs(plain(a) - plain(b)).max() for a, b in pairs]
+    return Gap(library(relative).stack([relative, *occupations]).max(), sigma)
 
 
 def fit_error(model: Model, more: Outcome, fewer: Outcome) -> float:
     """The fit's part alone, from two levels of the same depth."""
-    g = Green(as_arrays(model), more.sigma)
-    return float(
-        _fit_share(model, more, fewer) * plain(_gap(g, sample(g), more.sigma, fewer.sigma).relative)
-    )
+    g, factors = Green(as_arrays(model), more.sigma), _fit_shares(model, more, fewer)
+    return float(_error(g, sample(g), more, fewer, factors).relative)
 
 
 def _checks(model: Model, top: Outcome, samples: Samples, scale: Any) -> dict[str, Any]:
@@ -146,24 +176,22 @@ def estimate(model: Model, top: Outcome, shallower: Outcome, fewer: Outcome) -> 
     """The errors of `top`, from the levels (N, L − 1) and (N − 1, L − 1)."""
     g = Green(as_arrays(model), top.sigma)
     on_rule = sample(g)
-    pairs, shares = (
-        ((shallower, fewer), (top, shallower)),
-        (_fit_share(model, shallower, fewer), _DEPTH_SHARE),
-    )
-    fit, depth = (Gap(*map(plain, _gap(g, on_rule, a.sigma, b.sigma))) for a, b in pairs)
+    pairs = (shallower, fewer), (top, shallower)
+    factors = _fit_shares(model, shallower, fewer), np.full(2, _DEPTH_SHARE)
+    fit, depth = (_error(g, on_rule, *pair, x) for pair, x in zip(pairs, factors, strict=True))
     samples, scale = Samples(*map(plain, on_rule)), _scale(model, top.sigma)
     solves = plain(top.unconverged) + plain(top.interpolation) / scale
-    parts = {"fit": shares[0] * fit.relative, "depth": shares[1] * depth.relative, "solves": solves}
+    parts = {"fit": fit.relative, "depth": depth.relative, "solves": solves}
     parts |= _checks(model, top, samples, scale)
 
     nu = plain(top.sigma.mesh.sigma)[1:-1] * plain(top.sigma.mesh.unit)
-    sigma = _envelope(shares[0] * fit.sigma + shares[1] * depth.sigma) + solves * scale
+    sigma = _envelope(fit.sigma + depth.sigma) + solves * scale
     # A scalar's differences may vanish by accident, so the error of Σ at low energies is its floor.
     floor = (sigma / (1 + (nu / samples.width) ** 2)).max() / scale
 
     def bar(quantity: Any) -> Any:
         steps = (abs(plain(quantity(a)) - plain(quantity(b))) for a, b in pairs)
-        return sum(share * step for share, step in zip(shares, steps, strict=True))
+        return sum(share[0] * step for share, step in zip(factors, steps, strict=True))
 
     def relative_bar(quantity: Any) -> Array:
         return on_device(bar(quantity) + floor * abs(plain(quantity(top))))

@@ -56,41 +56,44 @@ class Levels:
         self.model, self.aim = model, aim
         self.solved: dict[Level, Outcome] = {}
 
-    def _at(self, level: Level, as_many_as: int = 0) -> Outcome:
+    def at(self, level: Level, as_many_as: int = 0) -> Outcome:
         if level not in self.solved:
             self.solved[level] = solve_level(self.model, level, self.aim, as_many_as=as_many_as)
         return self.solved[level]
 
-    def _below(self, level: Level) -> tuple[Outcome, Outcome]:
-        """The outcomes at the depth L − 1 with N modes and with fewer, from one compiled code."""
+    def compared(self, level: Level) -> tuple[Level, Level]:
+        """The levels of the depth L − 1 with N modes and with fewer."""
         modes, depth = level.modes, level.depth - 1
-        fewer = Level(fewer_modes(self.model, modes), depth)
-        return self._at(Level(modes, depth)), self._at(fewer, modes)
+        return Level(modes, depth), Level(fewer_modes(self.model, modes), depth)
+
+    def below(self, level: Level) -> tuple[Outcome, Outcome]:
+        """Their outcomes, from one compiled code."""
+        shallower, fewer = self.compared(level)
+        return self.at(shallower), self.at(fewer, level.modes)
 
     def fit_error(self, level: Level) -> float:
-        return fit_error(self.model, *self._below(level))
+        return fit_error(self.model, *self.below(level))
 
     def judged(self, level: Level) -> Judged:
-        below, top = self._below(level), self._at(level)
+        below, top = self.below(level), self.at(level)
         return Judged(level, top, estimate(self.model, top, *below))
 
-
-def _obstacle(orbitals: int, level: Level) -> Obstacle | None:
-    """What keeps the refinement from taking a level."""
-    if lack := lack_of_memory(orbitals, level):
-        return Obstacle(f"The next level does not fit into memory: {lack}.", is_memory=True)
-    if not is_affordable(orbitals, level):
-        return Obstacle(
-            f"The next level, {level}, is beyond what the refinement takes by itself (about "
-            f"{MOST_UNKNOWNS:,} unknowns): ask for it by modes and depth."
-        )
-    return None
+    def obstacle(self, level: Level) -> Obstacle | None:
+        """What keeps the refinement from taking a level."""
+        if lack := lack_of_memory(self.model.orbitals, level):
+            return Obstacle(f"The next level does not fit into memory: {lack}.", is_memory=True)
+        if not is_affordable(self.model.orbitals, level):
+            return Obstacle(
+                f"The next level, {level}, is beyond what the refinement takes by itself (about "
+                f"{MOST_UNKNOWNS:,} unknowns): ask for it by modes and depth."
+            )
+        return None
 
 
 def _with_enough_modes(levels: Levels, level: Level) -> Level:
     """Modes are added as long as that helps, before the costly depth is tried."""
     errors = [math.inf, math.inf]
-    while not _obstacle(levels.model.orbitals, higher := level._replace(modes=level.modes + 1)):
+    while not levels.obstacle(higher := level._replace(modes=level.modes + 1)):
         errors.append(levels.fit_error(level))
         if not _FIT_SHARE * levels.aim < errors[-1] < errors[-3] / _LEAST_GAIN:
             break
@@ -98,7 +101,7 @@ def _with_enough_modes(levels: Levels, level: Level) -> Level:
     return level
 
 
-def _next_level(last: Judged, options: HeomOptions, orbitals: int) -> Level | Obstacle:
+def _next_level(last: Judged, options: HeomOptions, levels: Levels) -> Level | Obstacle:
     """One more mode or one more tier, whichever has the larger error and is to be had."""
     (modes, depth), parts = last.level, last.estimate.parts
     steps = [
@@ -112,7 +115,7 @@ def _next_level(last: Judged, options: HeomOptions, orbitals: int) -> Level | Ob
             break
         if getattr(options, name) is not None:
             obstacles.append(Obstacle(f"Raise {name}, or leave it out."))
-        elif obstacle := _obstacle(orbitals, level):
+        elif obstacle := levels.obstacle(level):
             obstacles.append(obstacle)
         else:
             return level
@@ -138,7 +141,7 @@ def refine(
         if last.error <= levels.aim:
             return last, None
         history.append((last.error, level))
-        step = _next_level(last, options, levels.model.orbitals)
+        step = _next_level(last, options, levels)
         earlier, recent = history[:-_PATIENCE], history[-_PATIENCE:]
         if earlier and min(recent)[0] * _LEAST_GAIN >= min(earlier)[0]:
             step = Obstacle(f"Refining it as far as {level} has stopped helping.")

@@ -101,9 +101,11 @@ class Misfit:
         """Linear least squares.
 
         A small penalty on the amplitudes keeps two poles from merging with large and opposite
-        amplitudes, which would slow the hierarchy's solves. It falls as the misfit does.
+        amplitudes, which would slow the hierarchy's solves. It falls as the misfit does: by about
+        four for each pole, or by two if the band has edges.
         """
-        basis, penalty = self.basis(poles), (0.01 * 4.0 ** -len(poles)) ** 2 + _LEAST_PENALTY
+        scale, gain = (4e-3, 2.0) if len(self.probes.edges) else (0.01, 4.0)
+        basis, penalty = self.basis(poles), (scale * gain ** -len(poles)) ** 2 + _LEAST_PENALTY
         normal = basis @ basis.T + penalty * np.eye(len(basis))
         amplitudes = self._xp.linalg.solve(normal, basis @ self.target.T).T
         residual = amplitudes @ basis - self.target

@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax.models.leads import have_own_baths
-from keldysh_jax.models.model import Model, lead_baths, width
+from keldysh_jax.models.model import Model, all_band_edges, lead_baths, width
 from keldysh_jax.models.reservoirs import lead_couplings, reservoirs
 from keldysh_jax.numerics import lines, quadrature
 from keldysh_jax.solvers.hierarchy.bath.scales import FAR, Scales, offsets, scales_of
@@ -29,6 +29,11 @@ one keeps the fit near the bath on the real axis too, and so keeps it nearly phy
 _ARC = (1.5, 21)
 """Weight and number of the probes that lie about Δ above the orbital's own spectrum."""
 
+_AT_EDGES = (0.04, 13)
+"""Weight and number of the probes that close in on each edge of a band. A spin that relaxes slowly
+passes the edge on to Σ almost unblurred, but G at the Fermi energy hardly feels it."""
+
+_SHARPEST = 0.03  # of Δ: the least height of a probe above an edge
 _EXTENT = 15  # of the reach; the weights have fallen to 3e-4 there
 _PANELS = 200  # on each side of a Fermi step, in the integral over a band
 
@@ -42,8 +47,14 @@ class Probes(NamedTuple):
     T: Float[Array, " lead"]
     flat: Float[Array, "spin lead"]  # −ImΔᴿ(∞)
     rest: Complex[Array, "spin lead probe"] | None  # C[−ImΔᴿ − flat], or None for a wide band
+    edges: Float[Array, " edge"]
     finest: Float[Array, ""]
     reach: Float[Array, ""]
+
+    @property
+    def at_edges(self) -> slice:
+        """The probes that close in on the edges."""
+        return slice(len(self.z) - _AT_EDGES[1] * len(self.edges), None)
 
 
 class Frame(NamedTuple):
@@ -54,7 +65,9 @@ class Frame(NamedTuple):
     offset: Float[Array, " spin"]
 
 
-def _placed(scales: Scales, mu: Float[Array, " lead"]) -> tuple[Array, Array]:
+def _placed(
+    scales: Scales, mu: Float[Array, " lead"], edges: Float[Array, " edge"]
+) -> tuple[Array, Array]:
     """The probes and their weights.
 
     Within Δ of a Fermi step, a probe's weight is in proportion to its distance: a misfit there
@@ -73,6 +86,13 @@ def _placed(scales: Scales, mu: Float[Array, " lead"]) -> tuple[Array, Array]:
     y = 1.3 * np.linspace(-1, 1, count)
     z.append(centre + reach * np.sinh(y) + 1j * jnp.hypot(damping, reach / 8) * np.cosh(y))
     weights.append(jnp.full(count, weight * np.sqrt(y[1] - y[0])))
+    weight, count = _AT_EDGES
+    blur = jnp.hypot(finest.min() / 4, _SHARPEST * damping)
+    span = jnp.arcsinh(2 * damping / blur)
+    x = span * np.linspace(-1, 1, count)
+    z.append(edges[:, None] + blur * (jnp.sinh(x) + 1j * jnp.cosh(x)))
+    copies = (blur**2 / (blur**2 + (edges[:, None] - edges) ** 2)).sum(1)
+    weights.append(jnp.repeat(weight * jnp.sqrt(span / count / copies), count))
 
     points, weighted = (jnp.concatenate([x.ravel() for x in parts]) for parts in (z, weights))
     weighted *= (1 + jnp.abs((points - centre) / reach) ** 2) ** -1.5
@@ -115,7 +135,8 @@ def probed(model: Model, orbital: int, is_wide: bool) -> tuple[Probes, Frame]:
     """The bath of one orbital, in units that make the fit independent of the model's own."""
     scales = scales_of(model, orbital)
     _, mu, T = (jnp.array(x, float) for x in zip(*reservoirs(model), strict=True))
-    z, weight = _placed(scales, mu)
+    edges = jnp.array(all_band_edges(model), float)
+    z, weight = _placed(scales, mu, edges)
     flat = _couplings(model, orbital, FAR * width(model) * jnp.array([-1.0, 1.0])).mean(-1)
     centre, unit, rest = scales.centre, scales.damping, None
     if not is_wide:
@@ -131,6 +152,7 @@ def probed(model: Model, orbital: int, is_wide: bool) -> tuple[Probes, Frame]:
         T=T / unit,
         flat=flat / unit,
         rest=rest,
+        edges=(edges - centre) / unit,
         finest=scales.finest.min() / unit,
         reach=scales.reach / unit,
     )

@@ -93,7 +93,8 @@ class _Search:
         self._widths = np.geomspace(probes.finest / 4, 10 * probes.reach, 8)
         at_steps = np.unique(probes.mu[probes.mu != 0])[:, None] - 1j * self._widths[:5]
         aside = np.outer([1 - 0.4j, -1 - 0.4j], self._widths[1:])
-        self._off_axis = np.r_[at_steps.ravel(), aside.ravel()]
+        at_edges = np.unique(probes.edges)[:, None] - 1j * np.array([0.13, 0.47])
+        self._off_axis = np.r_[at_steps.ravel(), aside.ravel(), at_edges.ravel()]
         trial = np.geomspace(probes.finest, 3 * probes.reach, 4) * (0.3 - 1j)
         costs = self._cost(trial), self._cost(-trial.conj())
         self._is_even = abs(costs[0] - costs[1]) <= _NEARLY_EVEN * costs[0]
