@@ -23,8 +23,7 @@ from keldysh_jax._util.tracing import as_arrays, library, plain
 from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.facts import in_equilibrium
-from keldysh_jax.models.model import Model, all_band_edges, has_edges, width
-from keldysh_jax.models.reservoirs import reservoirs
+from keldysh_jax.models.model import Model, has_edges, width
 from keldysh_jax.numerics import lines
 from keldysh_jax.observables import relations
 from keldysh_jax.observables.nodes import dynamic_sigma
@@ -56,7 +55,7 @@ _LEAST_WEIGHT = 1e-3  # of the spectrum near a point of the fine rule, for G to 
 
 
 class Gap(NamedTuple):
-    """The share of a difference between two levels that is the error of the better one."""
+    """How far two levels are apart."""
 
     relative: Float[Any, ""]
     sigma: Float[Any, " node"]  # |δΣᴿ| at the finite nodes of the reference
@@ -88,23 +87,16 @@ def _scale(model: Model, sigma: SelfEnergy) -> Any:
 
 
 @compiled("the error estimate")
-def _gap(g: Green, samples: Samples, first: SelfEnergy, second: SelfEnergy, factors: Array) -> Gap:
-    """The difference δΣ of two levels, and δG = G δΣ G with the G of a reference.
-
-    The second of the `factors` holds from halfway between the Fermi energy and the nearest edge.
-    """
+def _gap(g: Green, samples: Samples, first: SelfEnergy, second: SelfEnergy) -> Gap:
+    """The difference δΣ of two levels, and δG = G δΣ G with the G of a reference."""
     model, n, nodes = g.model, g.sigma.orbitals, g.sigma.nodes
     has_weight = samples.weights * jnp.abs(samples.g).max(0) > _LEAST_WEIGHT
     nu = jnp.concatenate([nodes, jnp.where(has_weight, samples.nu, nodes[0])])
     change = _retarded(first, nu, g.sigma.spins) - _retarded(second, nu, g.sigma.spins)
-    G, share = g(nu)[..., 1, 0], factors[0]
+    G = g(nu)[..., 1, 0]
     if has_edges(model):
         blur = lines.one_like(G, n) + 1j * _BLUR * width(model) * G
         G = lines.product(n, lines.inverse(blur, n), G)
-        centre = sum(mu for _, mu, _ in reservoirs(model)) / 2
-        nearest = jnp.abs(jnp.array(all_band_edges(model)) - centre).min()
-        share = jnp.where(2 * jnp.abs(nu - centre) < nearest, *factors)
-    change *= share
     of_g = jnp.abs(lines.product(n, G, change, G)).max() / jnp.abs(G).max()
     of_sigma = jnp.abs(change).max(0)
     relative = jnp.maximum(of_g, of_sigma.max() / _scale(model, g.sigma))
@@ -116,35 +108,23 @@ def shares(model: Model, more: Outcome, fewer: Outcome) -> tuple[Any, float]:
 
     The first is the rest of a geometric series whose ratio is that of the misfits.
     """
-    ratio = plain(more.fit.misfit) / plain(fewer.fit.misfit)
+    ratio = plain(more.misfit) / plain(fewer.misfit)
     xp, least = library(ratio), _LEAST_AT_EDGES if has_edges(model) else _LEAST_SHARE
     return xp.clip(ratio / xp.maximum(1 - ratio, 1e-3), least, _MOST_SHARE), _DEPTH_SHARE
 
 
-def _fit_shares(model: Model, more: Outcome, fewer: Outcome) -> Float[Any, " 2"]:
-    """The fit's share, and that towards the edges of a band.
-
-    There Σ follows Δᴿ, so its error is to its change as the misfit of Δᴿ is to the change of that.
-    """
-    share, _ = shares(model, more, fewer)
-    left, before = plain(more.fit.at_edges), plain(fewer.fit.at_edges)
-    at_edges = abs(left).max(initial=0) / abs(left - before).max(initial=1e-12)
-    xp = library(share + at_edges)
-    return xp.stack([share, xp.clip(at_edges, share, _MOST_SHARE)])
-
-
-def _error(g: Green, samples: Samples, better: Outcome, worse: Outcome, factors: Any) -> Gap:
-    """What the difference of two levels says about the error of the better one."""
-    relative, sigma = map(plain, _gap(g, samples, better.sigma, worse.sigma, factors))
+def _error(g: Green, samples: Samples, better: Outcome, worse: Outcome, share: Any) -> Gap:
+    """The error of the better level, as a share of its difference from the other."""
+    relative, sigma = map(plain, _gap(g, samples, better.sigma, worse.sigma))
     pairs = (better.density, worse.density), (x.responses.doubly_occupied for x in (better, worse))
-    occupations = [factors[0] * abs(plain(a) - plain(b)).max() for a, b in pairs]
-    return Gap(library(relative).stack([relative, *occupations]).max(), sigma)
+    changes = [relative, *(abs(plain(a) - plain(b)).max() for a, b in pairs)]
+    return Gap(share * library(relative).stack(changes).max(), share * sigma)
 
 
 def fit_error(model: Model, more: Outcome, fewer: Outcome) -> float:
     """The fit's part alone, from two levels of the same depth."""
-    g, factors = Green(as_arrays(model), more.sigma), _fit_shares(model, more, fewer)
-    return float(_error(g, sample(g), more, fewer, factors).relative)
+    g, (share, _) = Green(as_arrays(model), more.sigma), shares(model, more, fewer)
+    return float(_error(g, sample(g), more, fewer, share).relative)
 
 
 def _checks(model: Model, top: Outcome, samples: Samples, scale: Any) -> dict[str, Any]:
@@ -177,7 +157,7 @@ def estimate(model: Model, top: Outcome, shallower: Outcome, fewer: Outcome) -> 
     g = Green(as_arrays(model), top.sigma)
     on_rule = sample(g)
     pairs = (shallower, fewer), (top, shallower)
-    factors = _fit_shares(model, shallower, fewer), np.full(2, _DEPTH_SHARE)
+    factors = shares(model, shallower, fewer)
     fit, depth = (_error(g, on_rule, *pair, x) for pair, x in zip(pairs, factors, strict=True))
     samples, scale = Samples(*map(plain, on_rule)), _scale(model, top.sigma)
     solves = plain(top.unconverged) + plain(top.interpolation) / scale
@@ -191,7 +171,7 @@ def estimate(model: Model, top: Outcome, shallower: Outcome, fewer: Outcome) -> 
 
     def bar(quantity: Any) -> Any:
         steps = (abs(plain(quantity(a)) - plain(quantity(b))) for a, b in pairs)
-        return sum(share[0] * step for share, step in zip(factors, steps, strict=True))
+        return sum(share * step for share, step in zip(factors, steps, strict=True))
 
     def relative_bar(quantity: Any) -> Array:
         return on_device(bar(quantity) + floor * abs(plain(quantity(top))))

@@ -13,7 +13,7 @@ from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.models.model import Model, strength, width
 from keldysh_jax.solvers.hierarchy.accuracy.plan import Level
 from keldysh_jax.solvers.hierarchy.accuracy.tabulation import axis_for, tabulated
-from keldysh_jax.solvers.hierarchy.bath.fit import BathFit, fit_bath
+from keldysh_jax.solvers.hierarchy.bath.fit import fit_bath
 from keldysh_jax.solvers.hierarchy.responses import SOLVER_SHARE, Responses, steady_state_for
 from keldysh_jax.solvers.hierarchy.self_energy import self_energy
 from keldysh_jax.solvers.hierarchy.shifts import shifts
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     sigma: SelfEnergy
     responses: Responses
     density: Inexact[Array, "2 n n"]  # from the steady state, and not from G
-    fit: BathFit
+    misfit: Float[Any, ""]
     unconverged: Float[Any, ""]  # the relative error of the linear solves and the projection
     interpolation: Float[Any, ""]  # the absolute error of Σ between its nodes
 
@@ -50,8 +50,8 @@ def solve_level(
         with_chi: whether to solve for the static χ too, which only one orbital has at once.
     """
     make_room()
-    fit = fit_bath(model, level.modes)
-    state = steady_state_for(model, fit.modes, level.depth, aim, as_many_as)
+    modes, misfit = fit_bath(model, level.modes)
+    state = steady_state_for(model, modes, level.depth, aim, as_many_as)
     # Σ's error is relative to its peak, which at strong coupling is far higher than 1/max|G|.
     gain = 1 + plain(jax.lax.stop_gradient(strength(model.U) / width(model))) / 4
     z = shifts(model, state.system.modes)
@@ -67,6 +67,6 @@ def solve_level(
         static = dict(zip(("magnetic", "density"), values, strict=True))
     both = state.double_occupancy
     empty = on_device(1 + plain(both) - plain(state.density).diagonal(0, 1, 2).real.sum(0))
-    responses = Responses(fit.modes, both, empty, static, {}, level.depth, aim, model.orbitals == 1)
+    responses = Responses(modes, both, empty, static, {}, level.depth, aim, model.orbitals == 1)
     unconverged = plain(state.error) + gain * sum(plain(x.error) for x in spins) / len(spins)
-    return Outcome(sigma, responses, state.density, fit, unconverged, interpolation)
+    return Outcome(sigma, responses, state.density, misfit, unconverged, interpolation)

@@ -27,6 +27,10 @@ _WORTHWHILE = 0.3  # of the whole error; to lower a smaller part would change li
 _PATIENCE = 3  # levels in a row that bring no gain
 _LEAST_GAIN = 1.2
 
+_SHALLOW = Level(8, 4)
+"""A depth of 3 exaggerates what the narrow modes at a band's edges change. So if these modes are
+not enough at this depth, the next tier is taken, and the modes are counted anew."""
+
 
 class Judged(NamedTuple):
     """A level with its errors."""
@@ -93,7 +97,7 @@ class Levels:
 def _with_enough_modes(levels: Levels, level: Level) -> Level:
     """Modes are added as long as that helps, before the costly depth is tried."""
     errors = [math.inf, math.inf]
-    while not levels.obstacle(higher := level._replace(modes=level.modes + 1)):
+    while level != _SHALLOW and not levels.obstacle(higher := Level(level.modes + 1, level.depth)):
         errors.append(levels.fit_error(level))
         if not _FIT_SHARE * levels.aim < errors[-1] < errors[-3] / _LEAST_GAIN:
             break
@@ -104,6 +108,9 @@ def _with_enough_modes(levels: Levels, level: Level) -> Level:
 def _next_level(last: Judged, options: HeomOptions, levels: Levels) -> Level | Obstacle:
     """One more mode or one more tier, whichever has the larger error and is to be had."""
     (modes, depth), parts = last.level, last.estimate.parts
+    if last.level == _SHALLOW and not (options.modes or options.depth):
+        again = Level(modes - 2, depth + 1)
+        return levels.obstacle(again) or again
     steps = [
         (float(parts["depth"]), "depth", Level(modes, depth + 1)),
         (float(parts["fit"]), "modes", Level(modes + 1, depth)),

@@ -25,7 +25,6 @@ class BathFit(NamedTuple):
 
     modes: Modes
     misfit: Float[Any, ""]
-    at_edges: Complex[Any, " probe"]  # the weighted misfit of Δᴿ near the band's edges
 
 
 def _as_modes(probes: Probes, frame: Frame, poles: Complex[Any, " pole"]) -> BathFit:
@@ -34,13 +33,10 @@ def _as_modes(probes: Probes, frame: Frame, poles: Complex[Any, " pole"]) -> Bat
     parts = solution.amplitudes.reshape(len(probes.flat), len(poles), 2, -1, 2) @ np.array([1, 1j])
     residues = -poles.imag * parts.transpose(3, 2, 0, 1)  # [q or r, lead, spin, pole]
     retarded, shift = 0 * residues[0], 0 * probes.flat[:, 0]
-    at_edges = 0 * probes.z[probes.at_edges]
     if probes.rest is not None:
         retarded = residues[1]
         fitted = retarded.sum(0) @ (1 / (probes.z - poles[:, None]))
-        missing = probes.rest.sum(1) - fitted
-        shift = missing.real @ probes.weight**2
-        at_edges = ((missing - shift[:, None]) * probes.weight).mean(0)[probes.at_edges]
+        shift = (probes.rest.sum(1) - fitted).real @ probes.weight**2
     modes = Modes(
         rates=-1j * (frame.centre + unit * poles)[None],
         retarded=-1j * unit**2 * retarded[:, :, None],
@@ -48,7 +44,7 @@ def _as_modes(probes: Probes, frame: Frame, poles: Complex[Any, " pole"]) -> Bat
         flat=unit * probes.flat.T[..., None],
         shift=(frame.offset + unit * shift)[:, None],
     )
-    return BathFit(modes, xp.sqrt((solution.residual**2).sum(1).mean() + 1e-300), at_edges)
+    return BathFit(modes, xp.sqrt((solution.residual**2).sum(1).mean() + 1e-300))
 
 
 @compiled("the bath's modes")
@@ -99,5 +95,4 @@ def fit_bath(model: Model, count: int) -> BathFit:
 
     axes = {"rates": 0, "retarded": 2, "keldysh": 2, "flat": 2, "shift": 1}
     modes = Modes(**{name: joined(name, axis) for name, axis in axes.items()})
-    misfit = xp.stack([fit.misfit for fit in fits]).max()
-    return BathFit(modes, misfit, xp.concatenate([fit.at_edges for fit in fits]))
+    return BathFit(modes, xp.stack([fit.misfit for fit in fits]).max())

@@ -51,11 +51,6 @@ class Probes(NamedTuple):
     finest: Float[Array, ""]
     reach: Float[Array, ""]
 
-    @property
-    def at_edges(self) -> slice:
-        """The probes that close in on the edges."""
-        return slice(len(self.z) - _AT_EDGES[1] * len(self.edges), None)
-
 
 class Frame(NamedTuple):
     """What leads from the units of `Probes` back to those of the model."""
