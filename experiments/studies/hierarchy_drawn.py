@@ -9,6 +9,7 @@ import numpy as np
 import keldysh_jax as kj
 from experiments.studies.common import Record, Row, Study, below
 from keldysh_jax.green.dressed import Green
+from keldysh_jax.models.model import has_edges
 from keldysh_jax.solvers.hierarchy.accuracy.level import solve_level
 from keldysh_jax.solvers.hierarchy.accuracy.plan import Level
 
@@ -49,9 +50,10 @@ def distance(ours: Green, finer: Green) -> float:
 
 
 def compared(seed: int) -> Record:
-    """One model at the default accuracy, against one more mode and one more tier.
+    """One model at the default accuracy, against one more tier and one more mode.
 
-    After a warning or a refusal nothing is promised, so nothing is compared.
+    A band with edges gets two more modes, one for each end. After a warning or a refusal nothing is
+    promised, so nothing is compared.
     """
     model = drawn(seed)
     figures: dict[str, float | str] = {name: float(x) for name, x in model.numbers().items()}
@@ -69,8 +71,14 @@ def compared(seed: int) -> Record:
     figures |= {"N": modes, "L": depth, "stated": float(solution.figures["error"])}
     if any(warning.category is kj.ResolutionWarning for warning in caught):
         return Record(f"seed {seed}", figures | {"outcome": "warned"})
-    finer = solve_level(model, Level(modes + 1, depth + 1), AIM / 2, with_chi=False)
-    found = distance(solution.g, Green(solution.g.model, finer.sigma))
+    level = Level(modes + 1 + has_edges(model), depth + 1)
+    finer = solve_level(model, level, AIM / 2, with_chi=False)
+    found = max(
+        distance(solution.g, Green(solution.g.model, finer.sigma)),
+        np.abs(np.asarray(solution.occupation) - np.ravel(finer.density).real).max(),
+        abs(float(solution.double_occupancy) - float(finer.responses.doubly_occupied[0])),
+    )
+    figures["solves of the finer level"] = float(finer.unconverged)
     return Record(f"seed {seed}", figures | {"found": found, "outcome": "solved"})
 
 

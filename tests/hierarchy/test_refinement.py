@@ -46,6 +46,15 @@ def test_modes_are_added_before_the_costly_depth_is_tried():
     assert levels.tried == [(6, 4), (6, 5)]
 
 
+def test_modes_that_only_a_depth_of_3_asks_for_are_not_kept():
+    class Exaggerating(MadeUp):
+        def fit_error(self, level):
+            return 0.7**level.modes if level.depth == 4 else self.fit(level.modes)
+
+    levels = Exaggerating()
+    assert refined(levels)[0].level == (6, 5) and levels.tried == [(8, 4), (6, 5)]
+
+
 def test_a_number_that_is_given_stays():
     judged, obstacle = refined(MadeUp(), modes=4)
     assert judged.level.modes == 4 and "Raise modes" in obstacle.advice

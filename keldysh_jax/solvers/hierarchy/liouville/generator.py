@@ -25,7 +25,11 @@ from keldysh_jax.solvers.hierarchy.modes import Modes
 
 _ANGLES = np.array([0.25, -0.25])  # λ/s of the leads, which counts (I_left − I_right)/2
 _WEAKEST = 1e-6  # of Δ|M|: the amplitude that sets C for a mode which is coupled to nothing
-_DECAY = 2.0  # in Δ: a typical sum of the rates of the modes that are occupied in a deep tier
+
+_DECAYS = np.array([2.0, 4.0])
+"""γ of the `terminator` for Bᴿ and for Bᴷ, in Δ: a typical sum of the rates in a deep tier. The
+second part takes away from the damping of a spin. With a smaller γ, a cold Kondo effect in a band
+has deep tiers that grow in time."""
 
 
 class System(eqx.Module):
@@ -35,7 +39,7 @@ class System(eqx.Module):
     U: Complex[Array, "n n n n"]
     modes: Modes  # for both spins
     unit: Float[Array, ""]  # Δ, which sets scales and tolerances but changes no result
-    decay: Float[Array, ""]  # γ of the `terminator`
+    decays: Float[Array, " 2"]  # γ of the `terminator`
 
 
 def system_of(model: Model, modes: Modes) -> System:
@@ -58,7 +62,7 @@ def _system(level: Array, field: Array, U: Array, modes: Modes, unit: Array) -> 
         jnp.reshape(U, (n,) * 4).astype(complex),
         modes,
         jax.lax.stop_gradient(jnp.asarray(unit, float)),
-        _DECAY * jnp.asarray(unit, float),
+        _DECAYS * jnp.asarray(unit, float),
     )
 
 
@@ -148,8 +152,8 @@ def terminator(system: System) -> Complex[Array, "dot dot"]:
     A, (n, count) = generator(system), system.modes.rates.shape
     a, b = jax.lax.optimization_barrier((dot(n).a, dot(n).b))
     same, other = jnp.stack([a, b], 2), jnp.stack([b, a], 2)
-    rates = (system.decay - A.rates).reshape(n, count, 2, 1, 1)
+    rates = (system.decays[:, None] - A.rates).reshape(2, n, count, 2, 1, 1)
     resolvents = jnp.linalg.inv(rates * np.eye(len(A.local)) - A.local)
     hops = A.hops.reshape(2, n, count, 2, 3)
-    R, K = jnp.einsum("sokft,okfij->tsofij", hops[..., :1] * hops[..., 1:], resolvents)
+    R, K = jnp.einsum("sokft,tokfij->tsofij", hops[..., :1] * hops[..., 1:], resolvents)
     return (same.mT @ (R @ same + K @ other.mT)).sum((0, 1, 2))
