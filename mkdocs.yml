@@ -47,6 +47,7 @@ nav:
   - How to:
       - which_method.md
       - heom.md
+      - exact_vertex.md
       - accuracy.md
       - flows.md
       - orbitals.md

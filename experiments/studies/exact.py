@@ -104,3 +104,12 @@ def atom_irreducible(
             parts = magnetic[d - a][i, k] + pairing[a + b + 1][i, k] + transverse
             values[a + count, b + count, c + count] = whole - parts
     return wide[box - count : box + count], values
+
+
+def atomic_retarded_vertex(U: float, legs: np.ndarray) -> np.ndarray:
+    """Γ↑↓|↑↓ of the half-filled Hubbard atom at real frequencies [4, n], away from its poles.
+
+    It is the Matsubara vertex of Rohringer, Valli and Toschi, Phys. Rev. B 86, 125114 (2012), at
+    iν → ν. Each Keldysh component with an odd sum of indices is half of it, and the others vanish.
+    """
+    return -U + (3 * U**5 / 16 - U**3 / 8 * (legs**2).sum(0)) / legs.prod(0)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -81,3 +82,10 @@ def write_labelled_array(
 
 def write_coordinates(group: h5py.Group, name: str, values: np.ndarray | Sequence[str]) -> None:
     group.create_dataset(name, data=values).make_scale(name)
+
+
+def as_tree(module: Any) -> dict[str, Any]:
+    """A module's fields, and those of the modules within it, as nested dictionaries."""
+    if is_dataclass(module):
+        module = {field.name: getattr(module, field.name) for field in fields(module)}
+    return {name: as_tree(x) for name, x in module.items()} if isinstance(module, dict) else module

@@ -15,6 +15,8 @@ from keldysh_jax.api.derivatives import derivative
 from keldysh_jax.green.linear import frequencies
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.observables import checks, correlators, scalars, transport
+from keldysh_jax.options.solver_table import solver_named
+from keldysh_jax.options.solvers import CommonOptions
 from keldysh_jax.result.solved import Solved, SolvedRun, is_resolved, require_real_axis
 from keldysh_jax.result.two_particle import BosonExchange
 from keldysh_jax.result.verdicts import Check, Checks
@@ -41,7 +43,7 @@ class Solution(Solved):
             estimated error of Σᴿ, relative to max|Σᴿ − Σ(∞)|.
         regulator: that of the flow which made it, or None.
         errors: the numerical errors `Z`, `occupation`, `chi_m`, `chi_d` and `self_energy(nu)`,
-            or None if they were not estimated.
+            and from `kj.heom` also `vertex`; or None if they were not estimated.
         recipe: the solver's name and its options; `recipe.rung` is the rung that it reached.
 
     Example:
@@ -200,8 +202,9 @@ class Solution(Solved):
             omega, nu, nu_prime: broadcast together, in the frequencies of `channel`; ±inf is valid.
             channel: "a", "p" or "t".
             spin: the spins of the legs (1′, 2′, 1, 2), such as "udud", "uddu" or "uuuu".
-            part: "full"; the channel's "reducible" γ or "irreducible" I; or one class of that γ,
-                "K1", "K2", "K2'" or "K3".
+            part: "full"; the channel's "reducible" γ or "irreducible" I; one class of that γ,
+                "K1", "K2", "K2'" or "K3"; or the "core", which is Γ − Γ₀ less every channel's K₁,
+                K₂ and K₂′. `kj.heom` has no γ, I or K₃.
             basis: "keldysh" or "contour".
             orbitals: those of the legs (1′, 2′, 1, 2), such as (0, 1, 0, 1); all 0 unless given.
 
@@ -217,6 +220,8 @@ class Solution(Solved):
         self, spin: str = "udud", *, orbitals: Sequence[int] | None = None
     ) -> dict[str, dict[str, Float[Array, ""]]]:
         """The largest absolute value of each class of each channel, for the legs as in `vertex`.
+
+        With `kj.heom`, the "core" stands in the place of "K3".
 
         Example:
             >>> largest_K2 = sol.vertex_norms()["a"]["K2"]
@@ -237,11 +242,33 @@ class Solution(Solved):
 
         Returns:
             `w`, `lambda_bar`, `lambda_` and `M`, each a matrix in two last axes unless it is 1 × 1.
+            `kj.heom` has no `M`.
 
         Example:
             >>> w, lambda_bar, lambda_, M = sol.boson_exchange(0.0, 0.5, -1.0, "density")
         """
         return self.gamma.boson_exchange(channel, [frequencies(x) for x in (omega, nu, nu_prime)])
+
+    def vertex_on_grid(
+        self,
+        accuracy: str = CommonOptions.accuracy,
+        *,
+        rung: int | None = None,
+        grid: Grid | None = None,
+    ) -> Any:
+        """The vertex as a `kj.Vertex`, which `kj.bubble` and `kj.loop` take.
+
+        Args:
+            accuracy, rung, grid: they choose the grid, as for `parquet`.
+
+        Warns:
+            ResolutionWarning: if the grid misses the vertex by more than 5% between its nodes.
+
+        Example:
+            >>> hartree_term = kj.loop(sol.model, sol.vertex_on_grid("draft").bare(), sol.g)
+        """
+        options = CommonOptions(formalism=self.formalism, accuracy=accuracy, rung=rung, grid=grid)
+        return solver_named("parquet").family.vertex_on_grid(self, options)
 
     def bethe_salpeter_eigenvalues(self) -> dict[str, float]:
         """The leading eigenvalue of IΠ at ω = 0 in each channel. At 1 its χ would diverge.
@@ -320,7 +347,7 @@ class Solution(Solved):
         return family_of(self).checks(self)
 
     def vertex_checks(self) -> Checks:
-        """The same for the whole vertex. They cost about one parquet iteration."""
+        """The same for the whole vertex. They take some seconds."""
         return family_of(self).vertex_checks(self)
 
     def ward_check(self) -> Check:

@@ -57,6 +57,7 @@ class SpinSymmetry(abc.ABC):
     name: ClassVar[str]
     spins: ClassVar[int]  # distinct propagators
     blocks: ClassVar[tuple[Block, ...]]
+    channels: ClassVar[tuple[str, ...]]  # the physical name of each block
 
     @abc.abstractmethod
     def _stored(self, channel: str, spins: Spins) -> list[Term]:
@@ -84,6 +85,7 @@ class SU2(SpinSymmetry):
 
     name = "SU(2)"
     spins = 1
+    channels = ("magnetic", "density", "pairing")
     blocks = (
         Block("M", "a", (direct(UP, DOWN),), ((0, 0),)),
         Block("D", "a", (direct(UP, DOWN) + scaled(2, exchange(UP, DOWN)),), ((0, 0),)),
@@ -106,6 +108,7 @@ class U1(SpinSymmetry):
 
     name = "U(1)"
     spins = 2
+    channels = ("transverse", "longitudinal", "pairing", "pairing_up", "pairing_down")
     blocks = (
         Block("M", "a", (direct(UP, DOWN),), ((UP, DOWN),)),
         Block(

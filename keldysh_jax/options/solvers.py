@@ -182,6 +182,9 @@ class HeomOptions(Options):
     depth: int | None = option(
         Integer(minimum=3), "The most modes that are occupied at once", unset="as needed"
     )
+    vertex: bool = option(
+        Switch(), "Also compute the [four-point vertex](exact_vertex.md).", default=False
+    )
 
 
 def method_error_in_words(error: float) -> str:

@@ -27,6 +27,7 @@ _SYMBOLS = {
     "K2": "K_2",
     "K2'": "K_2'",
     "K3": "K_3",
+    "core": r"\Gamma_\mathrm{core}",
 }
 
 

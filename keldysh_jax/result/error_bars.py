@@ -16,6 +16,7 @@ class ErrorBars(eqx.Module):
     chi_d: Float[Array, ""] | None
     nu: Float[Array, " n"]
     sigma: Float[Array, " n"]
+    vertex: Float[Array, "2 2 2 2"] | None = None  # the largest of each Keldysh component
 
     def self_energy(self, nu: ArrayLike) -> Float[Array, "*n"]:
         """The error of Σᴿ(ν) or Σ(iν), for either spin and any pair of orbitals."""

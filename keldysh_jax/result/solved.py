@@ -50,7 +50,10 @@ def without_vertex(solved: Solved) -> Solved:
 
 def is_resolved(solved: Solved) -> Bool[Array, "..."]:
     """Whether the estimated error is at most the one that was asked for."""
-    return on_device(plain(solved.figures["error"]) <= solved.recipe.aim)
+    of_sigma, of_vertex = solved.figures["error"], solved.figures.get("vertex_error", 0.0)
+    return on_device(
+        (plain(of_sigma) <= solved.recipe.aim) & (plain(of_vertex) <= solved.recipe.aim)
+    )
 
 
 class SolvedRun(eqx.Module):

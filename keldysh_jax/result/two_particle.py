@@ -15,7 +15,7 @@ from keldysh_jax.result.recipe import Recipe
 KINDS = ("magnetic", "density", "pairing", "transverse")
 """The susceptibilities. docs/conventions.md gives their operators."""
 
-PARTS = ("full", "reducible", "irreducible", "K1", "K2", "K2'", "K3")
+PARTS = ("full", "reducible", "irreducible", "K1", "K2", "K2'", "K3", "core")
 
 
 Frequencies = list[Float[Array, "..."]]
@@ -79,6 +79,12 @@ class TwoParticle(eqx.Module):
     ) -> Complex[Array, "..."]:
         """One of the vertex's `PARTS`, with the flat Keldysh components on a last axis."""
         raise self.refusal("a value of Γ")
+
+    def by_channel(
+        self, channel: str, mixture: Mixtures, where: Frequencies
+    ) -> Complex[Array, "..."]:
+        """A channel's share of Γ − Γ₀ that is smooth in its own frequencies, to put on a grid."""
+        raise self.refusal("a vertex on a grid")
 
     def class_norms(self, mixture: Mixture) -> dict[str, dict[str, Float[Array, ""]]]:
         """The largest absolute value of each asymptotic class of each channel."""

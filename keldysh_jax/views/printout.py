@@ -66,6 +66,10 @@ def solution_table(solution: Solved) -> str:
         1, ("numerical error", f"{_estimate(solution)} of Σ{level.replace(', ', ', on ', 1)}")
     )
     rows.insert(2, ("method's error", _method_error(solution)))
+    if "vertex" in solution.gamma.has and "vertex_error" in solution.figures:
+        rows.insert(
+            2, ("vertex's error", f"{float(solution.figures['vertex_error']):.1e} of Γ − Γ₀")
+        )
     if caveat := solution.gamma.caveat(solution.recipe):
         rows = [(*row, caveat) if row[0].startswith("chi_") else row for row in rows]
     if "lambda" in solution.figures:

@@ -10,8 +10,8 @@ import pytest
 import keldysh_jax as kj
 from keldysh_jax._util.tracing import replaced
 from keldysh_jax.green.channels import LEGS
+from keldysh_jax.observables.vertex_identities import kms_defect
 from keldysh_jax.solvers.diagrammatic.vertex.packed import at_points
-from keldysh_jax.solvers.diagrammatic.vertex.vertex_relations import kms_defect
 
 
 def with_sigma(solution, change):

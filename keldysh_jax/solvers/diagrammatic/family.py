@@ -23,6 +23,7 @@ from keldysh_jax.solvers.diagrammatic.accuracy.checks import checks as checks
 from keldysh_jax.solvers.diagrammatic.accuracy.checks import standards as standards
 from keldysh_jax.solvers.diagrammatic.accuracy.checks import vertex_checks as vertex_checks
 from keldysh_jax.solvers.diagrammatic.accuracy.method_error import method_error as method_error
+from keldysh_jax.solvers.diagrammatic.accuracy.on_grid import vertex_on_grid as vertex_on_grid
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
 from keldysh_jax.solvers.diagrammatic.checkpoints.checkpoints import Checkpoints
 from keldysh_jax.solvers.diagrammatic.checkpoints.release1_nodes import Release1Run

@@ -1,14 +1,13 @@
 """The hierarchy's side of `solvers/family.py`."""
 
 import warnings
-from dataclasses import fields, is_dataclass
 from typing import Any
 
 import h5py
 import jax
 
 from keldysh_jax._util.devices import Devices
-from keldysh_jax._util.hdf5 import read_tree, write_tree
+from keldysh_jax._util.hdf5 import as_tree, read_tree, write_tree
 from keldysh_jax._util.tracing import replaced
 from keldysh_jax.errors import InputError, ResolutionWarning
 from keldysh_jax.green.axis import SigmaAxis, build_axis, describe_axis
@@ -29,6 +28,11 @@ from keldysh_jax.solvers.hierarchy.responses import Responses
 from keldysh_jax.solvers.hierarchy.solver import heom
 from keldysh_jax.solvers.hierarchy.solver import solve_again as solve_again
 from keldysh_jax.solvers.hierarchy.susceptibility import Susceptibility
+from keldysh_jax.solvers.hierarchy.vertex import building
+from keldysh_jax.solvers.hierarchy.vertex.building import read_vertex
+from keldysh_jax.solvers.hierarchy.vertex.checks import exact_vertex_checks
+from keldysh_jax.solvers.hierarchy.vertex.refinement import check_vertex, lack_of_memory
+from keldysh_jax.solvers.hierarchy.vertex.responses import ResponsesWithVertex
 
 
 def fixed_level(solver: str, model: Model, accuracy: str | float) -> dict[str, Any]:
@@ -61,14 +65,10 @@ def checks(solution: Solved) -> Checks:
 
 
 def vertex_checks(solution: Solved) -> Checks:
-    raise solution.gamma.refusal("a check of the vertex")
-
-
-def _as_dict(module: Any) -> dict[str, Any]:
-    """A module's fields, and those of the modules within it, as nested dictionaries."""
-    if is_dataclass(module):
-        module = {field.name: getattr(module, field.name) for field in fields(module)}
-    return {name: _as_dict(x) for name, x in module.items()} if isinstance(module, dict) else module
+    require_values(solution)
+    if "vertex" not in solution.gamma.has:
+        raise solution.gamma.refusal("a check of the vertex")
+    return exact_vertex_checks(solution, standards(solution))
 
 
 def write_state(layer: h5py.Group, solution: Solved, with_k3: bool) -> None:
@@ -77,7 +77,9 @@ def write_state(layer: h5py.Group, solution: Solved, with_k3: bool) -> None:
     assert isinstance(responses, Responses)
     kinds = KINDS if "susceptibility" in responses.has else ()
     stored = {kind: responses.poles_of(solution.model, kind) for kind in kinds}
-    state = _as_dict(replaced(responses, stored=stored))
+    state = as_tree(replaced(responses, stored=stored))
+    if isinstance(responses, ResponsesWithVertex):
+        write_tree(layer.create_group("state/vertex"), state.pop("vertex"))
     write_tree(layer.create_group("state/mesh"), describe_axis(solution.sigma.mesh))
     write_tree(layer.create_group("state/responses"), state)
 
@@ -94,6 +96,8 @@ def read_state(layer: h5py.Group, formalism: Formalism) -> tuple[SigmaAxis, Resp
     responses = Responses(
         Modes(**state["modes"]), *occupations, state.get("static"), stored, **static
     )
+    if "vertex" in layer["state"]:
+        responses = ResponsesWithVertex.of(responses, read_vertex(layer["state/vertex"]))
     return build_axis(SigmaAxis, read_tree(layer["state/mesh"])), responses
 
 
@@ -113,9 +117,14 @@ def demand(
     plan.check_model(model)
     options, least = HeomOptions.among(keywords), plan.least_level(model)
     level = plan.Level(options.modes or least.modes, options.depth or least.depth)
+    needed = plan.bytes_needed(model.orbitals, level)
+    if options.vertex:
+        check_vertex(model)
+        needed += building.bytes_needed(*level)
 
     def require() -> None:
-        if lack := plan.lack_of_memory(model.orbitals, level):
+        lack = plan.lack_of_memory(model.orbitals, level)
+        if lack := lack or (lack_of_memory(level) if options.vertex else None):
             raise InputError(f"this run does not fit into memory: {lack}")
 
-    return Demand(str(level), plan.bytes_needed(model.orbitals, level), 1, require)
+    return Demand(str(level), needed, 1, require)

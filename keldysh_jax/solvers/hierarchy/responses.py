@@ -92,7 +92,7 @@ class Responses(TwoParticle):
         return frozenset({"whole", "susceptibility"} if self.lists_chi else {"whole"})
 
     def refusal(self, what: str) -> InputError:
-        return InputError(f"{what} needs the vertex, which heom has not computed")
+        return InputError(f"{what} needs the vertex, which heom computes only with vertex=True")
 
     def poles_of(self, model: Model, kind: str) -> Susceptibility:
         """One kind of χ, as a function of ω."""

@@ -1,6 +1,7 @@
 """`heom`: validate, refine, and report."""
 
 import math
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from keldysh_jax._util.devices import on_device
-from keldysh_jax._util.monitor import Monitor
+from keldysh_jax._util.monitor import Monitor, Prefixed
 from keldysh_jax._util.tracing import is_traced, is_tracer, replaced
 from keldysh_jax.errors import ConvergenceError, ResolutionWarning, warn
 from keldysh_jax.models.model import Model
@@ -23,6 +24,12 @@ from keldysh_jax.solvers.hierarchy.accuracy.level import Outcome, solve_level
 from keldysh_jax.solvers.hierarchy.accuracy.plan import Level
 from keldysh_jax.solvers.hierarchy.accuracy.refinement import Judged, Levels, Obstacle, refine
 from keldysh_jax.solvers.hierarchy.responses import GROSS
+from keldysh_jax.solvers.hierarchy.vertex.refinement import (
+    VERTEX_MEANINGS,
+    VertexLevels,
+    check_vertex,
+    lack_of_memory,
+)
 from keldysh_jax.solvers.progress import watching
 
 Tree = TypeVar("Tree")
@@ -34,6 +41,7 @@ def heom(
     accuracy: str | float = HeomOptions.accuracy,
     modes: int | None = None,
     depth: int | None = None,
+    vertex: bool = HeomOptions.vertex,
     initial: Solved | None = None,
     progress: bool | Monitor | None = None,
 ) -> Solved:
@@ -49,12 +57,15 @@ def heom(
             "standard" (5e-4) or "fine" (3e-5).
         modes: N, if it is not to be refined. Under jit and vmap nothing is refined, so give it.
         depth: L, likewise.
+        vertex: whether to compute the four-point vertex too, which takes minutes. It is for one
+            orbital, outside of jit, vmap and grad. The accuracy then also bounds its error,
+            relative to max|Γ − Γ₀|.
         initial: the solution of a nearby model, at whose N and L to begin.
         progress: whether to show a progress bar; by default, in a terminal or a notebook.
 
     Returns:
         The `Solution`, with `errors`. Its `figures` are "modes", "depth", "fit_error",
-        "depth_error", and the whole "error".
+        "depth_error", the whole "error", and with a vertex its "vertex_error".
 
     Raises:
         ConvergenceError: if the model is out of reach, if the next level does not fit into memory,
@@ -71,6 +82,8 @@ def heom(
     options = HeomOptions.among(locals())
     plan.check_model(model)
     plan.check_initial(initial)
+    if options.vertex:
+        check_vertex(model)
     levels = Levels(_frozen(model), solver_named("heom").aim(options.accuracy))
     can_refine = not (options.modes and options.depth) and not is_traced(levels.model)
     with watching(progress) as monitor:
@@ -81,7 +94,13 @@ def heom(
             raise ConvergenceError(f"the first level does not fit into memory: {lack}")
         if not is_traced(model):
             judged, obstacle = refine(levels, level, options, monitor)
-            return _reported(_as_solved(model, judged, options), judged, obstacle, can_refine)
+            solved = _as_solved(model, judged, options)
+            shortfall = _shortfall(solved, judged, obstacle, can_refine, MEANINGS)
+            if options.vertex:
+                solved, shortfall = _with_vertex(solved, levels, obstacle, options, monitor)
+            if shortfall:
+                warn(shortfall, ResolutionWarning)
+            return solved
         if can_refine:  # under grad or jvp alone, the values are known
             level = refine(levels, level, options, monitor)[0].level
         top = solve_level(model, level, levels.aim)
@@ -132,21 +151,42 @@ def _nan_unless_sound(solved: Solved, top: Outcome) -> Solved:
     )
 
 
-def _reported(
-    solved: Solved, judged: Judged, obstacle: Obstacle | None, is_refined: bool
-) -> Solved:
-    """The solution, with a warning if it is short of its aim; or a refusal."""
+def _with_vertex(
+    solved: Solved,
+    levels: Levels,
+    obstacle: Obstacle | None,
+    options: HeomOptions,
+    monitor: Monitor,
+) -> tuple[Solved, str | None]:
+    """Refine further for the vertex, unless Σ has met an obstacle already."""
+    level, is_refined = Level(**solved.recipe.level), not (options.modes and options.depth)
+    if lack := lack_of_memory(level):
+        raise ConvergenceError(f"{lack}: ask for a coarser accuracy", (solved,))
+    both, fixed = VertexLevels(levels, level, monitor), replace(options, **level._asdict())
+    judged, last = refine(both, level, fixed if obstacle else options, Prefixed(monitor, "vertex-"))
+    solved = _as_solved(solved.model, levels.judged(judged.level), options)
+    solved = both.with_vertex(solved, judged.level)
+    return solved, _shortfall(solved, judged, obstacle or last, is_refined, VERTEX_MEANINGS)
+
+
+def _shortfall(
+    solved: Solved,
+    judged: Judged,
+    obstacle: Obstacle | None,
+    is_refined: bool,
+    meanings: dict[str, str],
+) -> str | None:
+    """The warning for a solution that is short of its aim. One that is useless is refused."""
     if obstacle is None:
-        return solved
+        return None
     parts, aim = judged.estimate.parts, solved.recipe.aim
     if judged.error == math.inf or parts["solves"] > max(GROSS, aim):
-        raise ConvergenceError(f"with {judged.level}, {MEANINGS['solves']}. {obstacle.advice}")
+        raise ConvergenceError(f"with {judged.level}, {meanings['solves']}. {obstacle.advice}")
     worst = max(parts, key=parts.__getitem__)
     message = (
         f"with {judged.level} the relative error is about {judged.error:.1e}, where the aim is "
-        f"{aim:g}: {MEANINGS[worst]} ({worst}). {obstacle.advice}"
+        f"{aim:g}: {meanings[worst]} ({worst}). {obstacle.advice}"
     )
     if obstacle.is_memory or (is_refined and judged.error >= GROSS):
         raise ConvergenceError(message, (solved,))
-    warn(message, ResolutionWarning)
-    return solved
+    return message

@@ -29,8 +29,13 @@ from keldysh_jax.solvers.diagrammatic.methods.layers import Layer, as_layer, in_
 from keldysh_jax.solvers.diagrammatic.methods.parquet import ParquetEquations
 from keldysh_jax.solvers.diagrammatic.methods.perturbation import second_order
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State, moved
-from keldysh_jax.solvers.diagrammatic.vertex.given import GivenState, GivenVertex, sampled_state
-from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex, vertex_of
+from keldysh_jax.solvers.diagrammatic.vertex.given import (
+    GivenState,
+    GivenVertex,
+    sampled_state,
+    sampled_vertex,
+)
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
 
 Initial = Solved | GivenState
 Irreducible = GivenVertex | Callable
@@ -46,12 +51,16 @@ def _kept(equations: FlowEquations, problem: Problem, state: State) -> tuple[Sel
 
 def _given_start(problem: Problem, first: Any, initial: Initial) -> tuple[Problem, State]:
     """The user's Σ and Γ on the problem's mesh, and the problem with that vertex's R − Γ₀."""
-    if isinstance(initial, GivenState):
-        blank = local(as_layer(problem, second_order(problem), {}))
-        packing = problem.space.setup.packing
-        sigma, gamma = sampled_state(initial, blank.model.U, blank.gamma.mesh, packing)
+    if isinstance(initial, Solved) and isinstance(initial.gamma, Vertex):
+        sigma, gamma = initial.sigma, initial.gamma
     else:
-        sigma, gamma = initial.sigma, vertex_of(initial)
+        blank = local(as_layer(problem, second_order(problem), {}))
+        mesh, packing = blank.gamma.mesh, problem.space.setup.packing
+        if isinstance(initial, GivenState):
+            sigma, gamma = sampled_state(initial, blank.model.U, mesh, packing)
+        else:
+            sigma = replaced(blank.sigma, values=initial.sigma.on(mesh, packing.spin.spins))
+            gamma = sampled_vertex(initial, mesh, packing)
     state, rest = moved(problem, *local(in_flow_units(local(problem), first, sigma, gamma)))
     return (problem if rest is None else replaced(problem, rest=rest)), state
 

@@ -16,6 +16,14 @@ from keldysh_jax.solvers.diagrammatic.vertex.packed import workspace
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
 
 
+def _require_grid(*vertices: Vertex) -> None:
+    if not all(isinstance(x, Vertex) for x in vertices):
+        raise InputError(
+            "this needs a kj.Vertex: the gamma of a diagrammatic solution, or the "
+            "vertex_on_grid() of any solution that has a vertex"
+        )
+
+
 def _unreduced(vertex: Vertex) -> Packing:
     return replace(vertex.packing, symmetries=())
 
@@ -38,6 +46,7 @@ def bubble(
         >>> bare = sol.gamma.bare()
         >>> second_order = kj.bubble(sol.model, bare, bare, sol.g)
     """
+    _require_grid(left, right)
     if (left.packing.formalism, left.packing.flavours) != (
         right.packing.formalism,
         right.packing.flavours,
@@ -78,6 +87,7 @@ def loop(model: Model, vertex: Vertex, g: Propagator) -> SelfEnergy:
     Example:
         >>> hartree_term = kj.loop(sol.model, sol.gamma.bare(), sol.g)
     """
+    _require_grid(vertex)
     return _loop(workspace(as_arrays(model), vertex, vertex.packing), vertex, g)
 
 

@@ -35,12 +35,6 @@ from keldysh_jax.solvers.diagrammatic.vertex.packed import (
 )
 from keldysh_jax.solvers.diagrammatic.vertex.responses import on_omega_axis
 
-CHANNELS = {
-    "SU(2)": ("magnetic", "density", "pairing"),
-    "U(1)": ("transverse", "longitudinal", "pairing", "pairing_up", "pairing_down"),
-}
-"""The physical name of each block of a spin symmetry."""
-
 
 class Contraction(NamedTuple):
     """It costs about as much as one iteration of the parquet equations."""
@@ -158,6 +152,6 @@ def eigenvalues(found: Contraction, flavours: Flavours) -> dict[str, float]:
     by_channel: dict[str, list[float]] = {}
     for k, kernel in enumerate(map(np.asarray, found.kernels)):
         largest = np.linalg.eigvals(kernel).real.max() if np.isfinite(kernel).all() else np.nan
-        channel = CHANNELS[flavours.spin.name][flavours.spin_block(k)]
+        channel = flavours.spin.channels[flavours.spin_block(k)]
         by_channel.setdefault(channel, []).append(largest)
     return {channel: float(np.max(values)) for channel, values in by_channel.items()}

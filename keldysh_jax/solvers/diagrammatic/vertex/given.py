@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex
 
 from keldysh_jax._util import validation
 from keldysh_jax._util.devices import Devices
-from keldysh_jax._util.tracing import is_traced
+from keldysh_jax._util.tracing import as_arrays, is_traced
 from keldysh_jax.errors import InputError
 from keldysh_jax.green.channels import LEGS, combine, conversion
 from keldysh_jax.green.contour import BASES, from_contour
@@ -17,6 +17,7 @@ from keldysh_jax.green.self_energy import SelfEnergy
 from keldysh_jax.green.spin import Mixture
 from keldysh_jax.models.model import Tensor
 from keldysh_jax.numerics.maps import FAR
+from keldysh_jax.result.solved import Solved
 from keldysh_jax.result.two_particle import Frequencies
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks, Packing
@@ -200,3 +201,11 @@ def sampled_state(
     return SelfEnergy(formalism.complete(sigma[None, :, 0], 1), mesh, formalism), Vertex(
         U, gamma, rest, mesh, packing
     )
+
+
+def sampled_vertex(solved: Solved, mesh: Mesh, packing: Packing) -> Vertex:
+    """The vertex of any solver's solution, on a mesh."""
+    gamma, U = solved.gamma, as_arrays(solved.model).U
+    if isinstance(gamma, Vertex):
+        return Vertex(U, *gamma.on(mesh, packing, Devices()), mesh, packing)
+    return Vertex(U, tabulate(gamma.by_channel, mesh, packing, Devices()), None, mesh, packing)

@@ -143,7 +143,12 @@ class PackedVertex(Linear, TwoParticle):
     def evaluate(
         self, channel: str, mixture: Mixtures, where: Frequencies, part: str = "full"
     ) -> Complex[Array, "*n k"]:
-        """Γ, I or γ of a channel, or one asymptotic class of that γ."""
+        """Γ or its core; or I or γ of a channel, or one asymptotic class of that γ."""
+        if part == "core":
+            frequencies = {r: combine(conversion(channel, r), where) for r in LEGS}
+            k3 = [PackedVertex.evaluate(self, r, mixture, frequencies[r], "K3") for r in LEGS]
+            core = jnp.stack(k3).sum(0)
+            return core + (0 if self.rest is None else self.remainder(channel, mixture, where))
         if part in _CLASSES:
             omega, nu, nu_prime = jnp.broadcast_arrays(*where)
             kept, signs = np.array(list(_CLASSES[part])), np.array(list(_CLASSES[part].values()))

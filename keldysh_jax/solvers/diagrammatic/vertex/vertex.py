@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from keldysh_jax._util import validation
 from keldysh_jax._util.devices import Devices, on_device
 from keldysh_jax._util.tracing import plain, replaced
 from keldysh_jax.errors import InputError
 from keldysh_jax.green.dressed import Green
 from keldysh_jax.green.formalisms import PARTICLE_HOLE
 from keldysh_jax.green.spin import Mixture
+from keldysh_jax.observables.boson_exchange import block_named
 from keldysh_jax.observables.nodes import finite_nodes, sigma_nodes
 from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.solved import Solved
@@ -65,8 +65,7 @@ class Vertex(PackedVertex):
         return exchange.class_norms(self, mixture)
 
     def boson_exchange(self, channel: str, where: Frequencies) -> BosonExchange:
-        names = contraction.CHANNELS[self.packing.spin.name][:3]
-        block = names.index(validation.choice("channel", channel, names))
+        block = block_named(self.packing.spin, channel)
         _require_k2(self)
         return exchange.boson_exchange(self, block, where)
 

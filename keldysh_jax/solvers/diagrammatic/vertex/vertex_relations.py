@@ -1,37 +1,18 @@
 """How far the vertex is from its exact relations, on its own nodes."""
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from keldysh_jax.green.channels import LEGS
 from keldysh_jax.models.model import Model, strength
 from keldysh_jax.observables import relations
-from keldysh_jax.observables.relations import TINY, relative, thermal_factor
+from keldysh_jax.observables.relations import TINY, relative
 from keldysh_jax.observables.samples import Samples
+from keldysh_jax.observables.vertex_identities import TO_CONTOUR, kms_defect
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 from keldysh_jax.solvers.diagrammatic.packing.lookup import Points
 from keldysh_jax.solvers.diagrammatic.vertex.packed import PackedVertex, at_points
 from keldysh_jax.solvers.diagrammatic.vertex.responses import K1Samples
-
-_BACKWARD = np.indices((2, 2, 2, 2)).reshape(4, -1)
-"""For each leg and flat contour index, whether the leg is on the backward branch."""
-
-_TO_CONTOUR = (-1.0) ** ((1 - _BACKWARD).T @ _BACKWARD) / 4
-
-
-def kms_defect(
-    model: Model, legs: Float[np.ndarray, "*#n 4"], values: Complex[np.ndarray, "*#n 16"]
-) -> Complex[np.ndarray, "... 16"]:
-    """The generalised fluctuation–dissipation relations of Wang and Heinz, in the contour basis.
-
-        (1 − f(E)) Γʲ + (−1)ᵇ f(E) conj Γʲ′ = 0
-
-    j′ is j with each leg on the other branch, b counts the backward legs of j, and E is the energy
-    that they carry in. This is the KMS condition with time reversal. It holds for each diagram.
-    """
-    contour = values @ _TO_CONTOUR
-    filled = (1 - thermal_factor(model, (legs * [-1, -1, 1, 1]) @ _BACKWARD)) / 2
-    return (1 - filled) * contour + (-1) ** _BACKWARD.sum(0) * filled * contour[..., ::-1].conj()
 
 
 def _legs(gamma: PackedVertex, channel: str, points: Points) -> Float[np.ndarray, "slab n 4"]:
@@ -55,7 +36,7 @@ def fdt(model: Model, gamma: PackedVertex, part: str) -> float:
         values = values.reshape(*values.shape[:2], -1, 16)
         legs = _legs(gamma, block.channel, points)[:, :, None]
         defects.append(np.abs(kms_defect(model, legs, values)).max())
-        sizes.append(np.abs(values @ _TO_CONTOUR).max())
+        sizes.append(np.abs(values @ TO_CONTOUR).max())
     return float(np.max(defects) / (np.max(sizes) + TINY))
 
 

@@ -1,0 +1,1 @@
+"""The four-point vertex of the hierarchy, as a few small tensors."""
