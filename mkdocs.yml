@@ -51,6 +51,7 @@ nav:
       - accuracy.md
       - flows.md
       - orbitals.md
+      - lattices.md
       - analysis.md
       - clusters.md
       - keldyshqft.md

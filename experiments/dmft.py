@@ -2,15 +2,15 @@
 
     python -m experiments.dmft [--U 1] [--T 0.01] [--solver pt2] [--accuracy draft]
 
-Energies are in units of half the bandwidth, so that Δ(ν) = G(ν)/4. Only public names are used.
-The impurity solver is PT2, which makes this iterated perturbation theory, the one-loop flow of the
-whole vertex, or parquet with the vertex K1, K2 or full. The last two need a weaker coupling; see
-docs/validation.md.
+Energies are in units of half the bandwidth. This is `kj.dmft` with PT2, which makes it iterated
+perturbation theory, with the one-loop flow of the whole vertex, or with parquet and the vertex K1,
+K2 or full. `keldysh-jax dmft` has other lattices, the exact solver, sweeps and checkpoints.
 """
 
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -22,45 +22,38 @@ SOLVERS = ("pt2", "flow", "K1", "K2", "full")
 
 
 def lattice_propagator(sigma: np.ndarray) -> np.ndarray:
-    """G(ν) for the semicircular density of states, with Σ measured from U/2."""
-    z = NU - sigma.real + 1j * np.maximum(-sigma.imag, 1e-12)
-    return 2 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))
+    """G(ν) at `NU` for the semicircular density of states, with Σ measured from U/2."""
+    zeta = NU - np.real(sigma) + 1j * np.maximum(-np.imag(sigma), 1e-12)
+    return kj.BetheLattice().densities().states(zeta)
+
+
+def _method(solver: str, accuracy: str) -> dict[str, Any]:
+    if solver == "pt2":
+        return {"solver": kj.pt2, "accuracy": accuracy}
+    if solver == "flow":
+        return {"solver": kj.flow, "accuracy": accuracy, "loops": 1}
+    limits = {"tolerance": 1e-3, "max_iterations": 120}
+    return {"solver": kj.parquet, "accuracy": accuracy, "approximation": solver} | limits
 
 
 def impurity(
     model: kj.Anderson, solver: str, accuracy: str, last: kj.Solution | None
 ) -> kj.Solution:
-    if solver == "pt2":
-        return kj.pt2(model, accuracy=accuracy)
-    if solver == "flow":
-        return kj.flow(model, loops=1, accuracy=accuracy).final
-    return kj.parquet(
-        model,
-        approximation=solver,
-        accuracy=accuracy,
-        initial=last,
-        tolerance=1e-3,
-        max_iterations=120,
-    )
+    """One solve of the kind that `solve` iterates."""
+    keywords = _method(solver, accuracy)
+    function = keywords.pop("solver")
+    result = function(model, **keywords | ({"initial": last} if function is kj.parquet else {}))
+    return result.final if isinstance(result, kj.Run) else result
 
 
 def solve(
     U: float, T: float, solver: str, accuracy: str, tolerance: float = 1e-3, limit: int = 40
 ) -> kj.Solution:
-    """Iterate bath → impurity → lattice until G changes by less than the tolerance."""
-    # A little damping in the first guess keeps poles out of the gap beside the band.
-    g, solution = lattice_propagator(-0.05j * U**2 * NU**2 / (1 + NU**4)), None
-    for iteration in range(1, limit + 1):
-        model = kj.Anderson(U=U, T=T, bath=kj.TabulatedBath(NU, -g.imag / 4))
-        solution = impurity(model, solver, accuracy, solution)
-        g, previous = lattice_propagator(np.asarray(solution.self_energy(NU)) - U / 2), g
-        change = abs(g - previous).mean() / abs(g).mean()
-        print(
-            f"iteration {iteration:2}: G changed by {change:.1e}, Z = {solution.Z:.4f}", flush=True
-        )
-        if change < tolerance:
-            return solution
-    raise kj.ConvergenceError(f"DMFT did not converge in {limit} iterations: lower U or raise T")
+    """The self-consistent impurity, to a relative `tolerance` in at most `limit` iterations."""
+    method = _method(solver, accuracy)
+    state = kj.dmft(kj.BetheLattice(), U, T, residual=tolerance, iterations=limit, **method)
+    print(state)
+    return state.impurity
 
 
 def main() -> int:

@@ -1,11 +1,14 @@
 # The public names. Editors and type checkers read this file, and so does `__init__.py`.
 
 from keldysh_jax import plot as plot
+from keldysh_jax.api.dmft import dmft as dmft
 from keldysh_jax.api.files import load as load
 from keldysh_jax.api.files import save as save
 from keldysh_jax.api.fit.fit import Fit as Fit
 from keldysh_jax.api.fit.fit import fit as fit
 from keldysh_jax.api.kondo import kondo_temperature as kondo_temperature
+from keldysh_jax.api.lattice_state import LatticeRun as LatticeRun
+from keldysh_jax.api.lattice_state import LatticeState as LatticeState
 from keldysh_jax.api.public import flow as flow
 from keldysh_jax.api.public import hartree as hartree
 from keldysh_jax.api.public import heom as heom
@@ -20,6 +23,10 @@ from keldysh_jax.errors import InputError as InputError
 from keldysh_jax.errors import ResolutionWarning as ResolutionWarning
 from keldysh_jax.errors import ValidityWarning as ValidityWarning
 from keldysh_jax.green.self_energy import SelfEnergy as SelfEnergy
+from keldysh_jax.lattice.lattices import BetheLattice as BetheLattice
+from keldysh_jax.lattice.lattices import CubicLattice as CubicLattice
+from keldysh_jax.lattice.lattices import SquareLattice as SquareLattice
+from keldysh_jax.lattice.lattices import TightBinding as TightBinding
 from keldysh_jax.models.anderson import Anderson as Anderson
 from keldysh_jax.models.baths.analytic import Band as Band
 from keldysh_jax.models.baths.analytic import FlatBand as FlatBand

@@ -8,8 +8,8 @@ import pytest
 
 import keldysh_jax as kj
 
-ORDER = """errors _util options numerics models green result observables solvers storage views api
-    plot cli analysis __main__""".split()  # noqa: SIM905
+ORDER = """errors _util options numerics models green result observables solvers lattice storage
+    views api plot cli analysis __main__""".split()  # noqa: SIM905
 DIAGRAMMATIC = [
     "grid",
     "packing",
@@ -68,14 +68,15 @@ def test_the_diagrammatic_folders_import_only_from_those_before_them():
 
 
 def test_a_solver_is_reached_only_through_the_table():
-    """The exceptions name the public functions, or serve format 1, or plot against node counts."""
+    """The exceptions name the public functions, choose the hierarchy's level for DMFT, serve
+    format 1, or plot against node counts."""
     outside = {
         module.removeprefix("keldysh_jax.")
         for module, imported in GRAPH.items()
         if not module.startswith("keldysh_jax.solvers.")
         and any(other.count(".") > 2 and ".solvers." in other for other in imported)
     }
-    assert outside == {"api.public", "storage.result_file", "plot.series"}
+    assert outside == {"api.public", "lattice.levels", "storage.result_file", "plot.series"}
 
 
 def test_no_files_import_each_other_in_a_circle():

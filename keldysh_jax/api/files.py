@@ -3,21 +3,30 @@
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
+from keldysh_jax.api.lattice_state import LatticeRun, LatticeState
 from keldysh_jax.api.solution import Run, Solution
 from keldysh_jax.errors import InputError
+from keldysh_jax.lattice.solved import LatticeSolved, LatticeSweep
 from keldysh_jax.options.commands import OutputOptions
 from keldysh_jax.result.solved import SolvedRun
+from keldysh_jax.storage import lattice_file
 from keldysh_jax.storage.figures import summary_layers
 from keldysh_jax.storage.result_file import read_result, write_result
 from keldysh_jax.storage.summary import RESULT, read_summary, write_summary
 
 
-def save(result: Solution | Run, path: str | os.PathLike, *, save_vertex: str = "all") -> None:
+def save(
+    result: Solution | Run | LatticeState | LatticeRun,
+    path: str | os.PathLike,
+    *,
+    save_vertex: str = "all",
+) -> None:
     """Write a solution or a run. An earlier file is replaced only once the new one is whole.
 
     Args:
-        result: a solution or a run.
+        result: a solution, a run, or what `dmft` gives.
         path: a file that ends in .h5, or a folder, which gets `result.h5` and `summary.json`.
         save_vertex: "last" leaves out K₃ of all layers but the last, and "none" keeps only K₁.
 
@@ -26,17 +35,23 @@ def save(result: Solution | Run, path: str | os.PathLike, *, save_vertex: str = 
     """
     path = Path(path).expanduser()
     save_vertex = OutputOptions(save_vertex=save_vertex).save_vertex
+    write: Any = write_result
+    summarise: Any = summary_layers
+    if isinstance(result, LatticeSolved | LatticeSweep):
+        write, summarise = lattice_file.write_lattice, lattice_file.summary_layers
     if path.suffix.lower() in (".h5", ".hdf5"):
-        write_result(result, path, save_vertex)
+        write(result, path, save_vertex)
         return
     if "command" in (read_summary(path) or {}):
         raise InputError(f"{path} is the output folder of a command: save to another folder")
-    write_result(result, path / RESULT, save_vertex)
-    write_summary(path, "done", layers=summary_layers(result))
+    write(result, path / RESULT, save_vertex)
+    write_summary(path, "done", layers=summarise(result))
 
 
-def load(path: str | os.PathLike, layer: int | None = None) -> Solution | Run:
+def load(path: str | os.PathLike, layer: int | None = None) -> Any:
     """What `save` or a command wrote: a `Run` for a flow or a sweep, and else a `Solution`.
+
+    Of `dmft` it is a `LatticeRun` or a `LatticeState`.
 
     Args:
         path: an output folder, or a result file.
@@ -61,5 +76,8 @@ def load(path: str | os.PathLike, layer: int | None = None) -> Solution | Run:
             "these are the layers that it reached",
             stacklevel=2,
         )
+    if lattice := lattice_file.read_lattice(file, layer):
+        is_sweep = isinstance(lattice, LatticeSweep)
+        return LatticeRun.of(lattice) if is_sweep else LatticeState.of(lattice)  # type: ignore[arg-type]
     result = read_result(file, layer)
     return Run.of(result) if isinstance(result, SolvedRun) else Solution.of(result)

@@ -15,6 +15,7 @@ from keldysh_jax.options.solver_table import SOLVERS
 
 _SOLVERS = {name: row.summary for name, row in SOLVERS.items()}
 _SOLVERS["fit"] = "fit the model to a spectral function"
+_SOLVERS["dmft"] = "solve a Hubbard model by dynamical mean-field theory, or a sweep of them"
 _READERS = {
     "check": "print the results and all checks of a saved run",
     "plot": "draw the overview of a saved run",

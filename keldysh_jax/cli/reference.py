@@ -85,6 +85,9 @@ def tables() -> dict[str, str]:
     sections = {"top level": schema.CONFIG, "model.leads": schema.LEAD, "range": schema.SWEPT_RANGE}
     sections |= {"orbitals": schema.IMPURITY, "interaction": schema.INTERACTION}
     sections |= dict(schema.CONFIG.sections())
+    of_lattices = dict(schema.DMFT.sections())
+    sections |= {"lattice config": schema.DMFT, "hubbard": of_lattices["model"]}
+    sections |= {name: of_lattices[name] for name in ("lattice", "dmft")}
     keys = {name: _keys(section) for name, section in sections.items()}
     return keys | {
         "solvers": _solvers(),

@@ -1,4 +1,6 @@
-"""The commands that solve: one for each solver, and `fit`."""
+"""The commands that solve: one for each solver, `fit` and `dmft`."""
+
+from typing import Any
 
 from keldysh_jax.cli.cluster import processes
 from keldysh_jax.cli.config.loading import Config, dump_config
@@ -12,25 +14,32 @@ def _report_finished(folder: OutputFolder) -> None:
     processes.say(f"{folder.path} already holds this run, finished; --overwrite repeats it")
 
 
+def _session(command: str) -> Any:
+    """The class of the command's attempts. Importing it loads JAX."""
+    if command == "dmft":
+        from keldysh_jax.cli.session.lattice_session import LatticeSession
+
+        return LatticeSession
+    from keldysh_jax.cli.session.session import Session
+
+    return Session
+
+
 def run(command: str, config: Config, dry_run: bool, overwrite: bool) -> int:
     """Run or resume a config, and return the exit status. JAX is imported as late as can be."""
     if dry_run:
-        from keldysh_jax.cli.session.session import preview
-
         processes.require_platform()
         processes.say(dump_config(config).rstrip())
-        preview(command, config)
+        _session(command).preview(command, config)
         return 0
     folder = OutputFolder(command, config, overwrite)
-    if config["distributed"]:
+    if config.get("distributed"):
         processes.connect(config["distributed"])
     try:
         # Reading needs no lock. The second look, under the lock, is the one that counts.
         if not processes.on_first(folder.is_finished):
-            from keldysh_jax.cli.session.session import Session
-
             processes.require_platform()
-            session = processes.on_all(lambda: Session(command, config, folder))
+            session = processes.on_all(lambda: _session(command)(command, config, folder))
             processes.on_first(folder.lock)
             if not processes.on_first(folder.is_finished):
                 return session.run()

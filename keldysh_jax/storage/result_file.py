@@ -3,6 +3,8 @@
 import io
 import json
 import operator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -31,8 +33,9 @@ from keldysh_jax.storage import parts
 from keldysh_jax.storage.labelled import CONVENTIONS, write_labelled
 
 FORMAT = 3
-"""Format 2 lacks the hierarchy's state, the leads' own baths and polarisation, and tables of Δ(iν).
-Format 1 also lacks the maps' clusters, the rung, the estimated error, sweeps and orbitals."""
+"""Format 2 lacks the hierarchy's state, lattices, the leads' own baths and polarisation, and tables
+of Δ(iν). Format 1 also lacks the maps' clusters, the rung, the estimated error, sweeps and
+orbitals."""
 
 _CREATOR = "keldysh-jax"
 
@@ -60,7 +63,7 @@ def _with_estimate(solved: Solved) -> Solved:
     return replaced(solved, figures=solved.figures | {"error": error_from_checks(solved)})
 
 
-def _read_layer(group: h5py.Group) -> Solved:
+def read_layer(group: h5py.Group) -> Solved:
     def arrays(name: str) -> dict[str, jax.Array]:
         return jax.device_put({k: np.asarray(x) for k, x in read_tree(group[name]).items()})
 
@@ -84,11 +87,42 @@ def _read_layer(group: h5py.Group) -> Solved:
     return solved if "error" in solved.figures else _with_estimate(solved)
 
 
-def _read_grid(dataset: h5py.Dataset) -> SweepGrid:
+def read_grid(dataset: h5py.Dataset) -> SweepGrid:
     stored = json.loads(dataset[()])
     axes = tuple((name, tuple(values)) for name, values in stored["axes"])
     failures = tuple((point, reason) for point, reason in stored["failures"])
     return SweepGrid(axes, failures, stored["as_layers"])
+
+
+def write_grid(file: h5py.File, grid: SweepGrid) -> None:
+    file.create_dataset("sweep", data=json.dumps(vars(grid)))
+
+
+def write_layers(file: h5py.File, layers: Sequence[Solved], save_vertex: str) -> None:
+    for k, layer in enumerate(layers):
+        layer = without_vertex(layer) if save_vertex == "none" else layer
+        with_k3 = save_vertex == "all" or k == len(layers) - 1
+        _write_layer(file.create_group(f"layers/{k}"), layer, with_k3)
+
+
+@contextmanager
+def writing(path: Path, kind: str, layers: int) -> Iterator[h5py.File]:
+    """A result file with its header, which takes the place of `path` once it is whole."""
+    # HDF5 crashes the process if the disk fills up under it, so it only ever writes to memory.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:  # 1.10 has metadata checksums
+        file.attrs.update(
+            creator=_CREATOR,
+            format=FORMAT,
+            kind=kind,
+            layers=layers,
+            conventions=CONVENTIONS,
+            version=__version__,
+            **{f"{name}_version": version(name) for name in ("jax", "numpy", "h5py")},
+        )
+        yield file
+    with replacing(path) as partial:
+        partial.write_bytes(image.getbuffer())
 
 
 def write_result(result: Solved | SolvedRun, path: Path, save_vertex: str = "all") -> None:
@@ -101,36 +135,21 @@ def write_result(result: Solved | SolvedRun, path: Path, save_vertex: str = "all
     layers = layers_of(result)
     if is_traced(result) or any(layer.sigma.values.ndim != 4 for layer in layers):
         raise InputError("save one solution at a time, outside of jax.jit, jax.grad and jax.vmap")
-    # HDF5 crashes the process if the disk fills up under it, so it only ever writes to memory.
-    image = io.BytesIO()
-    with h5py.File(image, "w", libver=("v110", "v110")) as file:  # 1.10 has metadata checksums
-        file.attrs.update(
-            creator=_CREATOR,
-            format=FORMAT,
-            kind="run" if isinstance(result, SolvedRun) else "solution",
-            layers=len(layers),
-            conventions=CONVENTIONS,
-            version=__version__,
-            **{f"{name}_version": version(name) for name in ("jax", "numpy", "h5py")},
-        )
+    with writing(path, "run" if isinstance(result, SolvedRun) else "solution", len(layers)) as file:
         if isinstance(result, SolvedRun) and result.grid is not None:
-            file.create_dataset("sweep", data=json.dumps(vars(result.grid)))
-        for k, layer in enumerate(layers):
-            layer = without_vertex(layer) if save_vertex == "none" else layer
-            with_k3 = save_vertex == "all" or k == len(layers) - 1
-            _write_layer(file.create_group(f"layers/{k}"), layer, with_k3)
-    with replacing(path) as partial:
-        partial.write_bytes(image.getbuffer())
+            write_grid(file, result.grid)
+        write_layers(file, layers, save_vertex)
 
 
-def _checked_index(layer: int, count: int) -> int:
+def checked_index(layer: int, count: int) -> int:
     if not hasattr(layer, "__index__") or not -count <= operator.index(layer) < count:
         raise InputError(f"layer must be an integer from {-count} to {count - 1}, not {layer!r}")
     return operator.index(layer) % count
 
 
-def read_result(path: Path, layer: int | None) -> Solved | SolvedRun:
-    """What was saved, or one layer of it."""
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    """A result file of a format that is known. What goes wrong in the block is its damage."""
     try:
         with reading(path) as file:
             if file.attrs.get("creator") != _CREATOR:
@@ -140,12 +159,7 @@ def read_result(path: Path, layer: int | None) -> Solved | SolvedRun:
                     f"{path} has format {file.attrs['format']}, and this version reads up to "
                     f"{FORMAT}: upgrade keldysh-jax"
                 )
-            count = int(file.attrs["layers"])
-            if layer is not None or file.attrs["kind"] == "solution":
-                index = _checked_index(0 if layer is None else layer, count)
-                return _read_layer(file[f"layers/{index}"])
-            layers = tuple(_read_layer(file[f"layers/{k}"]) for k in range(count))
-            return SolvedRun(layers, _read_grid(file["sweep"]) if "sweep" in file else None)
+            yield file
     except (InputError, jax.errors.JaxRuntimeError):  # such as a device without memory
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -153,3 +167,14 @@ def read_result(path: Path, layer: int | None) -> Solved | SolvedRun:
             raise InputError(f"{path} is no HDF5 file: check the path, or copy it again") from None
         cause = " ".join(str(error).split())[:120]
         raise InputError(f"{path} is damaged ({cause}): copy it again, or repeat the run") from None
+
+
+def read_result(path: Path, layer: int | None) -> Solved | SolvedRun:
+    """What was saved, or one layer of it."""
+    with opened(path) as file:
+        count = int(file.attrs["layers"])
+        if layer is not None or file.attrs["kind"] == "solution":
+            index = checked_index(0 if layer is None else layer, count)
+            return read_layer(file[f"layers/{index}"])
+        layers = tuple(read_layer(file[f"layers/{k}"]) for k in range(count))
+        return SolvedRun(layers, read_grid(file["sweep"]) if "sweep" in file else None)

@@ -220,9 +220,13 @@ def test_answers_come_without_jax(commands, words, status):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
 def test_the_shipped_configs_are_accepted(commands, path, capsys):
     command = path.read_text().split("keldysh-jax ")[1].split()[0]
-    job = Job(command, load_config(path, [], command))
-    assert job.demand(job.sample()).peak > 0
-    if path.stem in ("flow", "parquet", "pt2"):
+    if command == "dmft":
+        assert commands.main(command, path, "--dry-run") == 0
+        assert "3 model(s) on SquareLattice" in capsys.readouterr().out
+    else:
+        job = Job(command, load_config(path, [], command))
+        assert job.demand(job.sample()).peak > 0
+    if path.stem in ("flow", "parquet", "pt2", "dmft"):
         assert commands.main("example", command) == 0
         assert capsys.readouterr().out == path.read_text()
 

@@ -14,6 +14,8 @@ SLOW = [pytest.mark.slow, pytest.mark.compile_bound]
 MARKS = {"sweep": [COARSE, pytest.mark.xdist_group("commands")]}
 # Where an optimiser stops is no part of a fit's result. The slope is zero within its σ of 0.015.
 RTOL_OF_A_FIT, ATOL_OF_THE_SLOPE = 1e-4, 5e-4
+# The program ends DMFT at a tolerance of 1e-2, where release 2 was 3e-4 from the fixed point.
+ATOL_OF_A_LOOP = 5e-4
 
 
 @pytest.mark.parametrize(
@@ -25,4 +27,5 @@ def test_a_part_prints_its_numbers(name):
     for key, expected in PRINTED[name].items():
         rtol = RTOL_OF_A_FIT if name == "fit" else 1e-6
         atol = ATOL_OF_THE_SLOPE if key == "slope" else 1e-9
+        atol = ATOL_OF_A_LOOP if name == "bethe_lattice" else atol
         np.testing.assert_allclose(found[key], expected, rtol=rtol, atol=atol, err_msg=key)

@@ -21,7 +21,11 @@ from keldysh_jax.options.solver_table import SOLVERS
 _NOT_RECORDED = ("output", "checkpoint_interval", "devices", "distributed")
 _INPUT_FILES = ("file", "data")  # the keys of a bath and of a fit
 
-LIMITS = ("fit.max_steps", *(f"{x.name}.{key}" for x in SOLVERS.values() for key in x.limits))
+LIMITS = (
+    "fit.max_steps",
+    "dmft.iterations",
+    *(f"{x.name}.{key}" for x in SOLVERS.values() for key in x.limits),
+)
 """They decide only when a run gives up. With another value, it is the same run."""
 
 _EXTRAS = ("save_vertex", "error_estimate", "observables", "overlay")
@@ -29,7 +33,8 @@ _EXTRAS = ("save_vertex", "error_estimate", "observables", "overlay")
 
 def is_extra(key: str, command: str) -> bool:
     """Whether a key only adds to the result, so that with another value the checkpoints hold."""
-    return key in _EXTRAS or key.partition(".")[0] in set(SOLVERS) - {command}
+    of_overlay = command != "dmft" and key.partition(".")[0] in set(SOLVERS) - {command}
+    return key in _EXTRAS or of_overlay
 
 
 def _digest(path: str) -> str:
@@ -41,7 +46,8 @@ def _digest(path: str) -> str:
 
 def identity(command: str, config: Config) -> Config:
     """The keys that bear on the result. An input file counts by its content, wherever it lies."""
-    left_out = {*_NOT_RECORDED, *COMMANDS} - {command, config["overlay"]}  # each has its section
+    used = {command, config.get("overlay"), config.get("solver")}  # each has its section
+    left_out = {*_NOT_RECORDED, *COMMANDS} - used
     kept = {key: deepcopy(value) for key, value in config.items() if key not in left_out}
     files = [(bath, "file") for bath in baths_of(kept["model"])] + [(kept.get("fit", {}), "data")]
     for section, key in files:

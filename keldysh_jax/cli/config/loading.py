@@ -1,6 +1,6 @@
 """Load, check, write and compare configs. `docs/configuration.md` lists the keys."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from keldysh_jax._util import validation
-from keldysh_jax.cli.config.schema import BATH_SHAPES, CONFIG
+from keldysh_jax.cli.config.schema import BATH_SHAPES, CONFIG, DMFT, DMFT_SHARED
 from keldysh_jax.cli.config.sweeps import at_point, has_orbitals, swept_parameters
 from keldysh_jax.cli.config.yaml_tree import MAX_DEPTH, Node, fold, parse
 from keldysh_jax.cli.tables.text_files import is_finite_number, read_text
@@ -22,6 +22,7 @@ from keldysh_jax.options.commands import (
 from keldysh_jax.options.declaration import REQUIRED, Options
 from keldysh_jax.options.fit import FitOptions
 from keldysh_jax.options.frequency_grid import GridOptions
+from keldysh_jax.options.lattice import LATTICES, DmftOptions, HubbardOptions
 from keldysh_jax.options.model import (
     INTERACTIONS,
     AndersonOptions,
@@ -32,7 +33,7 @@ from keldysh_jax.options.solver_table import SHARED_KEYS, SOLVERS, Solver
 
 Config = dict[str, Any]
 
-COMMANDS = (*SOLVERS, "fit")
+COMMANDS = (*SOLVERS, "fit", "dmft")
 MAX_BYTES = 100_000
 
 
@@ -55,24 +56,30 @@ def parse_config(text: str, path: Path, overrides: Sequence[str], command: str) 
     if isinstance(tree.value, dict):
         for override in overrides:
             tree = _overridden(tree, *_parse_override(override))
-    config = CONFIG("the config", tree)
+    config = (DMFT if command == "dmft" else CONFIG)("the config", tree)
     assert isinstance(tree.value, dict)
     for name, key in solver_of(command, config).keys.items():
-        if name in SHARED_KEYS and (name not in tree.value or tree.value[name].is_null):
+        is_shared = name in SHARED_KEYS and name in config
+        if is_shared and (name not in tree.value or tree.value[name].is_null):
             config[name] = key.default
     config["output"] = config["output"] or f"results/{command}"
-    _check(config, command)
+    if command == "dmft":
+        _check_dmft(config)
+    else:
+        _check(config, command)
     return config
 
 
 def solver_of(command: str, config: Config) -> Solver:
+    if command == "dmft":
+        return SOLVERS[config["solver"]]
     return SOLVERS[config["fit"]["method"] if command == "fit" else command]
 
 
 def values_for(solver: Solver, config: Config) -> Config:
     """The config's values of all keys that the solver takes."""
     values = config | config.get(solver.name, {})
-    return {name: values[name] for name in solver.keys}
+    return {name: values[name] for name in solver.keys if name in values}
 
 
 def overlay_of(config: Config) -> Config:
@@ -82,7 +89,7 @@ def overlay_of(config: Config) -> Config:
 
 
 def saves_checkpoints(command: str, config: Config) -> bool:
-    resumes = command == "fit" or SOLVERS[command].checkpoints != "nothing"
+    resumes = command not in SOLVERS or SOLVERS[command].checkpoints != "nothing"
     return resumes or bool(swept_parameters(config["model"]))
 
 
@@ -104,8 +111,8 @@ def differences(a: Config, b: Config) -> list[str]:
 
 def baths_of(model: Config) -> list[Config]:
     """The sections of all baths: the model's or each orbital's, and the leads' own."""
-    own = model["bath"] if isinstance(model["bath"], list) else [model["bath"]]
-    return list(filter(None, [*own, *(lead["bath"] for lead in model["leads"] or ())]))
+    own = model["bath"] if isinstance(model.get("bath"), list) else [model.get("bath")]
+    return list(filter(None, [*own, *(lead["bath"] for lead in model.get("leads") or ())]))
 
 
 class _Dumper(yaml.SafeDumper):
@@ -182,6 +189,18 @@ def _check(config: Config, command: str) -> None:
         _check_solver(SOLVERS[config["overlay"]], overlay_of(config), [], models[-1:])
 
 
+def _check_dmft(config: Config) -> None:
+    solver, swept = solver_of("dmft", config), swept_parameters(config["model"])
+    _check_kind("lattice", config["lattice"], "kind", LATTICES, parent="")
+    for end in min, max:
+        HubbardOptions.among(at_point(config["model"], {x: end(y) for x, y in swept.items()}))
+    DmftOptions.among(config["dmft"])
+    _refuse_unused_keys(solver, config, DMFT_SHARED)
+    if config["grid"]:
+        GridOptions.among(config["grid"])
+    _check_solver(solver, config | {"formalism": "keldysh"}, list(swept), [])
+
+
 def _check_solver(solver: Solver, config: Config, swept: list[str], models: list[Config]) -> None:
     """Also fill in the defaults of its section that depend on other keys."""
     options = solver.own_keys.among(values_for(solver, config))
@@ -192,12 +211,12 @@ def _check_solver(solver: Solver, config: Config, swept: list[str], models: list
             config[solver.name][name] = getattr(options, name)
 
 
-def _refuse_unused_keys(solver: Solver, config: Config) -> None:
-    for name, key in SHARED_KEYS.items():
+def _refuse_unused_keys(solver: Solver, config: Config, names: Iterable[str] = SHARED_KEYS) -> None:
+    for name, key in ((name, SHARED_KEYS[name]) for name in names):
         if name not in (*solver.keys, *solver.ignored) and config[name] != key.default:
             other = "" if key.default is None else f", or set it to {str(key.default).lower()}"
             raise InputError(f"{solver.name} cannot use the key {name}: remove it{other}")
-    if "devices" not in solver.keys and (config["distributed"] or {}).get("divide") == "vertex":
+    if "devices" not in solver.keys and (config.get("distributed") or {}).get("divide") == "vertex":
         raise InputError(
             f"{solver.name} solves each model in one process: set distributed.divide to points, "
             "which divides a sweep"
@@ -222,16 +241,20 @@ def _checked_models(model: Config, swept: dict[str, list[float]], formalism: str
 
 
 def _check_kind(
-    section: str, keys: Config, selector: str, groups: Mapping[str, type[Options]]
+    section: str,
+    keys: Config,
+    selector: str,
+    groups: Mapping[str, type[Options]],
+    parent: str = "model.",
 ) -> None:
     """A section must have the keys of the group that it selects, and no others."""
     kind = keys[selector]
     own = groups[kind].declared()
     for name, value in keys.items():
         if name in own and value is None and own[name].default is REQUIRED:
-            raise InputError(f"a {kind} {section} needs a {name}: set model.{section}.{name}")
+            raise InputError(f"a {kind} {section} needs a {name}: set {parent}{section}.{name}")
         if name not in (*own, selector) and value is not None:
-            raise InputError(f"a {kind} {section} has no {name}: remove model.{section}.{name}")
+            raise InputError(f"a {kind} {section} has no {name}: remove {parent}{section}.{name}")
     groups[kind].among(keys)
 
 

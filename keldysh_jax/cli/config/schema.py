@@ -31,6 +31,13 @@ from keldysh_jax.options.declaration import REQUIRED, Option, Options
 from keldysh_jax.options.fit import FitOptions
 from keldysh_jax.options.frequency_grid import GridOptions
 from keldysh_jax.options.hints import conversion
+from keldysh_jax.options.lattice import (
+    HUBBARD_PARAMETERS,
+    LATTICE_OBSERVABLES,
+    LATTICES,
+    DmftOptions,
+    HubbardOptions,
+)
 from keldysh_jax.options.model import (
     INTERACTIONS,
     PARAMETERS,
@@ -261,7 +268,7 @@ class Section:
             if given is not None and (not given.is_null or _is_its_word(option, given)):
                 values[name] = self.readers[name](name, given)
             elif option.default is REQUIRED:
-                example = "{U: 1.5}" if name == "model" else "..."
+                example = {"model": "{U: 1.5}", "lattice": "{kind: square}"}.get(name, "...")
                 raise node.error(f"{section} needs the key {name}: add '{name}: {example}'")
             elif given and given.value == "" and isinstance(option.default, int | float | str):
                 raise given.error(f"{name} has no value: give one, or remove the key")
@@ -276,7 +283,10 @@ class Section:
             return hint
         if self is IMPURITY and fold(typed) in map(fold, INTERACTION.options):
             return "a model with levels has it under model.interaction"
-        sections = dict([("the top level", CONFIG), *CONFIG.sections()])
+        if self is CONFIG and fold(typed) == "lattice":
+            return "a config with a lattice is for the command dmft"
+        root = DMFT if any(self is x for _, x in [("", DMFT), *DMFT.sections()]) else CONFIG
+        sections = dict([("the top level", root), *root.sections()])
         for home, section in sections.items():
             if hint := conversion(typed, section.options):
                 return f"under {home}, {hint}"
@@ -387,3 +397,45 @@ CONFIG = Section(
     fit=Section(FitFileOptions.declared() | FitOptions.declared()),
     distributed=Section(DistributedOptions.declared()),
 )
+
+
+def _hoppings(name: str, node: Node) -> list[list[float]]:
+    rows = node.value if isinstance(node.value, list) else []
+    if not rows or not all(isinstance(row.value, list) and len(row.value) > 1 for row in rows):
+        raise node.error(f"{name} must be rows such as [[1, 0, -1.0], [0, 1, -1.0]]")
+    return _list_of(_list_of(_number))(name, node)
+
+
+DMFT_SHARED = ("accuracy", "rung", "grid", "approximation")
+"""The solvers' keys that the top level of a lattice's config has."""
+
+_OF_OUTPUT = OutputOptions.declared()
+DMFT = Section(
+    {
+        "lattice": _inner("lattice", "The band", REQUIRED),
+        "model": _inner("hubbard", "The Hubbard model on it", REQUIRED),
+        "solver": Option(kinds.Choice(*SOLVERS), "The impurity solver", "heom"),
+    }
+    | {name: SHARED_KEYS[name] for name in DMFT_SHARED}
+    | {
+        "accuracy": SHARED_KEYS["accuracy"]._replace(
+            meaning="The [relative error](lattices.md#accuracy) to reach",
+            default=None,
+            unset="the solver's",
+        ),
+        "dmft": _inner("dmft", "The options of the loop", {}),
+    }
+    | {name: CONFIG.options[name] for name in _OF_SOLVERS}
+    | {name: _OF_OUTPUT[name] for name in ("output", "save_vertex")}
+    | {
+        "observables": _OF_OUTPUT["observables"]._replace(
+            kind=kinds.ListOf(kinds.Choice(*LATTICE_OBSERVABLES), or_one=True)
+        )
+    },
+    lattice=Section(_keys_of_any("kind", "The lattice", LATTICES), hoppings=_hoppings),
+    model=Section(HubbardOptions.declared(), **dict.fromkeys(HUBBARD_PARAMETERS, _sweepable)),
+    grid=Section(GridOptions.declared()),
+    dmft=Section(DmftOptions.declared()),
+    **{name: Section(SOLVERS[name].section) for name in _OF_SOLVERS},
+)
+"""The config of the command `dmft`."""

@@ -14,6 +14,7 @@ from keldysh_jax.errors import InputError
 from keldysh_jax.options.commands import check_sweep_size
 from keldysh_jax.options.declaration import REQUIRED, Option
 from keldysh_jax.options.kinds import Integer, Number, Switch
+from keldysh_jax.options.lattice import HUBBARD_PARAMETERS
 from keldysh_jax.options.model import PARAMETERS, SURROUNDINGS, KanamoriOptions, entry_name
 
 Section = dict[str, Any]
@@ -65,6 +66,8 @@ def _substituted(model: Section, swept: Swept) -> Section:
         changed = {x: swept(x, keys[x]) for x in numbers if isinstance(keys[x], list | dict)}
         return keys | {x: _in_array(x, keys[x], swept) for x in arrays} | changed
 
+    if "filling" in model:
+        return section(model, HUBBARD_PARAMETERS)
     if not has_orbitals(model):
         return section(model, PARAMETERS)
     inner = section(model["interaction"], (*KanamoriOptions.declared(),), ("matrix", "values"))

@@ -109,7 +109,7 @@ class OutputFolder:
         present = [path.name for path in entries(self.path)]
         needed = SUMMARY, *_products(self._command)
         foreign = [name for name in needed if name in present and name not in ours]
-        if self._config["overlay"] and OVERLAY in present and not has_overlay(summary):
+        if self._config.get("overlay") and OVERLAY in present and not has_overlay(summary):
             foreign.append(OVERLAY)
         needs_checkpoints = saves_checkpoints(self._command, self._config)
         if needs_checkpoints and checkpoint_folder.is_foreign(self.path / CHECKPOINTS):

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 import keldysh_jax as kj
 from keldysh_jax._util.atomic import replacing
-from keldysh_jax.api.solution import Run, Solution
+from keldysh_jax.api.solution import Solution
 from keldysh_jax.errors import InputError
 
 
@@ -21,7 +21,7 @@ def _write(figure: Any, path: Path) -> None:
         figure.savefig(partial, format=kind, dpi=130)
 
 
-def write_overview(result: Solution | Run, path: Path, overlay: Solution | None = None) -> None:
+def write_overview(result: Any, path: Path, overlay: Solution | None = None) -> None:
     _write(kj.plot.overview(result, exact=overlay), path)
 
 

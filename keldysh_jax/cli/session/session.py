@@ -1,5 +1,6 @@
 """One attempt at a run: solve or resume, and write what was reached."""
 
+import abc
 from functools import partial
 from typing import Any
 
@@ -34,32 +35,64 @@ def _described(demand: Demand) -> str:
     )
 
 
-def preview(command: str, config: Config) -> None:
-    """The memory estimate, as a YAML comment. A distributed config is not connected for this."""
-    job = Job(command, config | {"devices": None})
-    distributed = {} if job.deals_points else config["distributed"] or {}
-    local = jax.local_device_count(platform())
-    count = config["devices"] or (distributed.get("processes") or 1) * local
-    here = count <= local and not config["distributed"]
-    members = tuple(jax.devices(platform())[:count] if here else range(count))
-    demand = job.demand(job.sample(), Devices(members))
-    processes.say(f"# {_described(demand)}")
-    if here:
-        demand.require()
-
-
-class Session:
-    """Making one reads the input and checks the memory, and leaves the folder as it is."""
+class Attempt(abc.ABC):
+    """It keeps the folder's status true, however it ends."""
 
     def __init__(self, command: str, config: Config, folder: OutputFolder) -> None:
         self._command, self._config, self._folder = command, config, folder
-        self._job, self._checkpoints = Job(command, config), folder.path / CHECKPOINTS
+        self._checkpoints = folder.path / CHECKPOINTS
+
+    @abc.abstractmethod
+    def _solve_and_write(self) -> None:
+        """Before it raises a `ConvergenceError`, it writes that into the summary."""
+
+    def run(self) -> int:
+        """Return the exit status, or raise the error that decides it."""
+        folder = self._folder
+        processes.on_first(folder.begin)
+        try:
+            self._solve_and_write()
+        except ConvergenceError:
+            raise  # the summary has it
+        except Stopped as stop:
+            message = f"{stop} after a checkpoint: the same command resumes"
+            processes.on_first(lambda: folder.abandon("interrupted", message))
+            processes.say(message, error=True)
+            return 128 + stop.number
+        except BaseException as error:  # whatever it is, the status must not stay "running"
+            if processes.is_first():
+                cause = "stopped by Ctrl-C" if isinstance(error, KeyboardInterrupt) else str(error)
+                folder.abandon("interrupted", cause)
+            raise
+        return 0
+
+
+class Session(Attempt):
+    """Making one reads the input and checks the memory, and leaves the folder as it is."""
+
+    def __init__(self, command: str, config: Config, folder: OutputFolder) -> None:
+        super().__init__(command, config, folder)
+        self._job = Job(command, config)
         self._job.demand(self._job.sample()).require()  # a refusal need not wait for all points
         self._demand = self._job.demand(self._job.models)
         self._demand.require()
         if config["overlay"]:
             require_overlay(config, self._job.models[-1])
         self._overlay: Solution | None = None
+
+    @staticmethod
+    def preview(command: str, config: Config) -> None:
+        """The memory estimate, as a YAML comment. A distributed config is not connected."""
+        job = Job(command, config | {"devices": None})
+        distributed = {} if job.deals_points else config["distributed"] or {}
+        local = jax.local_device_count(platform())
+        count = config["devices"] or (distributed.get("processes") or 1) * local
+        here = count <= local and not config["distributed"]
+        members = tuple(jax.devices(platform())[:count] if here else range(count))
+        demand = job.demand(job.sample(), Devices(members))
+        processes.say(f"# {_described(demand)}")
+        if here:
+            demand.require()
 
     def _checkpointer(self) -> Checkpointer:
         solver, arrays = self._job.solver, None
@@ -129,6 +162,7 @@ class Session:
         self._write(sweep or reached, "failed", message=str(error))
 
     def _solve_and_write(self) -> None:
+        processes.say(f"{self._command}: {_described(self._demand)}")
         sweep = None
         try:
             result = self._solve()
@@ -148,24 +182,3 @@ class Session:
                 "the memory has run out: with more of it, the same command goes on from the last "
                 "checkpoint"
             ) from None
-
-    def run(self) -> int:
-        """Return the exit status, or raise the error that decides it."""
-        folder = self._folder
-        processes.on_first(folder.begin)
-        try:
-            processes.say(f"{self._command}: {_described(self._demand)}")
-            self._solve_and_write()
-        except ConvergenceError:
-            raise  # the summary has it
-        except Stopped as stop:
-            message = f"{stop} after a checkpoint: the same command resumes"
-            processes.on_first(lambda: folder.abandon("interrupted", message))
-            processes.say(message, error=True)
-            return 128 + stop.number
-        except BaseException as error:  # whatever it is, the status must not stay "running"
-            if processes.is_first():
-                cause = "stopped by Ctrl-C" if isinstance(error, KeyboardInterrupt) else str(error)
-                folder.abandon("interrupted", cause)
-            raise
-        return 0

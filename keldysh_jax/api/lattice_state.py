@@ -1,0 +1,138 @@
+"""What users get from `dmft`: the solved lattice, with its observables as members."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Float
+
+from keldysh_jax.api.solution import Solution
+from keldysh_jax.lattice import optics
+from keldysh_jax.lattice.dmft import checks_of
+from keldysh_jax.lattice.lattices import Lattice, require_crystal
+from keldysh_jax.lattice.solved import LatticeSolved, LatticeSweep, real_frequencies
+from keldysh_jax.result.verdicts import Checks
+from keldysh_jax.views import lattices as views
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class LatticeState(LatticeSolved):
+    """The paramagnetic DMFT solution of a Hubbard model. Its arrays are NumPy's.
+
+    Frequencies count from the chemical potential. A wave vector has its components along its last
+    axis, and its other axes come before those of the frequencies in a result.
+
+    Attributes:
+        model: the `lattice`, and `U`, `T`, `damping`, and `mu` or `filling` as they were given.
+        impurity: the `Solution` of the self-consistent Anderson model.
+        mu: the chemical potential, which is U/2 at half filling of a symmetric band.
+        filling: the electrons of both spins on each site.
+        figures: the estimated relative "error" with its parts, its "aim", and the "iterations".
+        errors: the numerical errors `mu`, `filling`, `Z`, `double_occupancy` and
+            `self_energy(nu)`, if DMFT has chosen the level of the hierarchy; else None.
+    """
+
+    impurity: Solution
+
+    @classmethod
+    def of(cls, solved: LatticeSolved) -> "LatticeState":
+        """The same data, with the members of this class."""
+        return cls(**vars(solved) | {"impurity": Solution.of(solved.impurity)})
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.model.lattice
+
+    @property
+    def resolved(self) -> bool:
+        """Whether the estimated error is within the accuracy. If not, there was a warning."""
+        return self.figures["error"] <= self.figures["aim"]
+
+    @property
+    def checks(self) -> Checks:
+        """The self-consistency, causality, the sum rule of A, and the whole error, by name."""
+        return checks_of(self)
+
+    @property
+    def Z(self) -> float:
+        """1/(1 − ∂ReΣᴿ/∂ν) at ν = 0. It is a quasiparticle's weight only in a Fermi liquid."""
+        return float(self.impurity.Z)
+
+    @property
+    def double_occupancy(self) -> float:
+        """⟨n↑n↓⟩ of one site."""
+        return float(self.impurity.double_occupancy)
+
+    def self_energy(self, nu: ArrayLike, *, imaginary: bool = False) -> Complex[np.ndarray, "..."]:
+        """Σᴿ(ν) with the Hartree term, or Σ(iν) if `imaginary`."""
+        return np.asarray(self.impurity.self_energy(nu, imaginary=imaginary))
+
+    def propagator(self, nu: ArrayLike, k: ArrayLike | None = None) -> Complex[np.ndarray, "..."]:
+        """The local Gᴿ(ν), or Gᴿ(k, ν) = 1/(ν + μ − ε_k − Σᴿ(ν))."""
+        zeta = self.zeta(real_frequencies("nu", nu))
+        if k is None:
+            return np.asarray(self.model.local(zeta))
+        band = require_crystal(self.lattice, "a function of k").dispersion(k)
+        return np.asarray(-1 / np.subtract.outer(band, zeta))
+
+    def spectral_function(
+        self, nu: ArrayLike, k: ArrayLike | None = None
+    ) -> Float[np.ndarray, "..."]:
+        """A = −ImGᴿ/π of one spin: the local A(ν), or A(k, ν)."""
+        return np.asarray(-self.propagator(nu, k).imag / np.pi)
+
+    def optical_conductivity(self, omega: ArrayLike) -> Float[np.ndarray, "..."]:
+        """The bubble's Reσ(Ω) along x, with both spins and e = ħ = a = 1."""
+        return optics.optical_conductivity(self, real_frequencies("omega", omega))
+
+    def optical_weight(self) -> float:
+        """π ⟨n_k ∂²ε_k/∂k_x²⟩_k, which by the f-sum rule is the integral of σ over Ω > 0."""
+        return optics.optical_weight(self)
+
+    def resistivity(self) -> float:
+        """1/σ(0). In two dimensions its unit is ħ/e².
+
+        Warns:
+            ResolutionWarning: if the error of Σ leaves it uncertain, as deep in an insulator.
+        """
+        return 1 / optics.dc_transport(self).conductivity
+
+    def thermopower(self) -> float:
+        """The Seebeck coefficient in k_B/e, for electrons of charge −e."""
+        return optics.dc_transport(self).thermopower
+
+    def to_xarray(self, nu: ArrayLike | None = None) -> "xarray.Dataset":
+        """Σ, the local G and A, and the printed numbers; at the loop's own nodes unless given."""
+        return views.dataset(self, nu)
+
+    def __repr__(self) -> str:
+        return views.state_table(self)
+
+
+class LatticeRun(LatticeSweep):
+    """A sweep's `layers`, one for each point that was solved. The last parameter is fastest."""
+
+    layers: tuple[LatticeState, ...]
+
+    @classmethod
+    def of(cls, sweep: LatticeSweep) -> "LatticeRun":
+        """The same data, with the members of this class and of `LatticeState`."""
+        return cls(tuple(map(LatticeState.of, sweep.layers)), sweep.grid)
+
+    @property
+    def final(self) -> LatticeState:
+        """The last layer."""
+        return self.layers[-1]
+
+    @property
+    def failures(self) -> list[tuple[dict[str, float], str]]:
+        """The points that have no layer: their parameters, and the reason."""
+        return [(self.grid.values_at(point), reason) for point, reason in self.grid.failures]
+
+    def to_xarray(self, nu: ArrayLike | None = None) -> "xarray.Dataset":
+        """`LatticeState.to_xarray` for all layers, with the swept parameters as first axes."""
+        return views.dataset(self, nu)
+
+    def __repr__(self) -> str:
+        return views.sweep_table(self)
