@@ -46,8 +46,9 @@ MEANINGS = {
 _DEPTH_SHARE = 0.2
 """Of the last tier's change, what further tiers add. Each leaves up to a sixth of the error."""
 
-_LEAST_SHARE, _LEAST_AT_EDGES = 0.5, 0.7
-"""The same for modes, which leave up to a third. A band's sharp end converges more slowly."""
+_LEAST_SHARE, _LEAST_IF_SEVERAL = 0.5, 0.7
+"""The same for modes, which leave up to a third. They leave more if they have to serve several
+sharp features: two Fermi steps, or the edges of a band."""
 
 _MOST_SHARE = 4.0  # for a mode that has gained next to nothing
 _BLUR = 1e-2  # of Δ: G is compared at this resolution where a band's end allows a bound state
@@ -109,7 +110,8 @@ def shares(model: Model, more: Outcome, fewer: Outcome) -> tuple[Any, float]:
     The first is the rest of a geometric series whose ratio is that of the misfits.
     """
     ratio = plain(more.misfit) / plain(fewer.misfit)
-    xp, least = library(ratio), _LEAST_AT_EDGES if has_edges(model) else _LEAST_SHARE
+    has_several = has_edges(model) or not in_equilibrium(model)
+    xp, least = library(ratio), _LEAST_IF_SEVERAL if has_several else _LEAST_SHARE
     return xp.clip(ratio / xp.maximum(1 - ratio, 1e-3), least, _MOST_SHARE), _DEPTH_SHARE
 
 
@@ -121,10 +123,17 @@ def _error(g: Green, samples: Samples, better: Outcome, worse: Outcome, share: A
     return Gap(share * library(relative).stack(changes).max(), share * sigma)
 
 
+def _of_the_fit(g: Green, samples: Samples, more: Outcome, fewer: Outcome, share: Any) -> Gap:
+    """Two poor fits may agree by accident, so the misfit is the least error."""
+    relative, sigma = _error(g, samples, more, fewer, share)
+    misfit = plain(more.misfit)
+    return Gap(library(relative + misfit).maximum(relative, misfit), sigma)
+
+
 def fit_error(model: Model, more: Outcome, fewer: Outcome) -> float:
     """The fit's part alone, from two levels of the same depth."""
     g, (share, _) = Green(as_arrays(model), more.sigma), shares(model, more, fewer)
-    return float(_error(g, sample(g), more, fewer, share).relative)
+    return float(_of_the_fit(g, sample(g), more, fewer, share).relative)
 
 
 def _checks(model: Model, top: Outcome, samples: Samples, scale: Any) -> dict[str, Any]:
@@ -158,7 +167,8 @@ def estimate(model: Model, top: Outcome, shallower: Outcome, fewer: Outcome) -> 
     on_rule = sample(g)
     pairs = (shallower, fewer), (top, shallower)
     factors = shares(model, shallower, fewer)
-    fit, depth = (_error(g, on_rule, *pair, x) for pair, x in zip(pairs, factors, strict=True))
+    fit = _of_the_fit(g, on_rule, shallower, fewer, factors[0])
+    depth = _error(g, on_rule, top, shallower, factors[1])
     samples, scale = Samples(*map(plain, on_rule)), _scale(model, top.sigma)
     solves = plain(top.unconverged) + plain(top.interpolation) / scale
     parts = {"fit": fit.relative, "depth": depth.relative, "solves": solves}
