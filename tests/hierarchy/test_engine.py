@@ -2,8 +2,10 @@
 
 A mode whose filling does not depend on the frequency is a bath site with Lindblad damping, and so
 is a flat part. Such a bath can be solved exactly, and one mode fills the hierarchy at depth 4.
+A second orbital's idle mode allows deeper tiers, so there the terminator is kept off by depth 5.
 """
 
+import dataclasses
 import itertools
 from functools import reduce
 
@@ -11,10 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from scipy import sparse
 
 import keldysh_jax as kj
 from keldysh_jax.solvers.hierarchy.bath.fit import fit_bath
+from keldysh_jax.solvers.hierarchy.liouville import dot as superfermions
+from keldysh_jax.solvers.hierarchy.liouville.generator import system_of, terminator
 from keldysh_jax.solvers.hierarchy.liouville.poles import pole_sum
 from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL, Truncation, sector
 from keldysh_jax.solvers.hierarchy.modes import Modes
@@ -131,8 +136,12 @@ def two_orbitals():
     return kj.Impurity(levels, U, field=0.3), site_modes(2, *bath), Lindblad(levels, U, 0.3, *bath)
 
 
+def solved(model, modes):
+    return steady_state(model, modes, DEPTH + model.orbitals - 1)
+
+
 def assert_propagators(model, modes, exact, spins):
-    state, n = steady_state(model, modes, DEPTH), model.orbitals
+    state, n = solved(model, modes), model.orbitals
     dot = exact.c[:, :-1]
     density = np.einsum("sbji,sajk,ki->sab", dot, dot, exact.rho, optimize=True)
     both = np.einsum("aij,ji->a", dot[0].mT @ dot[0] @ dot[1].mT @ dot[1], exact.rho)
@@ -153,7 +162,7 @@ def assert_propagators(model, modes, exact, spins):
 
 
 def assert_susceptibility(model, modes, exact, kind):
-    state = steady_state(model, modes, DEPTH)
+    state = solved(model, modes)
     chi = susceptibility(state, kind, shifts(model, modes, bosonic=True), 1e-5)
     found, wanted = np.moveaxis(chi(NU), 2, 0), exact.susceptibility(kind)
     np.testing.assert_allclose(found, wanted, atol=2e-5 * np.abs(wanted).max())
@@ -176,6 +185,16 @@ def test_static_susceptibilities():
     wanted = [exact.susceptibility(kind)[NU == 0][0] for kind in ("magnetic", "density")]
     found = static_susceptibilities(steady_state(model, modes, DEPTH))
     np.testing.assert_allclose(found, wanted, atol=1e-7)
+
+
+def test_static_susceptibilities_of_equal_spins_come_from_one_solve():
+    model, modes, _ = one_orbital(0.5)
+    R, K, flat = (x[:, :1] for x in (modes.retarded, modes.keldysh, modes.flat))
+    modes = Modes(modes.rates, R, K, flat, modes.shift[:1])
+    state = steady_state(model.with_numbers(field=0.0), modes, DEPTH)
+    assert state.is_spin_symmetric
+    apart = static_susceptibilities(dataclasses.replace(state, is_spin_symmetric=False))
+    np.testing.assert_allclose(static_susceptibilities(state), apart, atol=1e-7)
 
 
 def test_sigma_at_infinite_temperature_out_to_any_frequency():
@@ -233,6 +252,37 @@ def test_two_orbitals_with_any_interaction():
     model, modes, exact = two_orbitals()
     assert_propagators(model, modes, exact, spins=(1,))
     assert_susceptibility(model, modes, exact, "magnetic")
+
+
+@pytest.mark.slow
+@pytest.mark.compile_bound
+def test_the_derivative_in_the_interaction_of_a_free_orbital():
+    """It has an off-diagonal part, although the orbital's row of Σ vanishes."""
+    coupled, modes, _ = two_orbitals()
+    on_site = np.einsum("ab,ac,ad,ae->abcde", *[np.eye(2)] * 4)
+
+    def sigma(u):
+        model = kj.Impurity(coupled.levels, u * on_site[0] + 2 * on_site[1], field=0.3)
+        found = self_energy(solved(model, modes), shifts(model, modes), 1, 1e-6)
+        return jnp.stack([found.retarded(NU), found.keldysh(NU)])
+
+    step = 0.02
+    difference = (sigma(step) - sigma(-step)) / (2 * step)
+    np.testing.assert_allclose(jax.jvp(sigma, (0.0,), (1.0,))[1], difference, atol=2e-4)
+
+
+def test_the_terminator_of_a_fast_mode_is_the_master_equation_of_a_flat_band():
+    """A site of the width w and the coupling √(wδ) becomes a flat band δ as w → ∞."""
+    width, flat, filling, model = 1e7, 0.7, 0.2, kj.Anderson(U=3.0, eps_d=-1.0)
+    site = site_modes(1, -width + 0j, [np.sqrt(width * flat)] * 2, [filling] * 2, 0.0)
+    closure = jax.jit(terminator)(system_of(model, site))
+    rates = np.sort(np.linalg.eigvals(closure).real)
+    np.testing.assert_allclose(
+        rates, np.sort(-flat * superfermions.count(np.arange(16))), atol=1e-4
+    )
+    steady = scipy.linalg.null_space(closure, 1e-5)[:, 0]
+    c = superfermions.dot(1).left[0, 0]
+    np.testing.assert_allclose((c.T @ c @ steady)[0] / steady[0], filling, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from keldysh_jax._util.compiled_code import compiled
@@ -40,6 +41,8 @@ from keldysh_jax.solvers.hierarchy.liouville.sectors import (
 )
 from keldysh_jax.solvers.hierarchy.modes import Modes
 from keldysh_jax.solvers.hierarchy.steady_state import SteadyState
+
+_WEAK = 0.1  # of the other orbital's source
 
 
 def _adjoint(x: Complex[Array, "n n m"]) -> Complex[Array, "n n m"]:
@@ -153,6 +156,36 @@ def _assembled(
     )
 
 
+@compiled("the self-energy's sources")
+def _mixed(sources: Complex[Array, "2 state"]) -> tuple[list[Array], Float[Array, "2 2"]]:
+    """Two sources of which neither is weak, and the matrix that leads back to the given ones."""
+    sizes = jnp.linalg.norm(jax.lax.stop_gradient(sources), axis=1)
+    added = jnp.diag(sizes < _WEAK * sizes[::-1])[:, ::-1].astype(float)
+    return list((sources + added @ sources)[:, None]), jnp.eye(2) - added
+
+
+@compiled("the self-energy's poles")
+def _joined(parts: list[tuple[PoleSum, Array]], back: Float[Array, "2 2"]) -> tuple[PoleSum, Array]:
+    (f, of_f), (g, of_g) = parts
+    left, poles = jnp.hstack([f.left, g.left]), jnp.append(f.poles, g.poles)
+    mixing, right = block_diag(f.mixing, g.mixing), block_diag(f.right, g.right) @ back.T
+    return PoleSum(left, poles, mixing, right), (jnp.abs(back) @ jnp.stack([of_f, of_g])).max()
+
+
+def _projected(
+    A: Operator, found: _Vectors, shifts: Array, accuracy: ArrayLike
+) -> tuple[PoleSum, Float[Array, ""]]:
+    """The source of an orbital without interaction vanishes, and spans no space for its derivative.
+
+    So a weak source is projected as its sum with the other one, and each in a space of its own.
+    """
+    rest = found.readouts, shifts, accuracy, A.coefficients.unit
+    if len(found.sources) == 1:
+        return project(A, found.sources, *rest)
+    sources, back = _mixed(found.sources)
+    return _joined([project(A, source, *rest) for source in sources], back)
+
+
 def self_energy(
     state: SteadyState, shifts: Complex[Array, " shift"], spin: int = 0, accuracy: ArrayLike = 1e-4
 ) -> PoleSelfEnergy:
@@ -164,7 +197,7 @@ def self_energy(
     adding, creators = between(level, NEUTRAL, charges), entries(np.r_[a.mT, b], charges)
     found = _vectors(A, adding, creators, _on_the_dot(system.U, a[:, 0]), places, state.rho)
     A = Operator(A.sector, A.coefficients, places[:n], found.weights)
-    projected, error = project(A, found.sources, found.readouts, shifts, accuracy, system.unit)
+    projected, error = _projected(A, found, shifts, accuracy)
     return _assembled(
         system, np.asarray(spin), found.static, found.of_single_fermions, projected, error
     )

@@ -83,13 +83,23 @@ def susceptibility(
     return Susceptibility(chi if kind == "pairing" else chi.transposed(), error)
 
 
+@compiled("the static susceptibility")
+def _read(readouts: Vectors, responses: Vectors) -> Float[Array, "n n"]:
+    return (responses @ readouts.T).real
+
+
 def static_susceptibilities(
     state: SteadyState, tolerance: ArrayLike = TOLERANCE
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
     """χ_m(0) and χ_d(0) alone, from the solver of the steady state. They are NaN if it fails."""
+    A, magnetic, of_magnetic = _problem(state, "magnetic")
+    _, density, of_density = _problem(state, "density")
 
-    def static(kind: str) -> Float[Array, "n n"]:
-        A, sources, readouts = _problem(state, kind)
-        return jnp.stack([readouts @ stationary(A, x, tolerance)[0] for x in sources]).real
+    def responses(sources: Vectors) -> Vectors:
+        return jnp.stack([stationary(A, x, tolerance)[0] for x in sources])
 
-    return static("magnetic"), static("density")
+    if state.is_spin_symmetric:  # neither readout sees the response to the other's source
+        magnetic = density = responses(magnetic + density)
+    else:
+        magnetic, density = responses(magnetic), responses(density)
+    return _read(of_magnetic, magnetic), _read(of_density, density)
