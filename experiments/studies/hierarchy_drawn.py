@@ -8,12 +8,13 @@ import numpy as np
 
 import keldysh_jax as kj
 from experiments.studies.common import Record, Row, Study, below
-from keldysh_jax.green.dressed import Green
 from keldysh_jax.models.model import has_edges
 from keldysh_jax.solvers.hierarchy.accuracy.level import solve_level
 from keldysh_jax.solvers.hierarchy.accuracy.plan import Level
+from keldysh_jax.solvers.hierarchy.size import unknowns
 
 COUNT, AIM = 100, 1e-2
+_MOST_UNKNOWNS, _FEW_MODES = 500_000, 6
 _NU = np.union1d(np.linspace(-60, 60, 6001) + 1e-4, np.linspace(-1, 1, 801))
 
 
@@ -39,21 +40,44 @@ def drawn(seed: int) -> kj.Anderson:
     return kj.Anderson(U=U, **numbers)
 
 
-def distance(ours: Green, finer: Green) -> float:
-    """The larger of the relative errors of Gᴿ and Σᴿ, as `accuracy` bounds them."""
-    g, exact_g = (np.asarray(x(jnp.asarray(_NU)))[..., 1, 0] for x in (ours, finer))
-    sigma, exact = (np.asarray(x.sigma(np.append(_NU, np.inf)))[..., 0, 1] for x in (ours, finer))
-    scale = max(np.abs(exact - exact[:, -1:]).max(), 1.0)
+def _results(model: kj.Anderson, level: Level) -> tuple[np.ndarray, np.ndarray]:
+    """Σᴿ of each spin, with ν = ∞ last, and n↑, n↓ and the double occupancy."""
+    outcome = solve_level(model, level, AIM, with_chi=False)
+    assert outcome.unconverged < AIM / 4
+    sigma = np.asarray(outcome.sigma(np.append(_NU, np.inf)))[..., 0, 1]
+    return sigma, np.append(np.real(outcome.density), outcome.responses.doubly_occupied)
+
+
+def _finer(model: kj.Anderson, modes: int, depth: int) -> tuple[tuple[np.ndarray, ...], str]:
+    """The results with one more tier and one more mode, or one more for each end of a band.
+
+    If that level is too large, the next tier's change is found with few modes, and added.
+    """
+    more = modes + 1 + has_edges(model)
+    if unknowns(1, more, depth + 1) <= _MOST_UNKNOWNS:
+        return _results(model, Level(more, depth + 1)), "one level"
+    few = min(modes, _FEW_MODES)
+    levels = Level(more, depth), Level(few, depth + 1), Level(few, depth)
+    parts = zip(*(_results(model, level) for level in levels), strict=True)
+    return tuple(a + b - c for a, b, c in parts), "three levels"
+
+
+def distance(solution: kj.Solution, exact: np.ndarray, occupations: np.ndarray) -> float:
+    """The largest of the errors of Gᴿ, Σᴿ and the occupations, as `accuracy` bounds them."""
+    g = np.asarray(solution.g(jnp.asarray(_NU)))[..., 1, 0]
+    change = exact - np.asarray(solution.sigma(np.append(_NU, np.inf)))[..., 0, 1]
+    exact_g = 1 / (1 / g - change[:, :-1])
     return max(
-        np.abs(g - exact_g).max() / np.abs(exact_g).max(), np.abs(sigma - exact).max() / scale
+        np.abs(g - exact_g).max() / np.abs(exact_g).max(),
+        np.abs(change).max() / max(np.abs(exact - exact[:, -1:]).max(), 1.0),
+        np.abs(np.append(solution.occupation, solution.double_occupancy) - occupations).max(),
     )
 
 
 def compared(seed: int) -> Record:
-    """One model at the default accuracy, against one more tier and one more mode.
+    """One model at the default accuracy, against more modes and more depth.
 
-    A band with edges gets two more modes, one for each end. After a warning or a refusal nothing is
-    promised, so nothing is compared.
+    After a warning or a refusal nothing is promised, so nothing is compared.
     """
     model = drawn(seed)
     figures: dict[str, float | str] = {name: float(x) for name, x in model.numbers().items()}
@@ -71,14 +95,8 @@ def compared(seed: int) -> Record:
     figures |= {"N": modes, "L": depth, "stated": float(solution.figures["error"])}
     if any(warning.category is kj.ResolutionWarning for warning in caught):
         return Record(f"seed {seed}", figures | {"outcome": "warned"})
-    level = Level(modes + 1 + has_edges(model), depth + 1)
-    finer = solve_level(model, level, AIM / 2, with_chi=False)
-    found = max(
-        distance(solution.g, Green(solution.g.model, finer.sigma)),
-        np.abs(np.asarray(solution.occupation) - np.ravel(finer.density).real).max(),
-        abs(float(solution.double_occupancy) - float(finer.responses.doubly_occupied[0])),
-    )
-    figures["solves of the finer level"] = float(finer.unconverged)
+    finer, figures["finer"] = _finer(model, modes, depth)
+    found = distance(solution, *finer)
     return Record(f"seed {seed}", figures | {"found": found, "outcome": "solved"})
 
 
