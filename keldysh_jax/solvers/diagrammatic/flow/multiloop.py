@@ -9,11 +9,13 @@ three loops on these two equations are iterated together. `problem.State` gives 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from equinox.internal import unvmap_any
+from jaxtyping import Array, Bool, Float, Int
 
 from keldysh_jax._util.tracing import Scalar, replaced
 from keldysh_jax.green.linear import largest
@@ -50,30 +52,36 @@ class _Ingredients(NamedTuple):
     gamma: Blocks  # the parts of γ and Σ that the approximation feeds back
     sigma: Sigma
     G: Propagator
-    S: Propagator  # the single-scale propagator, ∂G/∂Λ at fixed Σ
     Pi: Bubble
     Gamma: Matrices
 
-    def close(self, line: Propagator) -> Sigma:
-        """−L(Γ, line)."""
+    def sigma_rate(self, d_sigma_tbar: Sigma | None = None) -> Sigma:
+        """Σ̇ = −L(Γ, S + GΣ̇_t̄G) + Σ̇_t̄. The part with GΣ̇_t̄G is Σ̇_t."""
         problem = self.problem
-        return problem.space.full_loop(problem.model.U, self.gamma, problem.rest, line)
+        line = _propagator_rate(problem, self.sigma, d_sigma_tbar)
+        closed = problem.space.full_loop(problem.model.U, self.gamma, problem.rest, line)
+        return closed if d_sigma_tbar is None else closed + d_sigma_tbar
 
 
 class _Series(NamedTuple):
     """The loop series up to order l."""
 
+    order: Int[Array, ""]
     total: Blocks  # γ̇⁽¹⁾ + … + γ̇⁽ˡ⁾
     term: Blocks  # γ̇⁽ˡ⁾
+    crossed: Blocks  # İ⁽¹⁾ + … + İ⁽ˡ⁻¹⁾
     memory: Any  # what the approximation hands from one order to the next
 
 
 class _Pass(NamedTuple):
     """One pass of Σ̇ through the loop series."""
 
-    d_sigma: Sigma
-    change: Float[Array, ""]  # of Σ̇ in this pass
-    unsettled: Float[Array, ""]  # what further passes would add; 0 once that is within tolerance
+    count: Int[Array, ""]
+    rate: State  # its γ̇ has all loops only in the final pass
+    leftovers: Leftovers
+    change: Float[Array, ""]  # of Σ̇ since the pass before
+    d_sigma_tbar: Sigma  # for the next pass
+    is_final: Bool[Array, ""]
 
 
 def _repeat(
@@ -82,8 +90,10 @@ def _repeat(
     """A while loop of at most `limit` passes that can be differentiated in both modes."""
 
     def body(value: T, _: None) -> tuple[T, None]:
-        """One pass, or none once it is done."""
-        return jax.lax.cond(done(value), lambda x: x, step, value), None
+        """One pass, or none once it is done. Under `vmap` only the outer branch saves work."""
+        goes_on = ~done(value)
+        once = partial(jax.lax.cond, goes_on, step, lambda x: x)
+        return jax.lax.cond(unvmap_any(goes_on), once, lambda x: x, value), None
 
     end, _ = jax.lax.scan(jax.checkpoint(body), start, None, limit)
     return end
@@ -94,15 +104,15 @@ def _size(x: Any) -> Float[Array, ""]:
     return largest(jax.lax.stop_gradient(x))
 
 
-def _propagator_rate(problem: Problem, sigma: Sigma, d_lam: float, d_sigma: Sigma) -> Propagator:
-    """The change of G with Λ and Σ. It is S for (1, 0), Ġ for (1, Σ̇), and GΣ̇G for (0, Σ̇)."""
+def _propagator_rate(problem: Problem, sigma: Sigma, d_sigma: Sigma | None) -> Propagator:
+    """Ġ = S + GΣ̇G. Without Σ̇ it is the single-scale propagator S, which is ∂G/∂Λ at fixed Σ."""
 
     def rate(nu: Float[Array, "*n"]) -> Array:
         """Its value [spin, *n, d, d], from the Dyson equation by forward differentiation."""
         _, change = jax.jvp(
             lambda lam, sigma: replaced(problem, lam=lam).propagator(sigma)(nu),
             (problem.lam, sigma),
-            (jnp.asarray(d_lam), d_sigma),
+            (jnp.ones(()), 0 * sigma if d_sigma is None else d_sigma),
         )
         return change
 
@@ -130,77 +140,84 @@ class FlowEquations:
         return self._multiloop(self._ingredients(problem, state), tolerances)
 
     def _ingredients(self, problem: Problem, state: State) -> _Ingredients:
-        """G, S, Π = GG and Γ = R + γ_a + γ_p + γ_t (Sec. I B)."""
+        """G, Π = GG and Γ = R + γ_a + γ_p + γ_t (Sec. I B)."""
         space, scheme = problem.space, self.approximation
         bare = space.bare(problem.model.U)
         gamma, sigma = scheme.projected(space, bare, state.gamma), scheme.feedback(state.sigma)
-        G, S = problem.propagator(sigma), _propagator_rate(problem, sigma, 1.0, 0 * sigma)
+        G = problem.propagator(sigma)
         Gamma = space.unpack(bare, problem.rest, scheme.other_channels(space, gamma), gamma)
-        return _Ingredients(problem, gamma, sigma, G, S, space.bubble(G), Gamma)
+        return _Ingredients(problem, gamma, sigma, G, space.bubble(G), Gamma)
 
     def _vertex_rate(
-        self, at: _Ingredients, d_sigma: Sigma, loops: int, tolerance: Scalar
+        self, at: _Ingredients, d_sigma: Sigma, loops: int | Int[Array, ""], tolerance: Scalar
     ) -> _Series:
         """γ̇ = Σₗ γ̇⁽ˡ⁾ for a given Σ̇, up to `loops` or to the first negligible order."""
         space, scheme = at.problem.space, self.approximation
-        dG = at.S
-        if self.katanin:
-            dG = _propagator_rate(at.problem, at.sigma, 1.0, scheme.feedback(d_sigma))
-        first, memory = scheme.first_loop(space, at.Gamma, at.Pi, space.bubble(at.G, dG))
+        fed_back = scheme.feedback(d_sigma) if self.katanin else None
+        dPi = space.bubble(at.G, _propagator_rate(at.problem, at.sigma, fed_back))
+        first, memory = scheme.first_loop(space, at.Gamma, at.Pi, dPi)
         term = space.pack(first)
-        series = _Series(term, term, memory)
-        if loops == 1:
+        series = _Series(jnp.ones((), int), term, term, space.zeros(), memory)
+        if self.loops == 1:
             return series
 
-        def add_loop(series: _Series) -> _Series:
+        def add_loop(last: _Series) -> _Series:
             """l → l + 1."""
-            dI = space.unpack(space.crossing(series.term))
-            order, memory = scheme.next_loop(space, at.Gamma, at.Pi, dI, series.memory)
+            dI = space.crossing(last.term)
+            order, memory = scheme.next_loop(space, at.Gamma, at.Pi, space.unpack(dI), last.memory)
             term = space.pack(order)
-            return _Series(added(series.total, term), term, memory)
+            total, crossed = added(last.total, term), added(last.crossed, dI)
+            return _Series(last.order + 1, total, term, crossed, memory)
 
-        def negligible(series: _Series) -> Bool[Array, ""]:
-            """Whether the last order was small against the sum."""
-            return _size(series.term) < tolerance * _size(series.total)
+        def is_complete(last: _Series) -> Bool[Array, ""]:
+            return (last.order >= loops) | (_size(last.term) < tolerance * _size(last.total))
 
-        return _repeat(add_loop, negligible, series, loops - 1)
+        return _repeat(add_loop, is_complete, series, int(self.loops) - 1)
 
-    def _sigma_corrections(self, at: _Ingredients, d_gamma: Blocks) -> tuple[Sigma, Sigma]:
-        """Σ̇_t̄ = −L(C_a + C_p, G) and Σ̇_t = −L(Γ, GΣ̇_t̄G), with the centre terms C = ΓΠİΠΓ."""
+    def _sigma_correction(self, at: _Ingredients, dI: Blocks) -> Sigma:
+        """Σ̇_t̄ = −L(C_a + C_p, G), with the centre terms C = ΓΠİΠΓ."""
         space, scheme = at.problem.space, self.approximation
-        left = scheme.product(space, space.unpack(space.crossing(d_gamma)) @ at.Pi, at.Gamma)
+        left = scheme.product(space, space.unpack(dI) @ at.Pi, at.Gamma)
         centre = space.pack(scheme.product(space, at.Gamma @ at.Pi, left))
-        d_sigma_tbar = space.loop.close_a_and_p(centre, at.G)
-        return d_sigma_tbar, at.close(_propagator_rate(at.problem, at.sigma, 0.0, d_sigma_tbar))
-
-    def _sigma_rate(self, at: _Ingredients, tolerances: Tolerances) -> _Pass:
-        """Σ̇ = −L(Γ, S) + Σ̇_t̄ + Σ̇_t, iterated with the γ̇ that stands in the centre terms.
-
-        That γ̇ has two loops fewer than the flow. The changes of Σ̇ fall geometrically, so the next
-        one follows from the last two.
-        """
-        one_loop, inner_loops = at.close(at.S), int(self.loops) - 2
-        if inner_loops < 1 or not self.corrections:
-            return _Pass(one_loop, jnp.zeros(()), jnp.zeros(()))
-
-        def next_pass(last: _Pass) -> _Pass:
-            """Σ̇ → γ̇ → Σ̇."""
-            d_gamma = self._vertex_rate(at, last.d_sigma, inner_loops, tolerances.loop).total
-            d_sigma_tbar, d_sigma_t = self._sigma_corrections(at, d_gamma)
-            d_sigma = one_loop + d_sigma_tbar + d_sigma_t
-            change = _size(d_sigma - last.d_sigma)
-            next_change = change * jnp.minimum(change / (last.change + 1e-300), 1)
-            allowed = tolerances.sigma_atol + tolerances.sigma_rtol * _size(d_sigma)
-            return _Pass(d_sigma, change, jnp.where(next_change < allowed, 0.0, next_change))
-
-        start = _Pass(one_loop, _size(one_loop), jnp.full((), jnp.inf, float))
-        return _repeat(next_pass, lambda last: last.unsettled == 0, start, self.iterations)
+        return space.loop.close_a_and_p(centre, at.G)
 
     def _multiloop(self, at: _Ingredients, tolerances: Tolerances) -> tuple[State, Leftovers]:
-        """Σ̇, and then γ̇ with that Σ̇ in Π̇."""
-        d_sigma, _, unsettled = self._sigma_rate(at, tolerances)
-        series = self._vertex_rate(at, d_sigma, int(self.loops), tolerances.loop)
-        return State(series.total, d_sigma), jnp.stack([_size(series.term), unsettled])
+        """Σ̇, and γ̇ with that Σ̇ in Π̇.
+
+        The centre terms need İ to two loops fewer than the flow, so the series stops one order
+        early until Σ̇ has settled. The changes of Σ̇ fall geometrically, so the next one follows
+        from the last two. All passes are one loop, so that each diagram is compiled once.
+        """
+        loops = int(self.loops)
+        if loops < 3 or not self.corrections:
+            d_sigma = at.sigma_rate()
+            series = self._vertex_rate(at, d_sigma, loops, tolerances.loop)
+            return State(series.total, d_sigma), jnp.array([_size(series.term), 0.0])
+
+        def next_pass(last: _Pass) -> _Pass:
+            """Σ̇_t̄ → Σ̇ → γ̇ → Σ̇_t̄."""
+            d_sigma = at.sigma_rate(last.d_sigma_tbar)
+            change = _size(d_sigma - last.rate.sigma)
+            next_change = change * jnp.minimum(change / (last.change + 1e-300), 1)
+            allowed = tolerances.sigma_atol + tolerances.sigma_rtol * _size(d_sigma)
+            has_settled = (last.count > 0) & (next_change < allowed)
+            is_final = has_settled | (last.count == self.iterations)
+            series = self._vertex_rate(at, d_sigma, loops - 1 + is_final, tolerances.loop)
+            correction = partial(self._sigma_correction, at)
+            return _Pass(
+                last.count + 1,
+                State(series.total, d_sigma),
+                jnp.stack([_size(series.term), jnp.where(has_settled, 0.0, next_change)]),
+                change,
+                jax.lax.cond(is_final, lambda _: last.d_sigma_tbar, correction, series.crossed),
+                is_final,
+            )
+
+        zero = State(at.problem.space.zeros(), jnp.zeros_like(at.sigma))
+        count = jnp.zeros((), int)
+        start = _Pass(count, zero, jnp.zeros(2), jnp.zeros(()), zero.sigma, jnp.array(False))
+        end = _repeat(next_pass, lambda last: last.is_final, start, self.iterations + 1)
+        return end.rate, end.leftovers
 
     def _all_loops(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
         """ẏ = (1 − ∂F/∂y)⁻¹ ∂F/∂Λ, the derivative of the parquet solution y = F(y)."""
@@ -219,7 +236,7 @@ def _second_order(problem: Problem, state: State) -> State:
     static, d_static = jax.jvp(
         lambda lam: hartree(replaced(problem, lam=lam)), (problem.lam,), (jnp.ones(()),)
     )
-    dG = _propagator_rate(problem, static, 1.0, d_static)
+    dG = _propagator_rate(problem, static, d_static)
     bare = space.unpack(space.bare(problem.model.U))
     d_gamma = space.pack(bare @ space.bubble(problem.propagator(static), dG) @ bare)
     return State(d_gamma, d_static + space.loop.close_a_and_p(state.gamma, dG))
