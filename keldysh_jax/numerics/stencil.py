@@ -78,14 +78,32 @@ def _result_type(table: Any, start: Any, *weights: Any) -> Any:
     return table.update(shape=(*start.shape[1:], table.shape[-1]), sharding=whole)
 
 
+def _batched(arguments: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[Array, int]:
+    """A batch of stencils is one stencil, whose points have a further axis."""
+    size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
+
+    def with_batch(k: int, place: int) -> Array:
+        if (axis := axes[k]) is not None:
+            return jnp.moveaxis(arguments[k], axis, place)
+        return jnp.repeat(jnp.expand_dims(arguments[k], place), size, place)
+
+    table, start = arguments[0], with_batch(1, 1)
+    if axes[0] is not None:  # the tables follow one another
+        table = with_batch(0, 0)
+        rows = table.shape[1] * table.shape[2]
+        start += rows * jnp.arange(size, dtype=start.dtype).reshape(-1, *[1] * (start.ndim - 2))
+        table = table.reshape(-1, *table.shape[2:])
+    return _patches.bind(*_varying_alike(table, start, with_batch(2, 2), with_batch(3, 2))), 0
+
+
 # JAX would transpose `_gather` into a scatter, which on the CPU is 15 times slower than `_spread`
 # and would be most of a gradient's cost. A primitive is the only way to replace a transpose while
-# keeping vmap and higher derivatives. All its other rules are those of `_gather`.
+# keeping vmap and higher derivatives. Its other derivatives are those of `_gather`.
 _patches = Primitive("patches")
 _patches.def_impl(jax.jit(_gather))
 _patches.def_abstract_eval(_result_type)
 mlir.register_lowering(_patches, mlir.lower_fun(_gather, multiple_results=False))
-batching.primitive_batchers[_patches] = lambda args, axes: (jax.vmap(_gather, axes)(*args), 0)
+batching.primitive_batchers[_patches] = _batched
 ad.defjvp(
     _patches,
     lambda d, _, start, across, along: _patches.bind(d, start, across, along),

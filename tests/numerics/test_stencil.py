@@ -46,6 +46,26 @@ def test_a_stencil_and_its_derivatives_equal_a_plain_sum(case):
         np.testing.assert_allclose(a, b, atol=1e-10)
 
 
+@pytest.mark.parametrize("axes", [(None, 1, None, None), (0, None, 3, None), (2, 0, 0, 1)])
+def test_the_gradient_of_a_batch_keeps_the_fast_transpose(case, axes):
+    start, (table, across, along) = case
+    pairs = [(start, start[:, ::-1]), *((x, x**2) for x in (table, across, along))]
+    batch = [x[0] if k is None else np.stack(x, k) for x, k in zip(pairs, axes, strict=True)]
+
+    def ours(start, table, across, along):
+        return Stencil(start, across, along).real(table)
+
+    def gradient(function):
+        return jax.jit(
+            jax.value_and_grad(lambda *x: jnp.sin(jax.vmap(function, axes)(*x)).sum(), 1)
+        )
+
+    for a, b in zip(gradient(ours)(*batch), gradient(brute_force)(*batch), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-10)
+    assert "scatter" in gradient(brute_force).lower(*batch).as_text()
+    assert "scatter" not in gradient(ours).lower(*batch).as_text()
+
+
 def test_a_stencil_and_its_gradient_work_under_shard_map(case):
     start, (table, across, along) = case
     mesh, P = jax.sharding.Mesh(jax.devices()[:1], ("point",)), jax.sharding.PartitionSpec
