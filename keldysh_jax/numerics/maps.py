@@ -87,10 +87,6 @@ class Clusters(NamedTuple):
         return 2 * self.weight @ jnp.log(self.reach / self.width)
 
 
-def _legs(omega: Float[Array, "*#n"], nu: Float[Array, "*#n"]) -> Float[Array, "2 *n"]:
-    return jnp.stack([nu - omega / 2, nu + omega / 2])
-
-
 class Map(eqx.Module):
     """φ(ν) ∝ Σₖ cₖ shape(ν/sₖ) + clusters. The k-th scale has the share cₖ ∝ k."""
 
@@ -111,20 +107,10 @@ class Map(eqx.Module):
         whole = np.pi / 2 + self.clusters.total()
         return (np.pi / 2 * broad + self.clusters.integral(nu)) / whole
 
-    def pair(self, omega: Float[Array, "*#n"], nu: Float[Array, "*#n"]) -> Float[Array, "*n"]:
-        """½[φ(ν − ω/2) + φ(ν + ω/2)], since at large ω a vertex has its structure at ν = ±ω/2."""
-        low, high = self(_legs(omega, nu))
-        return (low + high) / 2
-
     def slope(self, nu: Float[Array, "*n"]) -> Float[Array, "*n"]:
         """dφ/dν, up to a constant factor, as it is for the default shape."""
         broad = self._blend(lambda scale: scale / (nu**2 + scale**2))
         return broad if self.clusters is None else broad + self.clusters.slope(nu)
-
-    def density(self, omega: Float[Array, "*#n"], nu: Float[Array, "*#n"]) -> Float[Array, "*n"]:
-        """A smooth weight that is large where the nodes of `pair` are dense."""
-        low, high = self.slope(_legs(omega, nu))
-        return low + high
 
 
 def clustered(

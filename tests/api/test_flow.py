@@ -5,6 +5,8 @@ import pytest
 
 import keldysh_jax as kj
 from experiments.studies.common import chi
+from keldysh_jax.options.solvers import CommonOptions, FlowOptions
+from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
 
 MATSUBARA = {"formalism": "matsubara", "accuracy": "draft"}
 MODEL = kj.Anderson(U=1.2, T=0.1, eps_d=-0.1)
@@ -23,7 +25,8 @@ def parquet(model):
 def test_the_keldysh_delta_flow_reaches_parquet(standard):
     # At `draft` the grid's own error in Z is twice the 0.1% that is asked here.
     grid = kj.Grid(n_omega=33, n_nu=29, order="quintic")
-    run = kj.flow(standard.model, loops=8, save_at=[2, 4, 1], accuracy="draft", grid=grid)
+    options = {"accuracy": "draft", "grid": grid, "tolerance": 2e-3}
+    run = kj.flow(standard.model, loops=8, save_at=[2, 4, 1], **options)
     assert [float(x.model.delta) for x in run.layers] == [4, 2, 1]
     assert float(run.final.Z) == pytest.approx(float(standard.Z), rel=1e-3)
     assert chi(run.final) == pytest.approx(chi(standard), rel=1e-3)
@@ -60,6 +63,22 @@ def test_a_flow_starts_from_a_given_state():
     for initial in halfway, kj.GivenState(halfway.self_energy, vertex):
         run = kj.flow(MODEL, kj.InteractionFlow(start=0.5), initial=initial, **options)
         assert gap(run.final, parquet(MODEL)) < 5e-4
+
+
+@pytest.mark.parametrize(
+    ("formalism", "options", "n_nu"),
+    [
+        ("keldysh", {"loops": 2}, 47),
+        ("keldysh", {"loops": 1}, 39),
+        ("keldysh", {"loops": "inf"}, 39),
+        ("keldysh", {"approximation": "K2"}, 39),
+        ("matsubara", {"loops": 2}, 61),
+    ],
+)
+def test_only_flows_that_multiply_two_ridges_get_more_nodes(formalism, options, n_nu):
+    common = CommonOptions(formalism=formalism, accuracy="draft")
+    plan = make_plan(MODEL, common, regulator=kj.DeltaFlow(), flow=FlowOptions(**options))
+    assert plan.higher().higher().setup.resolution.sizes.nu == n_nu
 
 
 class Damping(kj.Regulator):

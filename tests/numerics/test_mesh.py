@@ -1,12 +1,15 @@
 import equinox as eqx
+import h5py
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import keldysh_jax as kj
+from keldysh_jax._util.hdf5 import read_tree, write_tree
+from keldysh_jax.green.axis import build_axis, describe_axis
 from keldysh_jax.numerics.interpolation import equidistant, interpolate, irregular
 from keldysh_jax.numerics.maps import Map, arctan, keldyshqft
-from keldysh_jax.solvers.diagrammatic.grid.mesh import Sizes, build_mesh
+from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh, Sizes, build_mesh
 
 
 @pytest.mark.parametrize("order", [2, 4, 6])
@@ -44,6 +47,21 @@ def test_nodes_are_distinct_matsubara_frequencies():
         assert omega[1] == 1 and (omega % 1 == 0).all() and (np.diff(omega) > 0).all()
         assert (np.diff(nu) > 0).all()
         assert ((nu[:, 7:-1] + omega[:, None] / 2) % 1 == 0.5).all()
+
+
+def test_nodes_at_the_centre_follow_their_coordinate_and_are_stored(tmp_path):
+    maps = (Map(np.array([0.5, 4.0]), arctan),) * 3
+    plain, centred = (
+        eqx.filter_jit(build_mesh)(Sizes(15, 13, 21, 4), maps, np.ones(()), np.zeros(()), False, x)
+        for x in (None, np.array(0.2))
+    )
+    np.testing.assert_allclose(centred.nu[0], plain.nu[0], rtol=1e-12)
+    assert (centred.nu[2:, 7] < plain.nu[2:, 7]).all()  # the first above ν = 0
+    with h5py.File(tmp_path / "mesh.h5", "w") as file:
+        write_tree(file, describe_axis(centred))
+        stored = build_axis(Mesh, read_tree(file))
+    x = eqx.filter_jit(Mesh.coordinate)(stored, stored.omega[:, None], stored.nu)
+    np.testing.assert_allclose(x, np.tile(np.linspace(-1, 1, 13), (7, 1)), atol=1e-12)
 
 
 @pytest.mark.parametrize("options", [{"n_nu": 20}, {"order": "cubik"}, {"nu_scales": [-1.0]}])

@@ -10,7 +10,7 @@ from keldysh_jax._util.monitor import Monitor
 from keldysh_jax._util.tracing import as_arrays, replaced
 from keldysh_jax.green.linear import largest
 from keldysh_jax.green.propagator import dynamic_part
-from keldysh_jax.options.solvers import CommonOptions
+from keldysh_jax.options.solvers import CommonOptions, FlowOptions
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
 from keldysh_jax.solvers.diagrammatic.flow.multiloop import FlowEquations, Tolerances
 from keldysh_jax.solvers.diagrammatic.methods.fixed_point import Limits, search_stepwise
@@ -26,7 +26,8 @@ pytestmark = pytest.mark.slow
 def point():
     """The problem at Δ = 1, its solution, and that solution's central difference in Δ."""
     model = kj.Anderson(U=1.2, T=0.1, eps_d=-0.1)
-    plan = make_plan(model, CommonOptions(accuracy="draft", grid=kj.Grid(n_omega=35, n_nu=33)))
+    grid = kj.Grid(n_omega=29, n_nu=27, n_sigma=61)  # with a multiloop flow's nodes and ridges
+    plan = make_plan(model, CommonOptions(rung=2, grid=grid), flow=FlowOptions())
     problem = prepare(as_arrays(model), plan.setup, None, as_arrays(kj.DeltaFlow()), np.ones(()))
 
     def solve(delta, start=None):

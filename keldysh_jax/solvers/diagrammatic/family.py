@@ -16,7 +16,7 @@ from keldysh_jax.green.formalisms import Formalism
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.models.model import Model
 from keldysh_jax.options.solver_table import solver_named
-from keldysh_jax.options.solvers import CommonOptions
+from keldysh_jax.options.solvers import CommonOptions, FlowOptions
 from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.solved import Solved, layers_of
 from keldysh_jax.solvers.diagrammatic.accuracy.checks import checks as checks
@@ -101,6 +101,7 @@ def demand(
         fermionic=is_iterated and APPROXIMATIONS[keywords.get("approximation", "full")].fermionic,
         particle_hole=not fitted,
         regulator=regulator,
+        flow=FlowOptions.among(keywords) if solver == "flow" else None,
     ).setup
     setup = replace(setup, devices=devices or setup.devices)
     if regulator is not None:

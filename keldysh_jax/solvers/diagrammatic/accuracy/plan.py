@@ -20,15 +20,17 @@ from keldysh_jax.models.regulators import Regulator, facts_along
 from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.options.frequency_grid import STENCIL_NODES
 from keldysh_jax.options.model import check_formalism
-from keldysh_jax.options.solvers import CommonOptions
+from keldysh_jax.options.solvers import CommonOptions, FlowOptions
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Sizes
 from keldysh_jax.solvers.diagrammatic.grid.resolution import Resolution, Scales
 from keldysh_jax.solvers.diagrammatic.grid.rungs import (
+    FIRST_FOR_MULTILOOP,
     PRESETS,
     RUNGS,
     Promise,
+    for_multiloop,
     promise,
     promise_of_error,
     without_fermionic_axis,
@@ -43,6 +45,7 @@ class Plan:
     setup: Setup
     rung: int
     options: CommonOptions
+    multiloop: bool = False  # whether it is a real-axis flow with K₃ and several loops
 
     @property
     def grid(self) -> Grid:
@@ -91,7 +94,8 @@ class Plan:
 
     def on_rung(self, rung: int) -> "Plan":
         fermionic = self.setup.packing.nodes > 1
-        return replace(self._with(_resolution(rung, self.options, fermionic)), rung=rung)
+        resolution = _resolution(rung, self.options, fermionic, self.multiloop)
+        return replace(self._with(resolution), rung=rung)
 
     def coarser(self) -> "Plan":
         """The plan of the error estimate, where there is no rung below to compare with."""
@@ -141,9 +145,11 @@ def _devices(count: int | None) -> Devices:
     return Devices(members if len(members) > 1 else ())
 
 
-def _resolution(rung: int, options: CommonOptions, fermionic: bool) -> Resolution:
+def _resolution(rung: int, options: CommonOptions, fermionic: bool, multiloop: bool) -> Resolution:
     """The rung's grid, with the parts that the user has chosen."""
     grid, preset = options.grid or Grid(), getattr(RUNGS[rung], options.formalism)
+    if multiloop and rung >= FIRST_FOR_MULTILOOP:
+        preset = for_multiloop(preset)
     omega, nu, sigma, order = preset.sizes if fermionic else without_fermionic_axis(preset.sizes)
     sizes = Sizes(
         grid.n_omega or omega,
@@ -151,7 +157,14 @@ def _resolution(rung: int, options: CommonOptions, fermionic: bool) -> Resolutio
         grid.n_sigma or sigma,
         STENCIL_NODES[grid.order] if grid.order else order,
     )
-    return Resolution(sizes, preset.panels, grid.shape)
+    return replace(preset, sizes=sizes, shape=grid.shape)
+
+
+def _is_multiloop(options: CommonOptions, flow: FlowOptions | None) -> bool:
+    """All loops at once are a derivative of parquet, and need only its nodes."""
+    if flow is None or options.formalism != "keldysh":
+        return False
+    return flow.approximation in ("full", "sbe") and flow.loops not in (1, "inf")
 
 
 def _checked_facts(model: Model, options: CommonOptions, regulator: Regulator | None) -> Facts:
@@ -206,6 +219,7 @@ def make_plan(
     fermionic: bool = True,
     particle_hole: bool = True,
     regulator: Regulator | None = None,
+    flow: FlowOptions | None = None,
     start: Solved | None = None,
 ) -> Plan:
     """Check that the model suits the options, and choose the shapes of its first rung.
@@ -214,6 +228,7 @@ def make_plan(
         fermionic: whether the vertex depends on its fermionic frequencies.
         particle_hole: False if anything but the model may break that symmetry.
         regulator: that of a flow, which may break the model's symmetries on the way.
+        flow: the options of that flow.
         start: the solution from which the solver begins.
     """
     facts = _checked_facts(model, options, regulator)
@@ -221,11 +236,13 @@ def make_plan(
     rung = _first_rung(model, options)
     if start is not None and not is_traced((model, start)):
         rung = _rung_after(start, options, rung)
-    resolution = _resolution(rung, options, fermionic)
+    multiloop = _is_multiloop(options, flow)
+    resolution = _resolution(rung, options, fermionic, multiloop)
     packing = _packing(facts, options, resolution.sizes, particle_hole)
     regulated = regulator is not None and regulator.sharp_at_zero
     features = _features(facts, options.formalism, regulated)
-    plan = Plan(Setup(packing, resolution, features, _devices(options.devices)), rung, options)
+    setup = Setup(packing, resolution, features, _devices(options.devices))
+    plan = Plan(setup, rung, options, multiloop)
     if plan.has_error_bars and not plan.climbs:
         plan.coarser()  # refuses a grid that is too small, before any work is done
     return plan

@@ -56,7 +56,7 @@ class BubbleRule(eqx.Module):
         nu, weights = even_rule(
             [0 * omega, nodes, edges - omega / 2, edges + omega / 2], mesh.spacing, omega / 2
         )
-        first, values = mesh.nu_weights(mesh.nu_map.pair(omega, nu), slab)
+        first, values = mesh.nu_weights(mesh.coordinate(omega, nu), slab)
         basis = dense((first, values * weights * live * mesh.unit), mesh.n_nu).swapaxes(1, 2)
         # ν = +∞ is the same node as ν = −∞.
         self.basis = devices.split(basis[:, :-1].at[:, INFINITY].add(basis[:, -1]))

@@ -22,7 +22,7 @@ from keldysh_jax._util.devices import Devices
 from keldysh_jax.green.channels import combine
 from keldysh_jax.numerics.interpolation import as_complex, as_real
 from keldysh_jax.numerics.stencil import Stencil
-from keldysh_jax.solvers.diagrammatic.diagrams.ridge import RidgeWeights, ridge_weights
+from keldysh_jax.solvers.diagrammatic.diagrams.ridge import ODD_SHARES, RidgeWeights, ridge_weights
 from keldysh_jax.solvers.diagrammatic.diagrams.ridge_projection import (
     projected_share,
     projection_weights,
@@ -57,12 +57,15 @@ def _for_all_moves(function: Callable[..., T], *arguments: list[Array]) -> list[
     return [jax.tree.map(lambda x, a=a, b=b: x[..., a:b], result) for a, b in pairwise(ends)]
 
 
-def _ridge_stencil(move: Move, weights: RidgeWeights, in_slabs: Stencil, mesh: Mesh) -> Stencil:
+def _ridge_stencil(
+    move: Move, weights: RidgeWeights, in_slabs: Stencil, mesh: Mesh, lines: int
+) -> Stencil:
     """A sum over all slabs of the source, from the stencils of the ridge's points in each slab."""
     ridge = move.ridge
     # The mean of the weights of the point's row and of its column, each counted from ν = 0.
     row_and_column = np.abs(move.points[1:, ridge.points] - (mesh.n_nu - 1) // 2)
     even, odd = (x[:, row_and_column].mean(1) for x in weights)
+    odd *= np.array([0, *ODD_SHARES[lines]])[ridge.distance, None]
     of_slab = jnp.moveaxis(jnp.where(ridge.beside[:, None], odd, even), -1, 0)
 
     # The even part is the mean over both signs of the source's ω, and the odd part half their
@@ -119,25 +122,25 @@ class Crossing(eqx.Module):
     packing: Packing = eqx.field(static=True)
     devices: Devices = eqx.field(static=True)
     slabs: int = eqx.field(static=True)
+    lines: int = eqx.field(static=True)  # of the ridge correction, on each side
 
-    def __init__(self, mesh: Mesh, packing: Packing, devices: Devices) -> None:
-        self.packing, self.devices, self.slabs = packing, devices, mesh.slabs
+    def __init__(self, mesh: Mesh, packing: Packing, devices: Devices, lines: int) -> None:
+        self.packing, self.devices, self.slabs, self.lines = packing, devices, mesh.slabs, lines
         self.tables, self.projections = [], []
-        if not moves(packing):
+        if not (plan := moves(packing, lines)):
             return
         slab = devices.deal(jnp.arange(mesh.slabs))
         weights = ridge_weights(mesh, slab)
         clusters = mesh.omega_map.clusters
         off_centre = clusters is not None and len(clusters.position) > 1
         fits = projection_weights(mesh, slab, devices) if off_centre else None
-        plan = moves(packing)
         where = [_source_frequencies(mesh, move, slab) for move in plan]
         sides = [jnp.asarray(move.side) for move in plan]
         values = _for_all_moves(lambda side, x: mesh.stencil(side, *x), sides, where)
         on_ridge = [x[1:, :, move.ridge.points] for x, move in zip(where, plan, strict=True)]
         in_slabs = _for_all_moves(partial(_in_every_slab, mesh), on_ridge)
         for move, its_values, its_slabs in zip(plan, values, in_slabs, strict=True):
-            tables = _Tables(its_values, _ridge_stencil(move, weights, its_slabs, mesh))
+            tables = _Tables(its_values, _ridge_stencil(move, weights, its_slabs, mesh, lines))
             self.tables.append(jax.tree.map(lambda x: devices.split(x, x.ndim - 2), tables))
             projection = None if fits is None else _projection(mesh, move, fits, tables.missed)
             self.projections.append(devices.split(projection))
@@ -164,7 +167,7 @@ class Crossing(eqx.Module):
         whole = tuple(x[: self.slabs] for x in self.devices.share(gamma))  # the one bulk transfer
         result = [jnp.zeros_like(x) for x in gamma]
         for move, tables, fits in zip(
-            moves(self.packing), self.tables, self.projections, strict=True
+            moves(self.packing, self.lines), self.tables, self.projections, strict=True
         ):
             parts = self.packing.parted(self._moved(whole, move, tables, fits), move.blocks)
             for k, part in zip(move.blocks, parts, strict=True):

@@ -16,6 +16,14 @@ from keldysh_jax.numerics.interpolation import Weights
 from keldysh_jax.numerics.quadrature import even_rule, rule
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Mesh
 
+ODD_SHARES = {1: (1.0,), 2: (2.0, -0.5)}
+"""How the missing first moment is spread over one or two lines on each side of the diagonal.
+
+Samples 1/k of the tail act right on a smooth function if ½ is added at k = 1. A product of two
+tails also needs Σ(1/k)² to be π², which cancels the even parts of two retarded ridges. One line
+gives 5.8, and two with the same first moment give 8.9.
+"""
+
 
 class RidgeWeights(NamedTuple):
     """The weight of the source's slab k in the row of the i-th node ν ≥ 0, or of its mirror."""
@@ -42,8 +50,8 @@ def _node_masses(mesh: Mesh, slab: Int[Array, " slab"]) -> Float[Array, "slab no
     """mⱼ = ∫dν ρ(ν) bⱼ(ν), the weights of the node sum at the finite nodes."""
     omega, nu = mesh.omega[slab, None], mesh.nu[slab, 1:-1]
     fine = even_rule([nu[:, nu.shape[1] // 2 :], 2 * nu[:, -1:]], mesh.spacing, omega / 2)
-    basis = mesh.nu_weights(mesh.nu_map.pair(omega, fine.points), slab[:, None])
-    mass = fine.weights * mesh.nu_map.density(omega, fine.points)
+    basis = mesh.nu_weights(mesh.coordinate(omega, fine.points), slab[:, None])
+    mass = fine.weights * mesh.density(omega, fine.points)
     return _basis_integrals(basis, mass, mesh.n_nu)[:, 1:-1]
 
 
@@ -61,7 +69,7 @@ def ridge_weights(mesh: Mesh, slab: Int[Array, " slab"]) -> RidgeWeights:
 
     def moments(points: Array, mass: Array) -> Float[Array, "2 slab i k"]:
         """The zeroth and the first moment of each Bₖ, from a rule with these points and masses."""
-        x, centre = mesh.nu_map.pair(omega, points), mesh.nu_map.pair(omega, rows)
+        x, centre = mesh.coordinate(omega, points), mesh.coordinate(omega, rows)
         distance = jnp.abs(x - centre) * (mesh.n_nu - 1) / 2
         basis, size = mesh.omega_weights(points - rows), mesh.slabs + 1
         both = [_basis_integrals(basis, y, size) for y in (mass, mass * distance / 2)]
@@ -70,10 +78,10 @@ def ridge_weights(mesh: Mesh, slab: Int[Array, " slab"]) -> RidgeWeights:
     offsets = mesh.omega + mesh.spacing / 2
     fine = rule([nu, rows + offsets, rows - offsets], mesh.spacing, omega / 2)
     masses = _node_masses(mesh, slab)
-    exact = moments(fine.points, fine.weights * mesh.nu_map.density(omega, fine.points))
+    exact = moments(fine.points, fine.weights * mesh.density(omega, fine.points))
     missed = exact - moments(nu, masses[:, None])
 
     own = masses[:, middle:, None]
     # A node that is no Matsubara frequency can have no weight, and then needs no correction.
-    slight = 0.03 * mesh.spacing * mesh.nu_map.density(omega, rows)
+    slight = 0.03 * mesh.spacing * mesh.density(omega, rows)
     return RidgeWeights(*(missed * own / (own**2 + slight**2)))

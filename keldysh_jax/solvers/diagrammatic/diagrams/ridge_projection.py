@@ -55,9 +55,9 @@ def projection_weights(
         row = row[:, None]
         outside = 2 * nu[:, :: nu.shape[1] - 1]
         points, weights = rule([nu, outside, row + mesh.omega, row - mesh.omega[1:]], 0.0)
-        stencils = mesh.nu_weights(mesh.nu_map.pair(omega, points), slab[:, None])
+        stencils = mesh.nu_weights(mesh.coordinate(omega, points), slab[:, None])
         basis = dense(stencils, mesh.n_nu)[..., 1:-1]
-        weighted = (basis * (weights * mesh.nu_map.density(omega, points))[..., None]).mT
+        weighted = (basis * (weights * mesh.density(omega, points))[..., None]).mT
         overlap = weighted @ basis
         exact, sampled = (_source_basis(mesh, row - x) for x in (points, nu))
         return overlap, weighted @ exact - overlap @ sampled
@@ -71,6 +71,6 @@ def projection_weights(
     along_row = jnp.concatenate([lower_rows, upper_rows], 1)
     along_column = at_opposite_omega(along_row.swapaxes(1, 2))
 
-    sharpness = mesh.nu_map.density(omega, nu)[..., None] ** 4
+    sharpness = mesh.density(omega, nu)[..., None] ** 4
     row_share = sharpness[:, :, None] / (sharpness[:, :, None] + sharpness[:, None])
     return row_share * along_row + (1 - row_share) * along_column

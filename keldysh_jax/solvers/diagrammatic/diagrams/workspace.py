@@ -88,7 +88,7 @@ class Workspace(eqx.Module):
         self.line = Rule(*(x / stretch for x in line_rule(model, axis, followed)))
         self.mesh = replaced(mesh, unit=mesh.unit / stretch)
         self.bubble = BubbleRule(self.mesh, setup.unpacking, devices, edges)
-        self.crossing = Crossing(mesh, packing, devices)
+        self.crossing = Crossing(mesh, packing, devices, 1 + setup.resolution.resolves_diagonal)
         self.loop = LoopRule(self.mesh, packing, devices, edges, real_part)
         self.setup, may_bind = setup, has_edges(model) and not mesh.imaginary
         self.has_bound_state = has_bound_state(model, resonances) if may_bind else jnp.array(False)

@@ -4,7 +4,7 @@ Everything here is in units of `Mesh.unit`. In Matsubara at T > 0 that unit is 2
 frequencies are integers and fermionic ones half-integers, and the nodes are such frequencies.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -26,6 +26,22 @@ class Sizes(NamedTuple):
     order: int
 
 
+_CENTRE_ENDS = 7.0
+"""Beyond this ω, in level widths, the nodes leave ν = 0, since both lines of a bubble are small."""
+
+
+def _on_the_legs(
+    function: Callable[[Array], Array], centre: Array | None, omega: Array, nu: Array
+) -> Array:
+    """½[f(ν − ω/2) + f(ν + ω/2)], mixed with the share `centre` of f(ν)."""
+    places = [nu - omega / 2, nu + omega / 2] + ([] if centre is None else [nu + 0 * omega])
+    values = function(jnp.stack(places))
+    mean = (values[0] + values[1]) / 2
+    if centre is None:
+        return mean
+    return mean + centre / (1 + (omega / _CENTRE_ENDS) ** 2) * (values[2] - mean)
+
+
 class Mesh(SigmaAxis):
     """The self-energy's axis, and the two of the vertex: the bosonic ω, and ν at each ω.
 
@@ -36,6 +52,7 @@ class Mesh(SigmaAxis):
     nu_map: Map
     omega: Float[Array, " slabs"]
     nu: Float[Array, "slabs n_nu"]
+    centre: Float[Array, ""] | None = None  # the share of the ν nodes that stay around ν = 0
 
     @property
     def extent(self) -> Float[Array, ""]:
@@ -53,6 +70,14 @@ class Mesh(SigmaAxis):
     def sizes(self) -> Sizes:
         return Sizes(2 * self.slabs + 1, self.n_nu, len(self.sigma), self.order)
 
+    def coordinate(self, omega: Float[Array, "*#n"], nu: Float[Array, "*#n"]) -> Float[Array, "*n"]:
+        """That of the ν nodes. At large ω a vertex has its structure at ν = ±ω/2."""
+        return _on_the_legs(self.nu_map, self.centre, omega, nu)
+
+    def density(self, omega: Float[Array, "*#n"], nu: Float[Array, "*#n"]) -> Float[Array, "*n"]:
+        """A smooth weight that is large where the ν nodes are dense."""
+        return 2 * _on_the_legs(self.nu_map.slope, self.centre, omega, nu)
+
     def omega_weights(self, omega: Float[Array, "*n"]) -> Weights:
         """Stencils over the slabs, and one more node at ∞.
 
@@ -67,7 +92,7 @@ class Mesh(SigmaAxis):
         order = min(self.order, self.n_nu // 2 * 2)
         if not self.imaginary:
             return equidistant((x + 1) / 2 * (self.n_nu - 1), self.n_nu, order)
-        return irregular(x, self.nu_map.pair(self.omega[:, None], self.nu), slab, order)
+        return irregular(x, self.coordinate(self.omega[:, None], self.nu), slab, order)
 
     def stencil(
         self, side: ArrayLike, omega: Float[Array, "*n"], *nus: Float[Array, "*n"]
@@ -76,7 +101,7 @@ class Mesh(SigmaAxis):
         first, weights = self.omega_weights(omega)
         slab = first + jnp.arange(self.order, dtype=jnp.int32).reshape(-1, *[1] * first.ndim)
         weights = jnp.where(slab < self.slabs, weights, 0)  # γ vanishes at ω = ∞
-        coordinates = self.nu_map.pair(omega, jnp.stack(nus))
+        coordinates = self.coordinate(omega, jnp.stack(nus))
         return self.slab_stencil(side, jnp.minimum(slab, self.slabs - 1), weights, *coordinates)
 
     def slab_stencil(
@@ -106,7 +131,12 @@ def _on_matsubara_frequencies(
 
 
 def build_mesh(
-    sizes: Sizes, maps: Sequence[Map], unit: Array, spacing: Array, imaginary: bool
+    sizes: Sizes,
+    maps: Sequence[Map],
+    unit: Array,
+    spacing: Array,
+    imaginary: bool,
+    centre: Array | None = None,
 ) -> Mesh:
     """Place the nodes of the maps for (ω, ν, Σ). n_nu = 2 leaves only the nodes at ±∞."""
     omega_map, nu_map, sigma_map = maps
@@ -118,11 +148,23 @@ def build_mesh(
 
     omega = jnp.append(0.0, placed(invert(omega_map, even_steps(sizes.omega)), 1.0, True))
     column = omega[:, None]
-    nu = invert(lambda v: nu_map.pair(column, v), even_steps(sizes.nu) + 0 * column)
+    nu = invert(
+        lambda v: _on_the_legs(nu_map, centre, column, v), even_steps(sizes.nu) + 0 * column
+    )
     # If ω/2πT is even, ν = 0 is no Matsubara frequency. That node is kept all the same, so that
     # the axis is symmetric and has one length in all slabs.
     nu = whole_axis(placed(nu, (1 + column % 2) / 2, False), middle=sizes.nu > 2)
     sigma = whole_axis(placed(invert(sigma_map, even_steps(sizes.sigma)), 0.5, True))
     return Mesh(
-        unit, spacing, sigma_map, sigma, sizes.order, imaginary, omega_map, nu_map, omega, nu
+        unit,
+        spacing,
+        sigma_map,
+        sigma,
+        sizes.order,
+        imaginary,
+        omega_map,
+        nu_map,
+        omega,
+        nu,
+        centre,
     )

@@ -24,6 +24,9 @@ from keldysh_jax.solvers.diagrammatic.grid.peaks import (
 _COARSER = 0.75
 """The share of the nodes in an error estimate, which at order 4 triples the error."""
 
+CENTRE = 1 / 6
+"""The share of a multiloop flow's ν nodes that stay at ν = 0, where the two ridges cross."""
+
 
 @dataclass(frozen=True)
 class Resolution:
@@ -32,6 +35,7 @@ class Resolution:
     sizes: Sizes
     panels: int  # of the fine rule, on each side of the Fermi level
     shape: Shape = arctan
+    resolves_diagonal: bool = False  # of K₃; see `rungs.for_multiloop`
 
     def coarser(self) -> "Resolution":
         """The grid of the error estimate."""
@@ -200,7 +204,9 @@ def mesh_for(
         return build_mesh(sizes, maps, unit, discrete.astype(float), imaginary)
 
     peaks = structure(model, resonances)
-    omega, nu, sigma = _spacings(model, resonances, sizes, imaginary)
+    centre = jnp.asarray(CENTRE, float) if resolution.resolves_diagonal else None
+    on_the_legs = sizes if centre is None else sizes._replace(nu=round((1 - CENTRE) * sizes.nu))
+    omega, nu, sigma = _spacings(model, resonances, on_the_legs, imaginary)
     if not imaginary:
         # Interpolating across the thermal rounding at ω = 0, when a flow changes its mesh, would
         # break the FDT. So the innermost nodes are as dense as they will be at the flow's end.
@@ -219,4 +225,4 @@ def mesh_for(
         count = _CLUSTERS_AT_EDGES if edges else _CLUSTERS_OFF_CENTRE if off_centre else 1
         moving = edges and sizes.nu == 2
         maps = [_real_axis_map(*axis, sizes, count, moving) for axis in axes]
-    return build_mesh(sizes, maps, unit, discrete.astype(float), imaginary)
+    return build_mesh(sizes, maps, unit, discrete.astype(float), imaginary, centre)

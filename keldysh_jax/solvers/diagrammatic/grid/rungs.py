@@ -1,10 +1,10 @@
 """The sequence of grids, and the rungs and tolerances with which an accuracy is sought."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from keldysh_jax.options.solvers import LOOSEST, PRESET_ERRORS
 from keldysh_jax.solvers.diagrammatic.grid.mesh import Sizes
-from keldysh_jax.solvers.diagrammatic.grid.resolution import Resolution
+from keldysh_jax.solvers.diagrammatic.grid.resolution import CENTRE, Resolution
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,22 @@ def without_fermionic_axis(sizes: Sizes) -> Sizes:
     return Sizes(3 * sizes.omega, 2, 2 * sizes.sigma - 1, 6)
 
 
+FIRST_FOR_MULTILOOP = 2
+"""On the rungs below, a flow's error is as much that of its cubic stencils."""
+
+
+def for_multiloop(resolution: Resolution) -> Resolution:
+    """A rung's grid for a real-axis flow of several loops.
+
+    Its Σ̇ reads K₃ at ν′ = ν, which parquet's Σ never does. There the ridges of both vertices of a
+    bubble coincide, and the node sum over their product converges only as n_ν⁻³. It is worst at
+    ν = 0, where the ridges along ν′ = ν and ν′ = −ν cross, and at large ν, where the nodes are too
+    sparse for either. So a fifth more nodes go to ν = 0, and the ridge correction takes two lines.
+    """
+    sizes = resolution.sizes._replace(nu=2 * round(resolution.sizes.nu // 2 / (1 - CENTRE)) + 1)
+    return replace(resolution, sizes=sizes, resolves_diagonal=True)
+
+
 @dataclass(frozen=True)
 class Promise:
     """An error of Σᴿ, relative to max|Σᴿ − Σ(∞)|, and what is expected to reach it."""
@@ -40,13 +56,13 @@ class Promise:
     error: float
     rung: int
     tolerance: float  # of the parquet iteration
-    flow_tolerance: float  # of one step of the flow
+    flow_tolerance: float  # of one step, by its estimate of fourth order; it is taken at the fifth
 
 
 PRESETS = {
-    "draft": Promise(PRESET_ERRORS["draft"], rung=1, tolerance=1e-2, flow_tolerance=2e-3),
-    "standard": Promise(PRESET_ERRORS["standard"], rung=3, tolerance=4e-4, flow_tolerance=2e-4),
-    "fine": Promise(PRESET_ERRORS["fine"], rung=5, tolerance=2e-5, flow_tolerance=1e-5),
+    "draft": Promise(PRESET_ERRORS["draft"], rung=1, tolerance=1e-2, flow_tolerance=5e-3),
+    "standard": Promise(PRESET_ERRORS["standard"], rung=3, tolerance=4e-4, flow_tolerance=5e-4),
+    "fine": Promise(PRESET_ERRORS["fine"], rung=5, tolerance=2e-5, flow_tolerance=3e-5),
 }
 
 

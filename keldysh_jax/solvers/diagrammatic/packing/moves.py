@@ -19,9 +19,13 @@ from keldysh_jax.solvers.diagrammatic.packing.packing import Packing
 class Ridge(NamedTuple):
     """The points of a move that take the ridge correction."""
 
-    points: Int[np.ndarray, " r"]  # where the source's ω is 0, and on the real axis one node off
-    beside: Bool[np.ndarray, " r"]  # which of them are one node off
+    points: Int[np.ndarray, " r"]  # where the source's ω is 0, and on the real axis beside that
+    distance: Int[np.ndarray, " r"]  # from the ridge, in nodes
     mirror: Lookup | None  # from the source at ω to the source at −ω, if only one side is read
+
+    @property
+    def beside(self) -> Bool[np.ndarray, " r"]:
+        return self.distance > 0
 
 
 class Move(NamedTuple):
@@ -64,7 +68,9 @@ def _mirror(
     return Lookup(index, beside[:, None] * real, beside[:, None] * imag)
 
 
-def _move(packing: Packing, blocks: list[int], channel: str, source: str, points: Points) -> Move:
+def _move(
+    packing: Packing, blocks: list[int], channel: str, source: str, points: Points, lines: int
+) -> Move:
     """Read the channel `source` at points of `channel`."""
     matrix = conversion(channel, source)
     omega = matrix[0] @ signed(points, packing.nodes)  # the source's ω = ±ν ± ν′, counted in nodes
@@ -72,23 +78,27 @@ def _move(packing: Packing, blocks: list[int], channel: str, source: str, points
     side = np.where(omega < 0, len(sides) - 1, 0)
 
     # On the imaginary axis a ridge has no odd 1/ω tail, so it needs no line beside it.
-    ridge = np.flatnonzero(np.abs(omega) <= (0 if packing.formalism.imaginary else 1))
+    ridge = np.flatnonzero(np.abs(omega) <= (0 if packing.formalism.imaginary else lines))
     beside, mirror = omega[ridge] != 0, None
     if len(sides) == 1 and beside.any():
         mirror = _mirror(packing, blocks, matrix[0], points[:, ridge], beside)
-    return Move(tuple(blocks), source, matrix, points, sides, side, Ridge(ridge, beside, mirror))
+    distance = np.abs(omega[ridge]).astype(int)
+    return Move(tuple(blocks), source, matrix, points, sides, side, Ridge(ridge, distance, mirror))
 
 
 @cache
-def moves(packing: Packing) -> list[Move]:
+def moves(packing: Packing, lines: int) -> list[Move]:
     """Two moves, one from each other channel, for each group of blocks that store the same points.
 
-    Another channel vanishes where ν or ν′ is infinite, so the edges need none.
+    Another channel vanishes where ν or ν′ is infinite, so the edges need none. The ridge
+    correction takes this many `lines` on each side of the ridge.
     """
     found = []
     for blocks in packing.groups():
         channel, stored = packing.flavours.blocks[blocks[0]].channel, packing.blocks[blocks[0]]
         inner = stored.points[:, stored.edges :]
         if inner.size:
-            found += [_move(packing, blocks, channel, r, inner) for r in LEGS if r != channel]
+            found += [
+                _move(packing, blocks, channel, r, inner, lines) for r in LEGS if r != channel
+            ]
     return found
