@@ -25,6 +25,20 @@ def test_code_is_dropped_only_near_the_limit(most, calls, monkeypatch):
     assert len(cleared) == calls
 
 
+def test_what_was_compiled_ahead_serves_other_values_of_those_shapes():
+    traces = []
+
+    @compiled_code.compiled("it")
+    def doubled(x):
+        traces.append(x.shape)
+        return {"y": 2 * x}
+
+    doubled.ahead(np.zeros(3))
+    assert traces == [(3,)]
+    assert doubled(jax.device_put(np.ones(3)))["y"].tolist() == [2, 2, 2] and traces == [(3,)]
+    assert doubled(np.ones(2))["y"].tolist() == [2, 2] and traces == [(3,), (2,)]
+
+
 def test_a_new_process_runs_the_code_that_it_has(tmp_path):
     """The first process patches a formula of the package. The second must not inherit that."""
     program = """

@@ -4,9 +4,12 @@ On a CPU each compiled kernel takes memory maps of its own. Linux allows a proce
 XLA crashes beyond that, which is after some thirty solvers or grids.
 """
 
+import ctypes
 import functools
+import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -92,7 +95,24 @@ def _split(tree: Any) -> tuple[Any, list[jax.Array]]:
     return hollow, list(filter(eqx.is_array, leaves))
 
 
-def _built(function: Callable, arguments: tuple, runs_once: bool, donates: bool) -> Callable:
+def _return_freed_memory() -> None:
+    """glibc keeps what each thread has freed, which after the compiler is hundreds of MB."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
+
+
+def _in_the_background(jitted: Any, arrays: list[jax.Array]) -> Callable:
+    """The function for arrays like these. It is traced here, and compiled by another thread."""
+    thread = ThreadPoolExecutor(1)
+    executable = thread.submit(jitted.lower(*arrays).compile)
+    thread.submit(_return_freed_memory)
+    thread.shutdown(wait=False)
+    return lambda *arrays: executable.result()(*arrays)
+
+
+def _built(
+    function: Callable, arguments: tuple, runs_once: bool, donates: bool, ahead: bool
+) -> Callable:
     """A jitted function from the arguments' arrays to the result."""
     compilation_cache.turn_on()
     hollow, arrays = _split(arguments)
@@ -108,7 +128,9 @@ def _built(function: Callable, arguments: tuple, runs_once: bool, donates: bool)
     if platform() == "cpu" and jax.device_count("cpu") == 1:
         # Otherwise a NumPy array in the place of JAX's would compile once more.
         options["in_shardings"] = jax.device_put(0.0).sharding
-    jitted = jax.jit(flat, donate_argnums=tuple(donated), **options)
+    jitted: Callable = jax.jit(flat, donate_argnums=tuple(donated), **options)
+    if ahead:
+        jitted = _in_the_background(jitted, arrays)
 
     def call(arrays: list[jax.Array]) -> Any:
         outputs = jitted(*arrays)
@@ -121,6 +143,8 @@ def compiled(
     what: str, *, runs_once: bool = True, donates: bool = False
 ) -> Callable[[Function], Function]:
     """`eqx.filter_jit` for a function with positional arguments, which a user waits for.
+
+    Its `ahead(*arguments)` has another thread compile it for arguments of those shapes.
 
     Args:
         what: its name in a progress bar.
@@ -136,20 +160,24 @@ def compiled(
             options: dict[str, Any] = {"compiler_options": compiler_options(runs_once)}
             return eqx.filter_jit(function, **options)
 
+        def ready(*arguments: Any, ahead: bool = False) -> Callable:
+            leaves, structure = jax.tree.flatten(arguments)
+            shapes = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
+            if (key := (call, platform(), structure, shapes)) not in _ready:
+                _listener.get()(what)
+                _ready[key] = _built(function, arguments, runs_once, donates, ahead)
+            return _ready[key]
+
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            leaves, structure = jax.tree.flatten(arguments)
-            arrays = list(filter(eqx.is_array, leaves))
+            arrays = list(filter(eqx.is_array, jax.tree.leaves(arguments)))
             if is_traced(()):  # within a jit
                 return nested(*arguments)
             if any(map(is_tracer, arrays)):
                 return (with_options(platform()) if _is_forward.get() else nested)(*arguments)
-            shapes = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
-            if (key := (call, platform(), structure, shapes)) not in _ready:
-                _listener.get()(what)
-                _ready[key] = _built(function, arguments, runs_once, donates)
-            return _ready[key](arrays)
+            return ready(*arguments)(arrays)
 
+        call.ahead = functools.partial(ready, ahead=True)  # type: ignore[attr-defined]
         return call
 
     return decorate
@@ -161,6 +189,7 @@ def make_room() -> None:
     if time.monotonic() - _looked < _SECONDS:
         return
     _looked = time.monotonic()
+    _return_freed_memory()
     with suppress(OSError, ValueError):  # other systems have neither file
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST * limit:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import keldysh_jax as kj
+from keldysh_jax._util.monitor import Monitor
 from keldysh_jax._util.tracing import replaced
 from keldysh_jax.errors import DivergenceError
 from keldysh_jax.observables.samples import samples_of
@@ -45,11 +46,19 @@ def spoiled(solution, real=0.0, keldysh=0.0, damping=0.0, acausality=0.0, solver
     )
 
 
+class Reports(Monitor):
+    def __init__(self):
+        self.lines = []
+
+    def report(self, stage, **figures):
+        self.lines.append((stage, figures))
+
+
 class Script:
     """A solver that gives, on each rung in turn, a list of layers that may end in an error."""
 
     def __init__(self, *outcomes):
-        self.outcomes, self.calls = list(outcomes), []
+        self.outcomes, self.calls, self.monitor = list(outcomes), [], Reports()
 
     def __call__(self, plan, start, prefix):
         self.calls.append((plan.rung, prefix, start is not None))
@@ -60,13 +69,14 @@ class Script:
             yield Reached(layer, samples_of(layer), 0.0)
 
     def run(self, model, accuracy="draft", most_nodes=np.inf, **options):
-        def require_memory(setup):
+        def require_memory(setup, below):
+            assert len(below) == len(self.calls)
             if setup.resolution.sizes.nu > most_nodes:
                 raise kj.InputError("it needs 99 GB")
 
         plan = make_plan(model, CommonOptions(accuracy=accuracy, **options))
         try:
-            return climb(self, plan, require_memory)
+            return climb(self, plan, require_memory, self.monitor)
         finally:
             assert not self.outcomes, "the climb ended early"
 
@@ -81,6 +91,27 @@ def test_each_rung_starts_from_the_last_under_names_of_its_own(good):
     (solution,) = script.run(good.model)
     assert script.calls == [(1, "", False), (2, "rung2-", True), (3, "rung3-", True)]
     assert solution.recipe.rung == 3
+    (first, coarse), (second, fine) = script.monitor.lines
+    assert (first, second, fine["aim"]) == ("rung 1", "rung 2", 5e-3)
+    assert coarse["error"] > 3 * fine["error"] > 3 * 5e-3
+
+
+def test_a_climb_ends_once_its_trend_misses_the_aim(good):
+    with pytest.raises(kj.ConvergenceError, match="on rung 3, so not even the highest.*kj.heom"):
+        Script(*(spoiled(good, x) for x in (0.4, 0.27, 0.18))).run(good.model)
+    # A slow beginning is no trend yet, and a fast one is followed.
+    script = Script(*(spoiled(good, x) for x in (0.2, 0.18, 0.05)), good)
+    assert script.run(good.model)[0].recipe.rung == 4
+
+
+@pytest.mark.parametrize("second", ["slow", "diverged"])
+def test_beyond_the_validated_couplings_two_rungs_are_a_trend(second, good, monkeypatch):
+    monkeypatch.setattr("keldysh_jax.solvers.diagrammatic.accuracy.climb.method_error", lambda _: 1)
+    script = Script(spoiled(good, 0.2), spoiled(good, 0.15) if second == "slow" else DIVERGED)
+    with pytest.raises(kj.ConvergenceError, match="on rung 2, so not even the highest.*kj.heom"):
+        script.run(good.model)
+    script = Script(spoiled(good, 0.2), spoiled(good, 0.05), good)
+    assert script.run(good.model)[0].recipe.rung == 3
 
 
 def test_a_number_needs_two_rungs_that_agree(good):

@@ -58,6 +58,15 @@ def test_processes_on_one_host_share_its_memory(platform, monkeypatch):
         memory.require_memory(setup, "parquet")
 
 
+def test_a_climb_counts_what_the_rungs_below_have_left(monkeypatch):
+    coarse, fine = (setup_for(kj.Grid(n_omega=n, n_nu=n)) for n in (41, 55))
+    alone = memory.estimate(fine, "flow", 3, 5)
+    monkeypatch.setattr("keldysh_jax._util.memory._host_memory", lambda: 1.15 * alone)
+    memory.require_memory(fine, "flow", 3, 5)
+    with pytest.raises(kj.InputError, match="this run needs about"):
+        memory.require_memory(fine, "flow", 3, 5, below=[coarse])
+
+
 def chain(orbitals, field=0.0):
     levels = 0.1 * (np.eye(orbitals, k=1) + np.eye(orbitals, k=-1))
     return kj.Impurity(levels=levels, interaction=kj.Kanamori(U=1.0, J=0.1), T=0.1, field=field)

@@ -14,6 +14,7 @@ from keldysh_jax.numerics.grid import Grid
 from keldysh_jax.options.solvers import CommonOptions, ParquetOptions
 from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.solved import Solved
+from keldysh_jax.solvers.diagrammatic.accuracy.attempts import Solver
 from keldysh_jax.solvers.diagrammatic.accuracy.climb import climb, coarse_start
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import Plan, make_plan
 from keldysh_jax.solvers.diagrammatic.accuracy.stages import (
@@ -44,6 +45,13 @@ def _is_near(a: Model, b: Model) -> bool:
     first, second = plain_numbers(a), plain_numbers(b)
     distance = max(abs(value - second.get(name, math.inf)) for name, value in first.items())
     return distance < 0.2 * float(width(b))
+
+
+def _without_iteration(solve: Solver, plan: Plan, progress: bool | Monitor | None) -> Solved:
+    """The climb of a solver that has no steps to report."""
+    with watching(progress) as monitor:
+        (solution,) = climb(solve, plan, partial(require_memory, solver="pt2"), monitor)
+    return solution
 
 
 def hartree(
@@ -91,9 +99,7 @@ def hartree(
             sigma = start.sigma.on(problem.space.mesh, packing.spin.spins)
         yield as_reached(as_layer(problem, first_order(problem, sigma), {}), recipe, model)
 
-    with watching(progress):
-        (solution,) = climb(solve, plan, partial(require_memory, solver="pt2"))
-    return solution
+    return _without_iteration(solve, plan, progress)
 
 
 def pt2(
@@ -129,9 +135,7 @@ def pt2(
         problem = _problem(model, plan)
         yield as_reached(as_layer(problem, second_order(problem), {}), recipe, model)
 
-    with watching(progress):
-        (solution,) = climb(solve, plan, partial(require_memory, solver="pt2"))
-    return solution
+    return _without_iteration(solve, plan, progress)
 
 
 def parquet(
@@ -218,5 +222,5 @@ def parquet(
         fits = partial(require_memory, solver="parquet")
         if not is_traced((model, start)) and not (start and _is_near(start.model, model)):
             start = coarse_start(partial(solve, monitor), plan, start)
-        (solution,) = climb(partial(solve, monitor), plan, fits)
+        (solution,) = climb(partial(solve, monitor), plan, fits, monitor)
     return solution

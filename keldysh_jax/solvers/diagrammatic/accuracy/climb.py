@@ -6,9 +6,11 @@ stop if it is small enough, or if something stands in the way; else go one rung 
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple, NoReturn, Protocol
 
+from keldysh_jax._util.monitor import Monitor
 from keldysh_jax._util.tracing import is_traced
 from keldysh_jax.errors import (
     ConvergenceError,
@@ -17,9 +19,11 @@ from keldysh_jax.errors import (
     ValidityWarning,
     warn,
 )
+from keldysh_jax.options.solvers import VALIDATED
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.accuracy.attempts import Attempt, Solver, attempt
 from keldysh_jax.solvers.diagrammatic.accuracy.estimate import MEANINGS
+from keldysh_jax.solvers.diagrammatic.accuracy.method_error import method_error
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import Plan
 from keldysh_jax.solvers.diagrammatic.accuracy.validity import what_works
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Setup
@@ -27,14 +31,18 @@ from keldysh_jax.solvers.diagrammatic.grid.peaks import BOUND_STATE
 from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS, RUNGS
 from keldysh_jax.solvers.validated_range import warn_beyond_range
 
-MemoryCheck = Callable[[Setup], None]
-"""Raises `InputError` for a setup that does not fit."""
+
+class MemoryCheck(Protocol):
+    def __call__(self, setup: Setup, *, below: Sequence[Setup]) -> None:
+        """Raise `InputError` for a setup that does not fit beside what those below it have left."""
+
 
 GROSS = 0.05
 """With an error this large, a solution on a grid that we chose is refused."""
 
 _LEAST_GAIN = 1.5  # over two rungs; even a method of first order gains more
 _NO_GAIN = 0.9  # of one rung
+_DOUBT = 2  # the factor by which a trend may overstate the error of the highest rung
 _BEYOND_THE_GRID = 5  # a violation this many times the grid's error is the method's
 _BEYOND_ROUNDING = 5e-3  # a smaller error may stall for numerical reasons
 
@@ -43,10 +51,13 @@ class Obstacle(NamedTuple):
     """Why a climb ends short of its aim."""
 
     advice: str
-    stalled: bool = False  # finer grids were tried, and did not help
+    from_trend: bool = False  # finer grids were tried, and helped too little
+    stalled: bool = False  # or not at all
 
 
-def climb(solve: Solver, plan: Plan, require_memory: MemoryCheck) -> tuple[Solved, ...]:
+def climb(
+    solve: Solver, plan: Plan, require_memory: MemoryCheck, monitor: Monitor
+) -> tuple[Solved, ...]:
     """The layers of the first rung that keeps the plan's promise, or else of the last that works.
 
     Under jit, vmap and grad no value can be looked at, so the rung is fixed, nothing is raised,
@@ -62,6 +73,9 @@ def climb(solve: Solver, plan: Plan, require_memory: MemoryCheck) -> tuple[Solve
     while not _keeps_promise(attempts[-1]):
         if obstacle := _obstacle(attempts, require_memory):
             break
+        last = attempts[-1]
+        if last.error > last.plan.promise.error:  # and not only still to be compared
+            monitor.refining(last.plan.rung, last.error, last.plan.promise.error)
         attempts.append(_next_attempt(solve, attempts))
 
     result = _last_that_worked(attempts)
@@ -102,6 +116,26 @@ def _keeps_promise(last: Attempt) -> bool:
     return last.error <= last.plan.promise.error
 
 
+def _errors(attempts: list[Attempt]) -> list[float]:
+    """Those that show a trend. A first rung that is compared with none has another kind."""
+    return [one.error for one in (attempts[1:] if attempts[-1].plan.compares_rungs else attempts)]
+
+
+def _is_out_of_reach(attempts: list[Attempt]) -> bool:
+    """Whether the highest rung would miss the aim, even at the better of the last two gains.
+
+    A coarse grid may gain little until it resolves a peak, so a trend takes three rungs. Beyond the
+    validated couplings the method itself amplifies the grid's error, and two are enough.
+    """
+    errors, plan = _errors(attempts)[-3:], attempts[-1].plan
+    reached = [one.layers[-1].solved for one in attempts if one.layers]
+    is_strong = bool(reached) and method_error(reached[-1]) > VALIDATED
+    if len(errors) < (2 if is_strong else 3):
+        return False
+    gain = max(coarse / fine for coarse, fine in pairwise(errors))
+    return errors[-1] > _DOUBT * plan.promise.error * gain ** (len(RUNGS) - 1 - plan.rung)
+
+
 def _has_stalled(attempts: list[Attempt]) -> bool:
     """Whether two rungs in a row have diverged, or have together gained next to nothing.
 
@@ -110,8 +144,7 @@ def _has_stalled(attempts: list[Attempt]) -> bool:
     plan = attempts[-1].plan
     if [one.error for one in attempts[-2:]] == [math.inf, math.inf]:
         return True
-    # The first rung is compared with none, so its estimate is of another kind.
-    errors = [one.error for one in (attempts[1:] if plan.compares_rungs else attempts)]
+    errors = _errors(attempts)
     is_costly = plan.rung > PRESETS["standard"].rung
     if is_costly and len(errors) >= 2 and errors[-1] > max(_NO_GAIN * errors[-2], _BEYOND_ROUNDING):
         return True
@@ -146,12 +179,16 @@ def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle 
     # Hartree and PT2 keep causality and Kramers–Kronig exactly, so only their grid can fail.
     is_only_the_grid = last.error < math.inf and not last.worst.solved.recipe.is_iterated
     if _has_stalled(attempts) and not is_only_the_grid:
-        first = attempts[0].plan.rung
-        return Obstacle(f"Climbing from rung {first} to {plan.rung} has stopped helping.", True)
+        advice = f"Climbing from rung {attempts[0].plan.rung} to {plan.rung} has stopped helping."
+        return Obstacle(advice, from_trend=True, stalled=True)
     if plan.rung == len(RUNGS) - 1:
         return Obstacle("This is the highest rung: give a kj.Grid with more nodes.")
+    if not is_only_the_grid and _is_out_of_reach(attempts):
+        trend = ", ".join(f"{one.error:.1e} on rung {one.plan.rung}" for one in attempts)
+        advice = f"The errors were {trend}, so not even the highest rung would reach the aim."
+        return Obstacle(advice.replace("inf on", "a divergence on"), from_trend=True)
     try:
-        require_memory(plan.higher().setup)
+        require_memory(plan.higher().setup, below=[one.plan.setup for one in attempts])
     except InputError as error:
         return Obstacle(f"The next rung does not fit into memory ({error}).")
     return None
@@ -200,8 +237,11 @@ def _refuse(result: Attempt, message: str, obstacle: Obstacle | None) -> NoRetur
         if layer.defect or (layer.error >= GROSS and not result.plan.own_grid):
             break
         good.append(layer.finished())
-    if obstacle and obstacle.stalled:
-        message = f"{message}. {obstacle.advice} {_stall_verdict(result, obstacle) or ''}".rstrip()
+    if obstacle and obstacle.from_trend:
+        remedy = what_works(result.worst.solved) if result.layers and not result.failure else ""
+        message = (
+            f"{message}. {obstacle.advice} {_stall_verdict(result, obstacle) or remedy}".rstrip()
+        )
     raise ConvergenceError(message, tuple(good))
 
 
@@ -216,8 +256,8 @@ def _report(result: Attempt, obstacle: Obstacle | None) -> None:
         )
         advice = obstacle.advice if obstacle else "Give the accuracy as a number."
         if worst.error >= GROSS and not plan.own_grid:
-            stalled = obstacle and obstacle.stalled
-            _refuse(result, message if stalled else f"{message}. {advice}", obstacle)
+            from_trend = obstacle and obstacle.from_trend
+            _refuse(result, message if from_trend else f"{message}. {advice}", obstacle)
         if plan.own_grid:
             advice += " If the scales are at fault, try grid=solution.fitted_grid()."
         warn(f"{message}. {advice}", ResolutionWarning)

@@ -6,7 +6,7 @@ peak is XLA's choice, so those counts come from the measurements in `docs/cluste
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -39,13 +39,14 @@ class Copies(NamedTuple):
     packed: float  # divided among the devices, as are the matrices
     matrices: float
     whole: float  # packed vertices of which each device has all
+    code: float  # bytes of compiled code that stay for each coarser rung of a climb
 
 
 _COPIES = {
-    "pt2": Copies(0.25e9, 2, 1, 1),
-    "parquet": Copies(0.7e9, 44, 1, 3),
-    "flow": Copies(1.0e9, 50, 1, 3),
-    "all loops": Copies(1.1e9, 80, 1, 3),
+    "pt2": Copies(0.25e9, 2, 1, 1, 0.05e9),
+    "parquet": Copies(0.7e9, 44, 1, 3, 0.25e9),
+    "flow": Copies(1.0e9, 50, 1, 3, 0.6e9),
+    "all loops": Copies(1.1e9, 80, 1, 3, 0.6e9),
 }
 
 
@@ -112,17 +113,21 @@ def _copies(solver: str, loops: int | str) -> Copies:
     return _COPIES["all loops" if loops == "inf" else solver]
 
 
-def estimate(setup: Setup, solver: str, loops: int | str = 1, layers: int = 1) -> int:
+def estimate(
+    setup: Setup, solver: str, loops: int | str = 1, layers: int = 1, below: Sequence[Setup] = ()
+) -> int:
     """The peak in bytes, for a process with one of the setup's devices.
 
-    `layers` counts the solutions that are kept, each of which is whole in every process.
+    `layers` counts the solutions that are kept, each of which is whole in every process. The
+    rungs `below`, from which the solver has climbed, leave their code and their layers behind.
     """
     size, copies = array_sizes(setup), _copies(solver, loops)
     slabs = setup.resolution.sizes.omega // 2
     share = math.ceil(slabs / setup.devices.count) / slabs
     tables = (2 if solver == "flow" else 1) * size.stencils + size.rules
     divided = copies.packed * size.packed + copies.matrices * size.matrices + tables
-    return round(copies.program + share * divided + (copies.whole + layers) * size.packed)
+    left = sum(copies.code + layers * array_sizes(x).packed for x in below)
+    return round(copies.program + left + share * divided + (copies.whole + layers) * size.packed)
 
 
 def capacity(setup: Setup, program: float) -> float:
@@ -176,9 +181,11 @@ def _truncation(setup: Setup, solver: str, room: float) -> str | None:
     return None
 
 
-def require_memory(setup: Setup, solver: str, loops: int | str = 1, layers: int = 1) -> None:
+def require_memory(
+    setup: Setup, solver: str, loops: int | str = 1, layers: int = 1, below: Sequence[Setup] = ()
+) -> None:
     """Refuse a run that cannot fit, and name a truncation or a grid that would."""
-    needed = estimate(setup, solver, loops, layers)
+    needed = estimate(setup, solver, loops, layers, below)
     available = capacity(setup, _copies(solver, loops).program)
     if needed <= available:
         return

@@ -207,7 +207,7 @@ def _advance(equations: FlowEquations, segment: Segment, progress: Progress) -> 
     )
 
 
-_step = compiled("a step of the flow", runs_once=False)(_advance)
+step: Any = compiled("a step of the flow", runs_once=False)(_advance)
 
 
 def _taken_up(resumed: Resumed, blank: Progress, segment: Segment) -> Progress:
@@ -228,7 +228,7 @@ def integrate_stepwise(
         progress = _taken_up(resumed, progress, segment)
         del resumed  # or its arrays would stay in memory throughout
     while int(progress.status) == RUNNING:
-        progress = _step(equations, segment, progress)
+        progress = step(equations, segment, progress)
         lam = float(segment.path(float(progress.s)))
         monitor.report(stage, step=int(progress.steps), Λ=lam, error=float(progress.error))
         monitor.keep(stage, segment.problem, progress)
@@ -243,7 +243,7 @@ def integrate_forward(equations: FlowEquations, segment: Segment, progress: Prog
         return jax.lax.stop_gradient(progress)._replace(state=progress.state)
 
     while int(progress.status) == RUNNING:
-        progress = _step(equations, segment, frozen(progress))
+        progress = step(equations, segment, frozen(progress))
     return frozen(progress)
 
 
@@ -251,7 +251,7 @@ def _replay(equations: FlowEquations, segment: Segment, state: State, end: Progr
     """Take the accepted steps again, at fixed sizes. NaN if there were too many to record."""
 
     @jax.checkpoint
-    def step(state: State, span: tuple[Array, Array]) -> tuple[State, None]:
+    def repeat(state: State, span: tuple[Array, Array]) -> tuple[State, None]:
         """One recorded step. The unused places of the record have no length."""
         s0, s1 = span
 
@@ -263,7 +263,7 @@ def _replay(equations: FlowEquations, segment: Segment, state: State, end: Progr
 
         return jax.lax.cond(s1 > s0, take, lambda x: x, state), None
 
-    state, _ = jax.lax.scan(step, state, (jnp.append(0.0, end.times[:-1]), end.times))
+    state, _ = jax.lax.scan(repeat, state, (jnp.append(0.0, end.times[:-1]), end.times))
     return jax.tree.map(lambda x: x * jnp.where(end.accepted <= RECORDED_STEPS, 1, jnp.nan), state)
 
 
@@ -305,5 +305,5 @@ def explain(progress: Progress, segment: Segment) -> str:
         return f"the flow diverged at Λ = {lam:.5g}. {BOUND_STATE}"
     return (
         f"the flow diverged at Λ = {lam:.5g}, where its steps shrank to nothing: "
-        "use more loops or a finer grid, or stay at weaker coupling"
+        "use more loops or a finer grid, stay at weaker coupling, or use kj.heom"
     )

@@ -137,9 +137,9 @@ class FlowEquations:
             return _second_order(problem, state), jnp.zeros(2)
         if self.loops == "inf":
             return self._all_loops(problem, state, tolerances), jnp.zeros(2)
-        return self._multiloop(self._ingredients(problem, state), tolerances)
+        return self._multiloop(self.ingredients(problem, state), tolerances)
 
-    def _ingredients(self, problem: Problem, state: State) -> _Ingredients:
+    def ingredients(self, problem: Problem, state: State) -> _Ingredients:
         """G, Π = GG and Γ = R + γ_a + γ_p + γ_t (Sec. I B)."""
         space, scheme = problem.space, self.approximation
         bare = space.bare(problem.model.U)
@@ -148,7 +148,7 @@ class FlowEquations:
         Gamma = space.unpack(bare, problem.rest, scheme.other_channels(space, gamma), gamma)
         return _Ingredients(problem, gamma, sigma, G, space.bubble(G), Gamma)
 
-    def _vertex_rate(
+    def vertex_rate(
         self, at: _Ingredients, d_sigma: Sigma, loops: int | Int[Array, ""], tolerance: Scalar
     ) -> _Series:
         """γ̇ = Σₗ γ̇⁽ˡ⁾ for a given Σ̇, up to `loops` or to the first negligible order."""
@@ -191,7 +191,7 @@ class FlowEquations:
         loops = int(self.loops)
         if loops < 3 or not self.corrections:
             d_sigma = at.sigma_rate()
-            series = self._vertex_rate(at, d_sigma, loops, tolerances.loop)
+            series = self.vertex_rate(at, d_sigma, loops, tolerances.loop)
             return State(series.total, d_sigma), jnp.array([_size(series.term), 0.0])
 
         def next_pass(last: _Pass) -> _Pass:
@@ -202,7 +202,7 @@ class FlowEquations:
             allowed = tolerances.sigma_atol + tolerances.sigma_rtol * _size(d_sigma)
             has_settled = (last.count > 0) & (next_change < allowed)
             is_final = has_settled | (last.count == self.iterations)
-            series = self._vertex_rate(at, d_sigma, loops - 1 + is_final, tolerances.loop)
+            series = self.vertex_rate(at, d_sigma, loops - 1 + is_final, tolerances.loop)
             correction = partial(self._sigma_correction, at)
             return _Pass(
                 last.count + 1,

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.devices import local
 from keldysh_jax._util.monitor import Monitor
-from keldysh_jax._util.tracing import Scalar, replaced
+from keldysh_jax._util.tracing import Scalar, is_traced, replaced
 from keldysh_jax.errors import ConvergenceError, DivergenceError
 from keldysh_jax.green.linear import largest
 from keldysh_jax.green.propagator import dynamic_part
@@ -28,7 +29,7 @@ from keldysh_jax.solvers.diagrammatic.flow.integrator import Path, Progress, Seg
 from keldysh_jax.solvers.diagrammatic.flow.multiloop import FlowEquations, Leftovers, Tolerances
 from keldysh_jax.solvers.diagrammatic.grid.resolution import Scales
 from keldysh_jax.solvers.diagrammatic.methods.layers import Layer, as_layer
-from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, moved, prepare
+from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State, moved, prepare
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
 
 
@@ -90,6 +91,26 @@ def _depart(course: Course, path: Path, handover: _Handover) -> tuple[Segment, P
     return segment, integrator.begin(segment, state, handover.leftovers, handover.steps)
 
 
+def compile_ahead(course: Course) -> None:
+    """Have another core compile the step, while this one solves for the start."""
+    if is_traced(course) or course.setup.devices.count > 1:
+        return
+    stops, _, offset = jax.device_get(itinerary(course))
+    path = Path(stops[0, ...], stops[1, ...], offset)
+    problem, packing = course.problem(path.last), course.setup.packing
+    d = packing.formalism.dimension
+    gamma: Any = tuple(np.zeros(x.shape, x.dtype) for x in jax.eval_shape(problem.space.zeros))
+    sigma: Any = np.zeros((packing.flavours.lines, len(problem.space.mesh.sigma), d, d), complex)
+    segment = Segment(problem, path, course.tolerances, course.max_steps)
+    blank = integrator.begin(segment, State(gamma, sigma), *_nothing_yet())
+    integrator.step.ahead(course.equations, segment, blank)
+
+
+def _nothing_yet() -> tuple[Any, Any]:
+    """The leftovers and the steps with which a flow begins."""
+    return np.zeros(2), np.zeros((), int)
+
+
 @compiled("the result")
 def _arrive(segment: Segment, end: Progress) -> tuple[_Handover, Layer]:
     """The end of a segment, for the next one and as a layer."""
@@ -110,7 +131,7 @@ def flow_stepwise(
 ) -> Iterator[Layer]:
     """Yield the layers one by one, with the monitor watching."""
     stops, saved, offset = jax.device_get(local(itinerary(course)))
-    handover = _Handover(sigma, gamma, *jax.device_get((jnp.zeros(2), jnp.zeros((), int))))
+    handover = _Handover(sigma, gamma, *_nothing_yet())
     for k in range(len(stops) - 1):
         segment, progress = _depart(
             course, Path(stops[k, ...], stops[k + 1, ...], offset), handover

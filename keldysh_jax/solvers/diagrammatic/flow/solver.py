@@ -23,7 +23,7 @@ from keldysh_jax.solvers.diagrammatic.accuracy.stages import Reached, as_reached
 from keldysh_jax.solvers.diagrammatic.diagrams.memory import require_memory
 from keldysh_jax.solvers.diagrammatic.flow.flow_layers import Initial, Irreducible, reached_layers
 from keldysh_jax.solvers.diagrammatic.flow.multiloop import FlowEquations, Tolerances
-from keldysh_jax.solvers.diagrammatic.flow.segments import Course
+from keldysh_jax.solvers.diagrammatic.flow.segments import Course, compile_ahead
 from keldysh_jax.solvers.diagrammatic.methods.schemes import APPROXIMATIONS
 from keldysh_jax.solvers.diagrammatic.vertex.given import GivenState, GivenVertex
 from keldysh_jax.solvers.progress import watching
@@ -101,6 +101,7 @@ def flow(
         fermionic=equations.approximation.fermionic,
         particle_hole=own_start,
         regulator=regulator,
+        flow=options,
     )
     if model.orbitals > 1 and (reason := equations.approximation.one_orbital_because):
         raise InputError(
@@ -130,6 +131,8 @@ def flow(
             setup=plan.setup,
             equations=equations,
         )
+        if own_start:
+            compile_ahead(course)
         layers = reached_layers(course, initial, irreducible, monitor, prefix)
         for k, (layer, good) in enumerate(layers):
             final = k == len(stops)
@@ -143,7 +146,7 @@ def flow(
             )
 
     with watching(progress) as monitor:
-        return SolvedRun(climb(partial(solve, monitor), plan, fits))
+        return SolvedRun(climb(partial(solve, monitor), plan, fits, monitor))
 
 
 def _checked_regulator(regulator: Regulator | None) -> Regulator:

@@ -276,16 +276,23 @@ def _iterations(
     )
 
 
+def _is_fine(problem: Problem) -> bool:
+    """Whether it has at least the ν nodes of `standard`."""
+    rung, mesh = RUNGS[PRESETS["standard"].rung], problem.space.mesh
+    return mesh.n_nu >= (rung.matsubara if mesh.imaginary else rung.keldysh).sizes.nu
+
+
 def _optimised_unless_a_start(what: str, function: Callable, donates: bool = False) -> Callable:
     """Compile a function of (equations, problem, …).
 
-    The start of a flow takes only a few iterations, so there the code is compiled for a quick
-    compilation, not for a quick run.
+    The start of a flow takes only a few iterations, so on a coarse grid its code is compiled for a
+    quick compilation, not for a quick run.
     """
     many, few = (compiled(what, runs_once=x, donates=donates)(function) for x in (False, True))
 
     def call(equations: ParquetEquations, problem: Problem, *others: Any) -> Any:
-        return (many if problem.regulator is None else few)(equations, problem, *others)
+        is_brief = problem.regulator is not None and not _is_fine(problem)
+        return (few if is_brief else many)(equations, problem, *others)
 
     return call
 
@@ -403,8 +410,7 @@ def failure(search: Search, problem: Problem) -> ConvergenceError:
     other_axis = "" if problem.space.mesh.imaginary else "formalism matsubara in equilibrium, "
     message = f"parquet diverged or stalled (residual {residual:.2g}; {reached}): use "
     beyond = f"{other_axis}a weaker coupling, or else kj.heom, which is exact"
-    is_fine = problem.space.mesh.n_nu >= RUNGS[PRESETS["standard"].rung].keldysh.sizes.nu
-    if is_near and is_fine:  # a finer grid would stall as well
+    if is_near and _is_fine(problem):  # a finer grid would stall as well
         return ConvergenceError(f"{message}a larger tolerance, {beyond}")
     if 0 < share < 0.5 and not is_near:  # no grid would double the U that converges
         return ConvergenceError(message + beyond)
