@@ -17,7 +17,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from itertools import product
 from math import pi
 from pathlib import Path
 from typing import Any
@@ -27,6 +26,8 @@ from matplotlib.figure import Figure
 
 PARTS = (
     "waiting",
+    "flows",
+    "refusals",
     "hierarchy",
     "diagram",
     "orbitals",
@@ -66,20 +67,29 @@ def _as_a_user(checkout: Path, cache: str, *arguments: Any) -> dict[str, float]:
     return _last_line(sys.executable, script, *arguments, ranks=(), **environment)
 
 
-def _waiting(checkouts: dict[str, Path], presets: list[str]) -> Iterator[tuple[str, dict]]:
-    """What a user waits for, with each version in turn."""
+def _in_turn(tasks: dict[str, list[str]], checkouts: dict[str, Path]) -> Iterator[tuple[str, dict]]:
+    """Each task with each version. One that ends in "again" finds the cache of its namesake."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, task in tasks.items():
+            found = []
+            for version, checkout in checkouts.items():
+                cache = str(Path(scratch, version, name.removesuffix(" again")))
+                output = [Path(cache, name)] if task[0] == "command" else []
+                found.append(_as_a_user(checkout, cache, *task, *output))
+                yield f"{name}, {version}", found[-1]
+            if len(found) == 2:
+                yield f"{name}, ratio", {x: found[0][x] / found[1][x] for x in found[0]}
+
+
+def _tasks(part: str, presets: list[str]) -> dict[str, list[str]]:
+    """What a user waits for, by the names that `first_use.py` knows."""
+    if part == "flows":
+        command = ["command", "flow", str(ROOT / "configs/flow.yaml")]
+        return {"command": command, "command again": command, "flow": ["flow"]}
     tasks = {"example": ["example"], "example again": ["example"]}
     tasks |= {f"parquet at {name}": ["parquet", name] for name in presets}
-    tasks |= {"parquet off half filling": ["parquet", "standard", "-0.3"], "flow": ["flow"]}
-    tasks |= {
-        "gradient": ["gradient"],
-        "command": ["command", "flow", str(ROOT / "configs/flow.yaml")],
-    }
-    with tempfile.TemporaryDirectory() as scratch:
-        for (name, task), (version, checkout) in product(tasks.items(), checkouts.items()):
-            cache = str(Path(scratch, version, name.removesuffix(" again")))
-            output = [Path(cache, "output")] if name == "command" else []
-            yield f"{name}, {version}", _as_a_user(checkout, cache, *task, *output)
+    tasks |= {"parquet off half filling": ["parquet", "standard", "-0.3"]}
+    return tasks | {"gradient": ["gradient"], "gradient of parquet": ["parquet_gradient"]}
 
 
 def run_cthyb(python: Path, folder: Path) -> dict[str, float]:
@@ -161,9 +171,13 @@ def run_peer(binary: Path, residual: float = 1e-4) -> dict[str, float]:
 def _part(part: str, args: argparse.Namespace) -> Iterator[tuple[str, Any]]:
     """The figures of one part, one measurement after another."""
     presets, folder = args.presets, args.output
-    if part == "waiting":
+    if part in ("waiting", "flows"):
         other = {"other version": args.against.resolve()} if args.against else {}
-        yield from _waiting(other | {"this version": ROOT}, presets)
+        yield from _in_turn(_tasks(part, presets), other | {"this version": ROOT})
+    elif part == "refusals":
+        yield from _in_turn(
+            {x: ["refusal", x] for x in ("parquet", "flow")}, {"this version": ROOT}
+        )
     elif part == "orbitals":
         with tempfile.TemporaryDirectory() as cache:
             yield from ((str(n), _as_a_user(ROOT, cache, part, n)) for n in (1, 2, 3))
@@ -235,7 +249,9 @@ def main() -> None:
         default=PARTS,
         help="right_hand_side needs parquet's results",
     )
-    parser.add_argument("--against", type=Path, help="a checkout of another version, for waiting")
+    parser.add_argument(
+        "--against", type=Path, help="a checkout of another version, for waiting and flows"
+    )
     parser.add_argument("--cthyb", type=Path, help="a Python that has TRIQS and its cthyb")
     parser.add_argument("--qutip", type=Path, help="a Python that has QuTiP")
     parser.add_argument("--peer", type=Path, help="a KeldyshQFT binary with its stock main")

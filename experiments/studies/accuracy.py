@@ -1,7 +1,6 @@
 """The discretisation error, the error bars, and strong coupling."""
 
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -55,9 +54,12 @@ def grid_convergence() -> Study:
 def error_bars() -> Study:
     """`draft` against `standard` at 16 points: U from 0.5 to 2.2, T to 1, ε_d + U/2 to 1.5.
 
-    The first twelve are among those on which the estimate's factors were chosen.
+    The first twelve are among those on which the estimate's factors were chosen. The error of Σᴿ
+    is a maximum over ν, and its estimate is bounded from both sides at every point. That of a
+    scalar changes sign between points, so one ratio can be arbitrarily large for any estimate.
+    There the upper bound is on the median, and on the summed estimates over the summed errors.
     """
-    ratios: dict[str, list[float]] = {"Σᴿ": [], "Z": [], "χ_m": [], "n": []}
+    pairs: dict[str, list[tuple[Any, Any]]] = {"Σᴿ": [], "Z": [], "χ_m": [], "n": []}
     largest = []
     for U, T, eps_d in POINTS:
         model = kj.Anderson(U=U, T=T, eps_d=eps_d)
@@ -68,22 +70,22 @@ def error_bars() -> Study:
         good, bars = kj.parquet(model, initial=rough, tolerance=1e-4), rough.errors
         assert bars is not None and bars.chi_m is not None
         gap = abs(rough.self_energy(AXIS) - good.self_energy(AXIS)).max()
-        ratios["Σᴿ"].append(float(bars.self_energy(AXIS).max() / gap))
-        ratios["Z"].append(float(bars.Z / abs(rough.Z - good.Z)))
-        ratios["χ_m"].append(float(bars.chi_m / abs(chi(rough) - chi(good))))
+        pairs["Σᴿ"].append((bars.self_energy(AXIS).max(), gap))
+        pairs["Z"].append((bars.Z, abs(rough.Z - good.Z)))
+        pairs["χ_m"].append((bars.chi_m, abs(chi(rough) - chi(good))))
         if eps_d != -U / 2:
-            ratios["n"].append(
-                float(bars.occupation[0] / abs(rough.occupation - good.occupation)[0])
-            )
+            pairs["n"].append((bars.occupation[0], abs(rough.occupation - good.occupation)[0]))
         largest.append(max(errors(rough, good)))
     yield Row("points that `draft` solves", len(largest), low=len(POINTS))
     yield Row("median error of `draft`", float(np.median(largest)))
     yield Row("largest error of `draft`", max(largest))
-    for name, values in ratios.items():
-        yield Row(f"estimate over true error of {name}, least", min(values), low=0.5)
-        yield Row(f"estimate over true error of {name}, most", max(values), high=10)
-    every = list(chain(*ratios.values()))
-    yield Row(f"of all {len(every)} ratios, those above 10", sum(x > 10 for x in every))
+    for name, values in pairs.items():
+        stated, true = np.array(values, float).T
+        ratios, what = stated / true, f"estimate over true error of {name}"
+        yield Row(f"{what}, least", float(ratios.min()), low=0.5)
+        yield Row(f"{what}, median", float(np.median(ratios)), high=10)
+        yield Row(f"{what}, summed", float(stated.sum() / true.sum()), high=10)
+        yield Row(f"{what}, most", float(ratios.max()), high=10 if name == "Σᴿ" else np.inf)
 
 
 def strong_coupling() -> Study:

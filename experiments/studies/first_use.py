@@ -71,6 +71,34 @@ def gradient() -> Figures:
     return {"seconds": _seconds(lambda: jax.grad(weight)(U))}
 
 
+def parquet_gradient() -> Figures:
+    """Z and dZ/dU, within the user's own `jit`."""
+    import jax
+
+    import keldysh_jax as kj
+
+    def weight(U: jax.Array) -> jax.Array:
+        return kj.parquet(kj.Anderson(U=U, T=T), accuracy="draft").Z
+
+    both = jax.jit(jax.value_and_grad(weight))
+    return _compiled(lambda: both(U))
+
+
+def refusal(solver: str) -> Figures:
+    """Until parquet at U = πΔ, or a one-loop flow at U = 8Δ, gives up at `draft`."""
+    import keldysh_jax as kj
+
+    try:
+        if solver == "parquet":
+            kj.parquet(kj.Anderson(U=math.pi, T=math.pi / 100), accuracy="draft")
+        else:
+            kj.flow(kj.Anderson(U=8.0, T=0.008), loops=1, accuracy="draft")
+    except kj.ConvergenceError as error:
+        print(error, file=sys.stderr)
+        return {"seconds": time.perf_counter() - BEGAN}
+    raise SystemExit(f"{solver} was not refused")
+
+
 def command(name: str, config: str, output: str) -> Figures:
     from keldysh_jax.cli.main import main
 
@@ -129,7 +157,19 @@ def peak_bytes() -> float:
 
 
 TASKS: dict[str, Callable[..., Figures]] = {
-    f.__name__: f for f in (example, parquet, flow, gradient, command, orbitals, kondo, lorentzian)
+    f.__name__: f
+    for f in (
+        example,
+        parquet,
+        flow,
+        gradient,
+        parquet_gradient,
+        refusal,
+        command,
+        orbitals,
+        kondo,
+        lorentzian,
+    )
 }
 
 if __name__ == "__main__":

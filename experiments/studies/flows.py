@@ -2,12 +2,21 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import keldysh_jax as kj
 from experiments.studies import exact
 from experiments.studies.common import Row, Study, below, benchmark_model, errors, near, power
 from experiments.studies.equilibrium import disagreement
+from keldysh_jax._util.compiled_code import compiled
+from keldysh_jax._util.tracing import as_arrays
+from keldysh_jax.options.solvers import CommonOptions, FlowOptions
+from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
+from keldysh_jax.solvers.diagrammatic.flow.multiloop import FlowEquations
+from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State, moved, prepare
+from keldysh_jax.solvers.diagrammatic.vertex.vertex import vertex_of
 
 
 def loop_convergence() -> Study:
@@ -17,6 +26,51 @@ def loop_convergence() -> Study:
         flow = kj.flow(benchmark_model(), loops=loops, rung=3, tolerance=1e-3)
         _, Z, chi_m = errors(flow.final, parquet)
         yield below(f"Z and χ_m at {loops} loops", max(Z, chi_m), 1e-3 if loops == 8 else np.inf)
+
+
+@compiled("the loop series")
+def _sigma_from_rates(problem: Problem, state: State) -> jax.Array:
+    """Σ̇ᴿ after a short step with 1, 2 and 3 loops, less that before it, over the step's length."""
+    equations, step = FlowEquations(loops=3), 1e-3
+    at = equations.ingredients(problem, state)
+
+    def after_a_step(loops: jax.Array) -> jax.Array:
+        rate = equations.vertex_rate(at, 0 * state.sigma, loops, 0.0).total
+        gamma = tuple(x + step * (loops > 0) * dx for x, dx in zip(at.gamma, rate, strict=True))
+        return at._replace(gamma=gamma).sigma_rate()[0, :, 0, 1]
+
+    found = jax.lax.map(after_a_step, jnp.arange(4))
+    return (found[1:] - found[0]) / step
+
+
+def flow_order() -> Study:
+    """How the flow's equations converge with n_ν, at U = π/2, T = 0.01U and two levels.
+
+    The figure is the part of d²Σᴿ/dΔ² that comes from γ̇, on one parquet solution and with the ω
+    nodes of rung 2. Its error is relative to its maximum, against n_ν = 85. The order is that from
+    n_ν = 31 to 47, and the gain is the error on parquet's nodes over that on a multiloop flow's.
+    """
+
+    def found(solution: kj.Solution, n_nu: int, loops: int = 3) -> np.ndarray:
+        model, regulator = solution.model, kj.DeltaFlow()
+        options = CommonOptions(rung=2, grid=kj.Grid(n_nu=n_nu))
+        plan = make_plan(model, options, regulator=regulator, flow=FlowOptions(loops=loops))
+        problem = prepare(as_arrays(model), plan.setup, None, as_arrays(regulator), np.ones(()))
+        state, _ = moved(problem, solution.sigma, vertex_of(solution))
+        return np.asarray(_sigma_from_rates(problem, state))
+
+    for name, eps_d in {"half filling": -np.pi / 4, "ε_d = 0": 0.0}.items():
+        solution = kj.parquet(benchmark_model(eps_d=eps_d), accuracy="draft", rung=2)
+        reference = found(solution, 85)
+        coarse, fine, plain = (
+            abs(found(solution, *grid) - reference).max(1) / abs(reference).max(1)
+            for grid in ((31,), (47,), (47, 1))
+        )
+        for k in range(3):
+            case = f"{name}, loop order {k + 1}"
+            yield Row(f"{case}: error at n_ν = 47", float(fine[k]))
+            yield Row(f"{case}: order", -power((31, 47), (coarse[k], fine[k])), low=2)
+            yield Row(f"{case}: gain", float(plain[k] / fine[k]))
 
 
 def flow_formalisms() -> Study:
@@ -30,6 +84,7 @@ def flow_formalisms() -> Study:
 def interaction_flow() -> Study:
     """The interaction flow against the Δ-flow at T = 0, in Matsubara at `draft`.
 
+    The flows of ten loops are on rung 2, since on rung 1 the grid's error exceeds their bound.
     The first rows are the largest difference in Σ, Z and χ_m at U = π/2. The last two are c in the
     one-loop Γ↑↓(0) = −U(1 + cu² + …), against its value from the third-order diagrams.
     """
@@ -37,7 +92,8 @@ def interaction_flow() -> Study:
 
     def both(U: float, loops: int, start: float) -> list[kj.Solution]:
         regulators = kj.InteractionFlow(start=(start * U) ** -0.5), kj.DeltaFlow(start)
-        return [kj.flow(kj.Anderson(U=U), x, loops=loops, **options).final for x in regulators]
+        more = options | {"loops": loops, "rung": 2 if loops == 10 else None}
+        return [kj.flow(kj.Anderson(U=U), x, **more).final for x in regulators]
 
     for loops in 1, 2, 10:
         bound = 2e-3 if loops == 10 else np.inf  # a truncated flow depends on its regulator
