@@ -29,9 +29,8 @@ class Monitor:
     def report(self, stage: str, **figures: float) -> None:
         """One iteration or step is done."""
 
-    def refining(self, rung: int, error: float, aim: float) -> None:
-        """A rung has missed the aim, and the next is tried. `error` is infinite if it failed."""
-        self.report(f"rung {rung}", error=error, aim=aim)
+    def note(self, stage: str, text: str) -> None:
+        """Something that should stay in view, such as the error of a rung that has missed."""
 
     def compiling(self, what: str) -> None:
         """A function is about to be compiled, or fetched from the disk."""
@@ -62,8 +61,8 @@ class Prefixed(Monitor):
     def report(self, stage: str, **figures: float) -> None:
         self._monitor.report(self._prefix + stage, **figures)
 
-    def refining(self, rung: int, error: float, aim: float) -> None:
-        self._monitor.refining(rung, error, aim)
+    def note(self, stage: str, text: str) -> None:
+        self._monitor.note(self._prefix + stage, text)
 
     def compiling(self, what: str) -> None:
         self._monitor.compiling(what)

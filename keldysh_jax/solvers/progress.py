@@ -30,9 +30,8 @@ class _Bar(Monitor):
         self._bar.set_description_str(f"{stage}: {text}", refresh=False)
         self._bar.update()
 
-    def refining(self, rung: int, error: float, aim: float) -> None:
-        """A line of its own, so that the trend from rung to rung stays in view."""
-        self._bar.write(f"rung {rung}: error {error:.1e}, aim {aim:g}", file=sys.stderr)
+    def note(self, stage: str, text: str) -> None:
+        self._bar.write(f"{stage}: {text}", file=sys.stderr)
 
     def compiling(self, what: str) -> None:
         self._bar.set_description_str(f"compiling {what}")

@@ -1,6 +1,7 @@
 """When a solve climbs, stops, warns and refuses. The solver is a script of spoiled solutions."""
 
 import dataclasses
+import re
 import warnings
 
 import jax.numpy as jnp
@@ -46,19 +47,19 @@ def spoiled(solution, real=0.0, keldysh=0.0, damping=0.0, acausality=0.0, solver
     )
 
 
-class Reports(Monitor):
+class Notes(Monitor):
     def __init__(self):
         self.lines = []
 
-    def report(self, stage, **figures):
-        self.lines.append((stage, figures))
+    def note(self, stage, text):
+        self.lines.append(f"{stage}: {text}")
 
 
 class Script:
     """A solver that gives, on each rung in turn, a list of layers that may end in an error."""
 
     def __init__(self, *outcomes):
-        self.outcomes, self.calls, self.monitor = list(outcomes), [], Reports()
+        self.outcomes, self.calls, self.monitor = list(outcomes), [], Notes()
 
     def __call__(self, plan, start, prefix):
         self.calls.append((plan.rung, prefix, start is not None))
@@ -91,9 +92,9 @@ def test_each_rung_starts_from_the_last_under_names_of_its_own(good):
     (solution,) = script.run(good.model)
     assert script.calls == [(1, "", False), (2, "rung2-", True), (3, "rung3-", True)]
     assert solution.recipe.rung == 3
-    (first, coarse), (second, fine) = script.monitor.lines
-    assert (first, second, fine["aim"]) == ("rung 1", "rung 2", 5e-3)
-    assert coarse["error"] > 3 * fine["error"] > 3 * 5e-3
+    shown = [re.fullmatch(r"rung (.): error (.*), aim 0.005", x) for x in script.monitor.lines]
+    assert [x[1] for x in shown] == ["1", "2"]
+    assert float(shown[0][2]) > 3 * float(shown[1][2]) > 3 * 5e-3
 
 
 def test_a_climb_ends_once_its_trend_misses_the_aim(good):

@@ -73,9 +73,7 @@ def climb(
     while not _keeps_promise(attempts[-1]):
         if obstacle := _obstacle(attempts, require_memory):
             break
-        last = attempts[-1]
-        if last.error > last.plan.promise.error:  # and not only still to be compared
-            monitor.refining(last.plan.rung, last.error, last.plan.promise.error)
+        monitor.note(f"rung {attempts[-1].plan.rung}", _standing(attempts[-1]))
         attempts.append(_next_attempt(solve, attempts))
 
     result = _last_that_worked(attempts)
@@ -96,6 +94,15 @@ def coarse_start(solve: Solver, plan: Plan, start: Solved | None) -> Solved | No
     except ConvergenceError:
         return start
     return reached.solved
+
+
+def _error_in_words(one: Attempt) -> str:
+    return f"error {one.error:.1e}" if one.error < math.inf else "no solution"
+
+
+def _standing(one: Attempt) -> str:
+    aim = one.plan.promise.error
+    return f"{_error_in_words(one)}, aim {aim:g}" + ", to be confirmed" * (one.error <= aim)
 
 
 def _last_that_worked(attempts: list[Attempt]) -> Attempt | None:
@@ -184,9 +191,9 @@ def _obstacle(attempts: list[Attempt], require_memory: MemoryCheck) -> Obstacle 
     if plan.rung == len(RUNGS) - 1:
         return Obstacle("This is the highest rung: give a kj.Grid with more nodes.")
     if not is_only_the_grid and _is_out_of_reach(attempts):
-        trend = ", ".join(f"{one.error:.1e} on rung {one.plan.rung}" for one in attempts)
-        advice = f"The errors were {trend}, so not even the highest rung would reach the aim."
-        return Obstacle(advice.replace("inf on", "a divergence on"), from_trend=True)
+        trend = " and ".join(f"{_error_in_words(x)} on rung {x.plan.rung}" for x in attempts[-3:])
+        advice = f"The climb gave {trend}, so not even the highest rung would reach the aim."
+        return Obstacle(advice, from_trend=True)
     try:
         require_memory(plan.higher().setup, below=[one.plan.setup for one in attempts])
     except InputError as error:
