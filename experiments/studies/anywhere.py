@@ -1,5 +1,6 @@
 """Results away from half filling, against what needs no finer grid."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -64,6 +65,19 @@ def gate_sweep() -> Study:
     turns = int(np.count_nonzero(np.diff(np.sign(np.diff(conductance)))))
     yield Row("extrema of the conductance", turns, 1, 1)
     yield below("steps on which n does not fall", np.count_nonzero(np.diff(n) >= 0), 0)
+
+
+def far_levels(levels: Sequence[float] = (-4.0, 2.0)) -> Study:
+    """Parquet at `draft`, which has to climb at these ε_d + U/2, against Matsubara."""
+    for eps in levels:
+        model, nu = atlas_models.model(eps=eps), np.pi * 0.05 * np.array([1, 5, 21, 61, 201])
+        real = kj.parquet(model, accuracy="draft")
+        imaginary = kj.parquet(model, formalism="matsubara", accuracy="draft")
+        scale = abs(real.self_energy(real.sigma.nodes) - real.self_energy(np.inf)).max()
+        gap = real.self_energy(nu, imaginary=True) - imaginary.self_energy(nu)
+        yield Row(f"ε = {eps:g}: rung", real.recipe.rung or 0, low=2)
+        yield below(f"ε = {eps:g}: Σ(iν)", abs(gap).max() / scale, 5e-3)
+        yield below(f"ε = {eps:g}: n", abs(real.occupation - imaginary.occupation).max(), 1e-4)
 
 
 def infinite_temperature() -> Study:

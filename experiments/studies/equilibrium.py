@@ -167,3 +167,5 @@ def finite_band() -> Study:
         weak = kj.Anderson(U=1.0, delta=np.pi / 5, T=T, bath=kj.FlatBand(10))
         pair = [kj.parquet(weak, formalism=x) for x in ("keldysh", "matsubara")]
         yield below(f"Keldysh against Matsubara at T = {T}", disagreement(*pair), 1e-2)
+        gap = abs(pair[0].self_energy(nu, imaginary=True) - pair[1].self_energy(nu)).max()
+        yield below(f"the same for Σ(iπT) and Σ(3iπT) at T = {T}, absolute", gap, 3e-4)

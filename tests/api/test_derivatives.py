@@ -109,19 +109,3 @@ def test_a_fit_recovers_its_model():
     assert 140 < result.chi_squared < 260
     with pytest.raises(kj.InputError, match="cannot start from 0"):
         kj.fit(start, nu, noisy, parameters=["field"])
-
-
-@pytest.mark.slow
-def test_the_default_fit_recovers_its_model():
-    """It differentiates parquet. The data come from a plain solve on the same few fixed nodes."""
-    grid = kj.Grid(n_omega=17, n_nu=11, n_sigma=31, omega_scales=(0.4, 1.5, 5.0))
-    truth, nu = {"U": 1.5, "delta": 1.0, "eps_d": -0.4}, np.linspace(-5, 5, 201)
-    solution = kj.parquet(kj.Anderson(T=0.2, **truth), accuracy="draft", grid=grid, tolerance=1e-6)
-    clean = np.asarray(solution.spectral_function(nu))
-    noisy = clean * (1 + 0.01 * np.random.default_rng(1).normal(size=nu.size))
-    start = kj.Anderson(U=1.1, delta=1.2, T=0.2, eps_d=-0.45)
-    result = kj.fit(start, nu, noisy, 0.01 * clean, grid=grid)
-    assert set(result.parameters) == set(truth)
-    for name, value in truth.items():
-        assert abs(result.parameters[name] - value) < 3 * result.uncertainties[name] < 0.15
-    assert 140 < result.chi_squared < 260

@@ -115,9 +115,6 @@ def test_finite_bands():
     nu = 0.1 * np.pi * np.array([1, 3])
     imaginary = kj.parquet(model, **MATSUBARA).self_energy(nu)
     np.testing.assert_allclose(imaginary.imag, [-0.038385, -0.052138], rtol=1e-2)
-    np.testing.assert_allclose(
-        kj.parquet(model, **DRAFT).self_energy(nu, imaginary=True), imaginary, atol=3e-4
-    )
     wide = [
         kj.parquet(kj.Anderson(U=1.0, T=0.1, bath=bath), **DRAFT)
         for bath in (kj.FlatBand(1e5), None)
