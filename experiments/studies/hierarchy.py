@@ -79,7 +79,8 @@ def hierarchy_bethe_ansatz() -> Study:
 
 def hierarchy_flat_band() -> Study:
     """The hierarchy against NRG Ljubljana: a flat band with U = D = 10.186 Δ, at T = 1e-4 Δ."""
-    solution = _solved(kj.Anderson(U=10.186, T=1e-4, bath=kj.FlatBand(10.186)), modes=8, depth=7)
+    model = kj.Anderson(U=10.186, T=1e-4, bath=kj.FlatBand(10.186))
+    solution = _solved(model, modes=8, depth=6, accuracy=0.03)
     yield _level("flat band", solution)
     yield _off("double occupancy", solution.double_occupancy, 0.05975, 0.01)
     yield near("πA(0), against Friedel's rule", np.pi * solution.spectral_function(0.0), 1, 0.03)
