@@ -17,7 +17,7 @@ from keldysh_jax.models.reservoirs import reservoirs
 from keldysh_jax.numerics.maps import FAR
 from keldysh_jax.numerics.quadrature import rule
 from keldysh_jax.observables.boson_exchange import as_matrices, bare_matrix
-from keldysh_jax.observables.relations import relative, thermal_factor
+from keldysh_jax.observables.relations import TINY, relative, thermal_factor
 from keldysh_jax.observables.samples import Samples
 from keldysh_jax.result.solved import Solved
 
@@ -84,7 +84,7 @@ class Identities:
     def __init__(self, solved: Solved, samples: Samples) -> None:
         self._solved, self._U = solved, float(signed_strength(solved.model.U))
         self._blocks = (SU2 if solved.sigma.spins == 1 else U1).blocks[:3]
-        self._edges = _edges(solved.model, samples)
+        self._edges: Any = _edges(solved.model, samples)
         self._width, self._many = float(samples.width), typical_points(samples, 200)
         self._few = self._many[:, np.argsort(np.abs(self._many).max(0))[10:150:40]]
 
@@ -114,6 +114,12 @@ class Identities:
             - np.asarray(self._solved.sigma(np.full(nu.shape, FAR)))[[0, -1]]
         )
 
+    def _relative_to_sigma(self, found: np.ndarray, wanted: np.ndarray) -> float:
+        """A small Σ may be known only relative to Δ. Its own error then sets the least scale."""
+        errors, aim = self._solved.errors, self._solved.recipe.aim
+        least = 0.0 if errors is None else float(np.max(errors.sigma)) / aim
+        return abs(found - wanted).max() / max(abs(wanted).max(), least, TINY)
+
     def _dynamic(self, where: np.ndarray) -> Complex[np.ndarray, "*n 2 2 2 2"]:
         return self._tensor("t", _UP_DOWN, *where) - self._U * _KELDYSH.bare_vertex
 
@@ -134,10 +140,11 @@ class Identities:
 
         So its integral along ν₁′ = ν₁ with 1/(ν + iη)² vanishes, by Cauchy's theorem.
         """
-        (nu,), (weights,) = self._rule(np.zeros(1), np.zeros(1) + self._width)
+        around_zero: Any = self._width * np.sinh(np.linspace(-7, 7, _EDGES))
+        nu, weights = map(np.asarray, rule([self._edges, around_zero], 0.0))
         values = self._dynamic(np.array([0 * nu, nu, 0 * nu]))
         eta, retarded = self._width * np.array([[0.5], [2.0]]), values[:, 0, 1, 1, 1]
-        integrals = 2 * eta * weights / (nu + 1j * eta) ** 2 @ retarded
+        integrals = eta / np.pi * weights / (nu + 1j * eta) ** 2 @ retarded
         return relative(np.r_[integrals, values[:, 1, 1, 1, 1]], retarded)
 
     def fdt(self) -> float:
@@ -200,7 +207,7 @@ class Identities:
         else:
             closed = self._tensor("a", _UP_DOWN, omega, 0.0, mean, parts="K1 K2'")
         sigma = -np.einsum("nv,nvabcd,nvdb->nac", weights, closed, self._g(other)[DOWN])
-        return relative(sigma - self._sigma(nu)[UP], self._sigma(nu)[UP])
+        return self._relative_to_sigma(sigma, self._sigma(nu)[UP])
 
     def ward(self) -> float:
         """The U(1) Ward identity, for a phase τ that is equal or opposite on the two branches.
@@ -223,4 +230,4 @@ class Identities:
         found = np.einsum("nv,nvsabcd,tsnvdb->tnac", weights, gamma, line, optimize=True)
         tau = tau[:, 0, 0]
         wanted = tau @ self._sigma(nu + omega / 2)[UP] - self._sigma(nu - omega / 2)[UP] @ tau
-        return relative(found - wanted, wanted)
+        return self._relative_to_sigma(found, wanted)

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from keldysh_jax._util.tracing import is_tracer, library
+from keldysh_jax.observables.relations import TINY
 from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL
 from keldysh_jax.solvers.hierarchy.vertex.legs import Amputated, Legs
 from keldysh_jax.solvers.hierarchy.vertex.operators import (
@@ -33,6 +34,7 @@ from keldysh_jax.solvers.hierarchy.vertex.reduction import MANY, near, reduce
 
 Pair = tuple[Fermion, Fermion]
 
+_SETTLED = 0.1  # a value that a solve changes by more than this share says nothing about the size
 _BLOCK = 24  # points whose vectors s and t stay in a processor's cache
 
 
@@ -164,8 +166,9 @@ class _TwoFermions:
             np.abs(others @ (x @ self.sources[1 - side].T)[..., None]).max((1, 2))
             for x in (solutions, corrections)
         )
-        self.size = max(self.size, values.max())
-        return changes / self.size
+        # Beside a spurious pole the solution is huge, and so is what one solve leaves of it.
+        self.size = max(self.size, values[changes < _SETTLED * values].max(initial=0))
+        return changes / np.maximum(self.size, changes + TINY)
 
 
 def _matrix_elements(
