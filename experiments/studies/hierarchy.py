@@ -109,9 +109,11 @@ def hierarchy_limits() -> Study:
     yield _off("S = 4TG at U = 5", solution.noise(), 4 * 0.2 * float(solution.conductance()), 0.02)
 
 
-def _against_parquet(name: str, model: Callable[[float], Any], rung: int, **level: Any) -> Study:
+def _against_parquet(
+    name: str, model: Callable[[float], Any], couplings: tuple[float, ...], rung: int, **level: Any
+) -> Study:
     """On a fixed level, heom's `accuracy` sets how well its linear equations are solved."""
-    couplings, gaps = (1.0, 1.5), []
+    gaps = []
     for U in couplings:
         ours, theirs = _solved(model(U), **level), kj.parquet(model(U), rung=rung, tolerance=1e-5)
         gaps.append(np.abs(ours.self_energy(AXIS) - theirs.self_energy(AXIS)).max())
@@ -132,16 +134,20 @@ def hierarchy_parquet() -> Study:
         def model(U: float, changes: dict[str, Any] = changes) -> kj.Anderson:
             return kj.Anderson(U=U, eps_d=0.3 - U / 2, T=0.2, **changes)
 
-        yield from _against_parquet(name, model, 3, modes=7, depth=5, accuracy=1e-4)
+        yield from _against_parquet(name, model, (1.0, 1.5), 3, modes=7, depth=5, accuracy=1e-4)
 
 
 def hierarchy_two_orbitals() -> Study:
-    """The same for two Kanamori orbitals with J = U/5, at half filling and T = Δ/2."""
+    """The same for two Kanamori orbitals with J = U/5, at half filling and T = Δ/2.
+
+    The couplings are larger, since at U = 1 the gap is within the error of so small a level.
+    """
 
     def model(U: float) -> kj.Impurity:
         return kj.Impurity([-U, -U], kj.Kanamori(U=U, J=U / 5), T=0.5)
 
-    yield from _against_parquet("two orbitals", model, 1, modes=3, depth=4, accuracy=1e-3)
+    level = {"modes": 4, "depth": 4, "accuracy": 1e-3}
+    yield from _against_parquet("two orbitals", model, (1.5, 2.0), 1, **level)
 
 
 def hierarchy_derivatives() -> Study:
