@@ -55,7 +55,7 @@ def flow_order() -> Study:
         model, regulator = solution.model, kj.DeltaFlow()
         options = CommonOptions(rung=2, grid=kj.Grid(n_nu=n_nu))
         plan = make_plan(model, options, regulator=regulator, flow=FlowOptions(loops=loops))
-        problem = prepare(as_arrays(model), plan.setup, None, as_arrays(regulator), np.ones(()))
+        problem = prepare(as_arrays(model), plan.setup, None, as_arrays(regulator), as_arrays(1.0))
         state, _ = moved(problem, solution.sigma, vertex_of(solution))
         return np.asarray(_sigma_from_rates(problem, state))
 
@@ -92,7 +92,7 @@ def interaction_flow() -> Study:
 
     def both(U: float, loops: int, start: float) -> list[kj.Solution]:
         regulators = kj.InteractionFlow(start=(start * U) ** -0.5), kj.DeltaFlow(start)
-        more = options | {"loops": loops, "rung": 2 if loops == 10 else None}
+        more: dict[str, Any] = options | {"loops": loops, "rung": 2 if loops == 10 else None}
         return [kj.flow(kj.Anderson(U=U), x, **more).final for x in regulators]
 
     for loops in 1, 2, 10:

@@ -76,7 +76,7 @@ class _Series(NamedTuple):
 class _Pass(NamedTuple):
     """One pass of Σ̇ through the loop series."""
 
-    count: Int[Array, ""]
+    passes: Int[Array, ""]
     rate: State  # its γ̇ has all loops only in the final pass
     leftovers: Leftovers
     change: Float[Array, ""]  # of Σ̇ since the pass before
@@ -200,12 +200,12 @@ class FlowEquations:
             change = _size(d_sigma - last.rate.sigma)
             next_change = change * jnp.minimum(change / (last.change + 1e-300), 1)
             allowed = tolerances.sigma_atol + tolerances.sigma_rtol * _size(d_sigma)
-            has_settled = (last.count > 0) & (next_change < allowed)
-            is_final = has_settled | (last.count == self.iterations)
+            has_settled = (last.passes > 0) & (next_change < allowed)
+            is_final = has_settled | (last.passes == self.iterations)
             series = self.vertex_rate(at, d_sigma, loops - 1 + is_final, tolerances.loop)
             correction = partial(self._sigma_correction, at)
             return _Pass(
-                last.count + 1,
+                last.passes + 1,
                 State(series.total, d_sigma),
                 jnp.stack([_size(series.term), jnp.where(has_settled, 0.0, next_change)]),
                 change,
@@ -214,8 +214,8 @@ class FlowEquations:
             )
 
         zero = State(at.problem.space.zeros(), jnp.zeros_like(at.sigma))
-        count = jnp.zeros((), int)
-        start = _Pass(count, zero, jnp.zeros(2), jnp.zeros(()), zero.sigma, jnp.array(False))
+        none = jnp.zeros((), int)
+        start = _Pass(none, zero, jnp.zeros(2), jnp.zeros(()), zero.sigma, jnp.array(False))
         end = _repeat(next_pass, lambda last: last.is_final, start, self.iterations + 1)
         return end.rate, end.leftovers
 
