@@ -1,16 +1,23 @@
 """What users get from `dmft`: the solved lattice, with its observables as members."""
 
+from dataclasses import fields
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
+from keldysh_jax._util import validation
+from keldysh_jax._util.tracing import as_arrays
 from keldysh_jax.api.solution import Solution
-from keldysh_jax.lattice import optics
+from keldysh_jax.errors import InputError
+from keldysh_jax.lattice import levels, optics, susceptibility
 from keldysh_jax.lattice.dmft import checks_of
 from keldysh_jax.lattice.lattices import Lattice, require_crystal
 from keldysh_jax.lattice.solved import LatticeSolved, LatticeSweep, real_frequencies
 from keldysh_jax.result.verdicts import Checks
+from keldysh_jax.solvers.progress import watching
 from keldysh_jax.views import lattices as views
 
 if TYPE_CHECKING:
@@ -38,7 +45,9 @@ class LatticeState(LatticeSolved):
     @classmethod
     def of(cls, solved: LatticeSolved) -> "LatticeState":
         """The same data, with the members of this class."""
-        return cls(**vars(solved) | {"impurity": Solution.of(solved.impurity)})
+        data = {x.name: getattr(solved, x.name) for x in fields(cls)}
+        data["impurity"] = Solution.of(solved.impurity)
+        return cls(**data)
 
     @property
     def lattice(self) -> Lattice:
@@ -81,6 +90,59 @@ class LatticeState(LatticeSolved):
     ) -> Float[np.ndarray, "..."]:
         """A = −ImGᴿ/π of one spin: the local A(ν), or A(k, ν)."""
         return np.asarray(-self.propagator(nu, k).imag / np.pi)
+
+    def susceptibility(
+        self, kind: str, omega: ArrayLike = 0.0, *, q: ArrayLike, vertex: Solution | None = None
+    ) -> Complex[np.ndarray, "..."]:
+        """The retarded χ(q, ω), in the impurity's normalisation.
+
+        At ω = 0 it is the static response, also at q = 0.
+
+        Args:
+            kind: "magnetic" or "density".
+            omega: the frequencies. Each takes some seconds, and many wave vectors little more.
+            q: a wave vector, or an array of them.
+            vertex: a solution of `impurity.model` whose vertex is to be used. Unless given it is
+                the impurity's own, which the hierarchy computes when it is first needed.
+
+        Raises:
+            ConvergenceError: if the paramagnetic solution is unstable in this channel, at any q.
+        """
+        crystal, omega = require_crystal(self.lattice, "χ(q, ω)"), real_frequencies("omega", omega)
+        kind = validation.choice("kind", kind, tuple(susceptibility.CHANNELS))
+        q = crystal.wave_vectors("q", q)
+        if not omega.size or not q.size:
+            return np.zeros((*q.shape[:-1], *omega.shape), complex)
+        local = partial(self._with_vertex, vertex)
+        chi = susceptibility.susceptibility(
+            self, crystal, local, kind, omega.ravel(), q.reshape(-1, crystal.dimension)
+        )
+        return chi.reshape((*q.shape[:-1], *omega.shape))
+
+    def _with_vertex(self, given: Solution | None) -> Solution:
+        if given is None and self.impurity.recipe.solver == "heom":
+            return self._exact_vertex
+        solution = self.impurity if given is None else given
+        if not isinstance(solution, Solution) or not eqx.tree_equal(
+            as_arrays(solution.model), as_arrays(self.impurity.model), rtol=1e-9
+        ):
+            raise InputError("vertex must be a solution of state.impurity.model")
+        if solution.formalism != "keldysh" or solution.recipe.solver in ("hartree", "pt2"):
+            raise InputError(
+                "χ(q, ω) needs the whole vertex on the real axis, which hartree and pt2 do not "
+                "have: use heom, parquet or a flow"
+            )
+        if not {"vertex", "whole"} <= solution.gamma.has:
+            raise InputError(
+                "this solution has no whole vertex: give heom vertex=True, and save with "
+                "save_vertex='all'"
+            )
+        return solution
+
+    @cached_property
+    def _exact_vertex(self) -> Solution:
+        with watching(None) as monitor:
+            return Solution.of(levels.with_vertex(self, monitor))
 
     def optical_conductivity(self, omega: ArrayLike) -> Float[np.ndarray, "..."]:
         """The bubble's Reσ(Ω) along x, with both spins and e = ħ = a = 1."""

@@ -1,5 +1,6 @@
 """Calls of an impurity solver through its public function."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from keldysh_jax.options.solver_table import SOLVERS, Solver
 from keldysh_jax.options.solvers import PRESET_ERRORS
 from keldysh_jax.result.solved import Solved, layers_of
 
+_NO_GAIN = 0.9  # of the error on the rung below
 _TOP_RUNG = 5  # an iteration on the one above takes minutes; `rung` can ask for it
 
 
@@ -82,17 +84,24 @@ def climb(loop: Loop, start: Vector, method: Method, calls: Calls) -> Ending:
     """
     if not (method.row and method.has_free_rung):
         return loop.settle("dmft", calls.step, start)
-    row, iterations = method.row, 0
+    row, iterations, noise = method.row, 0, math.inf
+    is_iterated = "approximation" in row.keys
     first = row.family.fixed_level(row.name, loop.impurity(start), method.accuracy)["rung"]
-    for rung in range(first, _TOP_RUNG):
+    for rung in range(min(first, _TOP_RUNG), _TOP_RUNG + 1):
+        settle = partial(loop.settle, f"dmft-{rung}", partial(calls.step, rung=rung))
         try:
-            ending = loop.settle(f"dmft-{rung}", partial(calls.step, rung=rung), start, True)
+            ending = settle(start, can_refine=rung < _TOP_RUNG)
         except ConvergenceError:
-            if "approximation" in row.keys:
+            if is_iterated or rung == _TOP_RUNG:
                 raise
             continue
         start, iterations = ending.best.found, iterations + ending.iterations
         if ending.best.noise <= loop.aim:
-            return ending._replace(iterations=iterations)
-    ending = loop.settle(f"dmft-{_TOP_RUNG}", partial(calls.step, rung=_TOP_RUNG), start)
-    return ending._replace(iterations=iterations + ending.iterations)
+            break
+        if is_iterated and rung < _TOP_RUNG and ending.best.noise > _NO_GAIN * noise:
+            # The error is that of the approximation, so this rung is the last.
+            ending = loop.settle("dmft", partial(calls.step, rung=rung), start)
+            iterations += ending.iterations
+            break
+        noise = ending.best.noise
+    return ending._replace(iterations=iterations)

@@ -13,17 +13,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keldysh_jax._util.tracing import as_arrays
+from keldysh_jax._util.monitor import Monitor
+from keldysh_jax._util.tracing import as_arrays, replaced
 from keldysh_jax.errors import ConvergenceError
 from keldysh_jax.lattice.hubbard import Hubbard, retarded
 from keldysh_jax.lattice.loop import GROSS, Ending, Iterate, Loop, Step, Vector, largest
+from keldysh_jax.lattice.solved import LatticeSolved
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.observables.one_particle import quasiparticle_weight
 from keldysh_jax.options.solvers import HeomOptions
+from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.hierarchy.accuracy import plan
 from keldysh_jax.solvers.hierarchy.accuracy.level import solve_level
 from keldysh_jax.solvers.hierarchy.accuracy.plan import Level
+from keldysh_jax.solvers.hierarchy.responses import Responses, steady_state_for
 from keldysh_jax.solvers.hierarchy.size import unknowns
+from keldysh_jax.solvers.hierarchy.vertex import building, refinement
+from keldysh_jax.solvers.hierarchy.vertex.responses import ResponsesWithVertex
 
 _FIRST = Level(6, 5)
 _SHALLOW = 4  # the depth at which fits are compared; a smaller one makes a metal an insulator
@@ -32,7 +38,9 @@ _FIT_SHARE = 0.7  # of the aim; a larger error of the fit leaves no room for tha
 _MOST_MODES = 10
 _MOST_FAILURES = 2
 _TRIES = (0.5, 1.5, 0.15, 4.0)  # of the aim: the accuracies for which a projection is made in turn
+_ALIKE = 0.3  # the relative difference of two such errors
 _MOST_UNKNOWNS = 1_000_000  # each iteration then takes about half a minute
+_VERTEX_AIM = 5e-4  # of max|Γ|, which at the peak of Σ is a thousand times U, and G is small there
 _OTHER_PHASE = 0.3  # of the hybridisation at the Fermi level
 
 
@@ -60,7 +68,7 @@ def step_at(level: Level, aim: float, model: Anderson) -> Step:
     """One solve, without the estimate of its error.
 
     Now and then the projection for Σ ends on a spurious pole. With another accuracy it has other
-    poles, so it is repeated until its error is small and Σ is causal.
+    poles, so it is repeated until its error is small, or comes out alike twice.
     """
     tried = []
     for accuracy in (min(share * aim, GROSS) for share in _TRIES):
@@ -69,11 +77,15 @@ def step_at(level: Level, aim: float, model: Anderson) -> Step:
         scale = max(np.abs(values - values[0]).max(), float(model.delta))
         error = np.nan_to_num(float(outcome.unconverged) + values.imag.max() / scale, nan=np.inf)
         tried.append((error, accuracy, outcome))
-        if error <= aim / 2:
+        is_of_the_level = len(tried) > 1 and abs(error - tried[-2][0]) < _ALIKE * error
+        if error <= aim / 2 or is_of_the_level:
             break
     error, accuracy, outcome = min(tried, key=lambda x: x[0])
     if error > GROSS:
-        raise ConvergenceError(f"with {level}, the hierarchy has found no converged and causal Σ")
+        raise ConvergenceError(
+            f"with {level}, the hierarchy has found no converged and causal Σ. A cold metal needs "
+            "more depth: ask for it by modes and depth, or raise T."
+        )
     Z, both = quasiparticle_weight(outcome.sigma), outcome.responses.doubly_occupied
     sigma = retarded(outcome.sigma, float(model.U))
     return Step(
@@ -166,3 +178,25 @@ def climb(loop: Loop, start: Vector, is_warm: bool, options: HeomOptions) -> Rea
             advice = step if isinstance(step, str) else f"Ask for {step}."
             return Reached(ending, iterations, differences, advice)
         level = step
+
+
+def with_vertex(state: LatticeSolved, monitor: Monitor) -> Solved:
+    """The state's impurity with a vertex, from the same modes.
+
+    A tier less is several times cheaper, and is taken if the loops have shown that G is within the
+    aim at that depth too.
+    """
+    impurity, figures = state.impurity, state.figures
+    responses, level = impurity.gamma, Level(**impurity.recipe.level)
+    assert isinstance(responses, Responses)
+    of_lower = figures.get("depth_error", np.inf) / _SHARES["depth"] + figures["error"]
+    if level.depth > _SHALLOW and of_lower <= figures["aim"]:
+        level = level._replace(depth=level.depth - 1)
+    if lack := refinement.lack_of_memory(level):
+        raise ConvergenceError(f"{lack}: give a vertex with fewer modes or less depth")
+    steady = steady_state_for(impurity.model, responses.modes, level.depth, _VERTEX_AIM)
+    vertex = building.reduced_vertex(steady, _VERTEX_AIM, monitor, "vertex")
+    if not building.reduction_error(vertex) <= figures["aim"]:
+        raise ConvergenceError(f"with {level}, the linear solves for the vertex have not converged")
+    responses = replaced(responses, depth=level.depth, aim=_VERTEX_AIM * 10, static=None, stored={})
+    return replaced(impurity, gamma=ResponsesWithVertex.of(responses, vertex))

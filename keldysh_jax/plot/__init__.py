@@ -1,7 +1,7 @@
 """Figures of solutions and runs. Energies are shown in units of the last layer's Δ.
 
-`spectral_function`, `self_energy`, `along` and `overview` also take what `dmft` gives, and then
-show energies in the user's own units.
+`spectral_function`, `self_energy`, `susceptibility`, `along` and `overview` also take what `dmft`
+gives, and then show energies in the user's own units.
 """
 
 import functools
@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from keldysh_jax.plot import curves, lattices, page, series
-from keldysh_jax.plot.curves import susceptibility
 from keldysh_jax.plot.lattices import bands, fermi_surface, optical_conductivity
 from keldysh_jax.plot.maps import map
 from keldysh_jax.plot.series import convergence
@@ -30,6 +29,7 @@ def _also_for_lattices(of_impurity: Callable[..., Drawn]) -> Callable[..., Drawn
 
 spectral_function = _also_for_lattices(curves.spectral_function)
 self_energy = _also_for_lattices(curves.self_energy)
+susceptibility = _also_for_lattices(curves.susceptibility)
 along = _also_for_lattices(series.along)
 overview = _also_for_lattices(page.overview)
 

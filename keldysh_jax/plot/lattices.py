@@ -211,6 +211,34 @@ def bands(
     return ax
 
 
+def susceptibility(
+    result: LatticeState,
+    kind: str | None = None,
+    omega: ArrayLike | None = None,
+    *,
+    path: str | ArrayLike | None = None,
+    points: int = 12,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The static χ(q) along a path with so many `points` on each leg, or Imχ(q, ω) as colours."""
+    (state, crystal), ax = _one(result, "a plot of χ(q, ω)"), given_or_new(ax)
+    validation.integer("points", points, minimum=1)
+    (distance, q), kind = walk(crystal, path, points, ax), kind or "magnetic"
+    symbol = rf"\chi_\mathrm{{{str(kind)[:1]}}}"
+    if omega is None:
+        ax.plot(distance, state.susceptibility(kind, q=q).real, **DOTS | style)
+        ax.set(ylabel=f"${symbol}(q, 0)$")
+        legend(ax)
+        return ax
+    omega = np.sort(real_frequencies("omega", omega), None)
+    values = state.susceptibility(kind, omega, q=q).imag.T
+    image = ax.pcolormesh(distance, omega, values, **_COLOURS | style)
+    ax.figure.colorbar(image, ax=ax, label=rf"$\mathrm{{Im}}\,{symbol}(q,\omega)$")
+    ax.set(ylabel=r"$\omega$")
+    return ax
+
+
 def fermi_surface(
     state: LatticeState, nu: float = 0.0, *, k_z: float = 0.0, ax: Axes | None = None, **style: Any
 ) -> Axes:
