@@ -44,6 +44,7 @@ nav:
       - tutorials/06_double_dot.md
       - tutorials/07_hund.md
       - tutorials/08_kondo_resonance.md
+      - tutorials/09_exact_vertex.md
       - tutorials/10_mott_transition.md
       - tutorials/11_doped_square_lattice.md
   - How to:

@@ -21,6 +21,7 @@ from experiments.studies import (
     atlas,
     derivatives,
     equilibrium,
+    exact_vertex,
     flows,
     hierarchy,
     hierarchy_drawn,
@@ -41,6 +42,7 @@ _ALL: list[Callable[[], Study]] = [
     anywhere.second_order,
     anywhere.occupations,
     anywhere.gate_sweep,
+    anywhere.far_levels,
     anywhere.infinite_temperature,
     equilibrium.benchmark_point,
     equilibrium.bethe_ansatz,
@@ -51,6 +53,7 @@ _ALL: list[Callable[[], Study]] = [
     equilibrium.hubbard_atom,
     equilibrium.finite_band,
     flows.loop_convergence,
+    flows.flow_order,
     flows.flow_formalisms,
     flows.interaction_flow,
     flows.matsubara_regulators,
@@ -79,6 +82,14 @@ _ALL: list[Callable[[], Study]] = [
     hierarchy.hierarchy_two_orbitals,
     hierarchy.hierarchy_derivatives,
     hierarchy_drawn.hierarchy_drawn,
+    exact_vertex.vertex_parquet,
+    exact_vertex.vertex_distances,
+    exact_vertex.vertex_flow_start,
+    exact_vertex.vertex_bethe_ansatz,
+    exact_vertex.vertex_atom,
+    exact_vertex.vertex_identities,
+    exact_vertex.vertex_direct,
+    exact_vertex.vertex_drawn,
 ]
 STUDIES = {study.__name__: study for study in _ALL}
 PLOTS = {

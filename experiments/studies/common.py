@@ -1,6 +1,6 @@
 """What the studies share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,7 @@ class Record(NamedTuple):
 
 
 Study = Iterator[Row | Record]
+Solver = Callable[..., kj.Solution]
 
 
 def below(what: str, value: Any, bound: float) -> Row:

@@ -1,6 +1,5 @@
 """Several orbitals, against exact results and quantum Monte Carlo."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,9 +7,7 @@ import numpy as np
 import keldysh_jax as kj
 from experiments.studies import fock_space
 from experiments.studies.atlas import outcome
-from experiments.studies.common import Record, Row, Study, below, power
-
-Solver = Callable[..., kj.Solution]
+from experiments.studies.common import Record, Row, Solver, Study, below, power
 
 CLUSTERS = {
     "Hubbard dimer": kj.DensityDensity(np.eye(2)).tensor(2),

@@ -8,9 +8,7 @@ from jaxtyping import Float
 from scipy.integrate import quad_vec
 
 import keldysh_jax as kj
-from experiments.studies.common import Study, below
-
-Solver = Callable[..., kj.Solution]
+from experiments.studies.common import Solver, Study, below
 
 LEVELS, WIDTHS, T = np.array([[0.3, 0.7], [0.7, -0.4]]), np.array([1, 0.5]), 0.2
 STEP = 1e-3  # of central differences, whose error is then of the order (STEP/T)²/100

@@ -127,7 +127,7 @@ def vertex(
         omega, channel, spin, part, orbitals: as in `Solution.vertex`.
         nu: the values of each frequency that varies; a range that holds all features unless given.
         component: Keldysh indices such as "0001", or a list of them. Unless given it is all 16,
-            or the fully retarded "0001" if `ax` is a single axes.
+            or "0001" if `ax` is a single axes. The fully retarded ones, such as "0111", have one 0.
         imag: whether to show the imaginary part instead of the real one.
         ax: one axes for each component; a new pyplot figure unless given.
 

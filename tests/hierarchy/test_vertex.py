@@ -9,6 +9,7 @@ import pytest
 
 import keldysh_jax as kj
 from experiments.studies.exact import atomic_retarded_vertex
+from experiments.studies.exact_vertex import on_one_level
 from keldysh_jax._util.checkpoint_folder import Record
 from keldysh_jax._util.monitor import Monitor
 from keldysh_jax._util.tracing import replaced
@@ -20,7 +21,6 @@ from keldysh_jax.observables.vertex_identities import Identities
 from keldysh_jax.solvers.hierarchy import responses
 from keldysh_jax.solvers.hierarchy.steady_state import steady_state
 from keldysh_jax.solvers.hierarchy.vertex import building, refinement
-from keldysh_jax.solvers.hierarchy.vertex.responses import ResponsesWithVertex
 
 LEVEL = {"modes": 4, "depth": 4, "accuracy": 0.05}
 WHERE = np.random.default_rng(0).normal(size=(3, 40)) * [[1], [2], [2]]
@@ -28,16 +28,9 @@ WHERE[0, :10], WHERE[2, 5:15] = 0, WHERE[1, 5:15]
 ODD = np.indices((2, 2, 2, 2)).sum(0) % 2
 
 
-def built(solution, depth, monitor):
-    state = steady_state(solution.model, solution.gamma.modes, depth)
+def built(solution, monitor):
+    state = steady_state(solution.model, solution.gamma.modes, 3)
     return building.reduced_vertex(state, 0.05, monitor, "vertex")
-
-
-def with_vertex(model):
-    """The vertex of one level, without the two that its error would take."""
-    solution = kj.heom(model, **LEVEL)
-    vertex = built(solution, 4, Monitor())
-    return replaced(solution, gamma=ResponsesWithVertex.of(solution.gamma, vertex))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -174,7 +167,7 @@ class TestTheVertex:
                 if step == 2:
                     raise KeyboardInterrupt
 
-        build, whole = partial(built, exact, 3, Stopping()), built(exact, 3, Monitor())
+        build, whole = partial(built, exact, Stopping()), built(exact, Monitor())
         with pytest.raises(KeyboardInterrupt):
             build()
         resumed = build()
@@ -193,8 +186,12 @@ class TestTheVertex:
         free = kj.heom(kj.Anderson(U=0.0, T=0.1), vertex=True, **LEVEL)
         assert not free.vertex(*WHERE).any() and free.figures["vertex_error"] == 0
 
-    def test_under_bias_and_in_a_field_it_keeps_its_identities(self):
-        solution = with_vertex(kj.Anderson(U=-1.5, eps_d=0.3, T=0.3, bias=1.0, field=0.4))
+    def test_with_a_bias_a_field_and_a_band_it_keeps_its_identities(self):
+        """Without a flat part nothing damps the first small bases, whose poles lie on the axis."""
+        solution = on_one_level(
+            kj.Anderson(U=-1.5, eps_d=0.3, T=0.3, bias=1.0, field=0.4, bath=kj.Lorentzian(4)),
+            **LEVEL,
+        )
         image = next(x for x in mirrors.images(solution.model) if x.of_holes)
         for x in solution, mirrors.mirrored(solution, image):
             of = Identities(x, samples_of(x))
@@ -202,9 +199,8 @@ class TestTheVertex:
         up, down = (solution.vertex(*WHERE, spin=spin) for spin in ("uuuu", "dddd"))
         assert abs(up - down).max() > 0.1 * abs(up).max()
 
-    @pytest.mark.filterwarnings("ignore::keldysh_jax.ResolutionWarning")
     def test_it_becomes_the_hubbard_atoms(self):
-        solution = with_vertex(kj.Anderson(U=1.0, delta=1e-4, T=0.2))
+        solution = on_one_level(kj.Anderson(U=1.0, delta=1e-4, T=0.2), **LEVEL)
         where = np.array([[0.3, -0.7, 2.0], [0.4, 1.1, 0.3], [1.1, 0.6, -1.9]])
         expected = (
             atomic_retarded_vertex(1.0, LEGS["t"] @ where)[:, None, None, None, None] * ODD / 2
