@@ -7,7 +7,8 @@
     STAGE/7              in place of these three, a record in JSON, such as a fit's parameters
 
 They are written in this order, and each gets its name only when it is whole, so the highest plain
-number is always complete. Format 1 had no mesh files, and the grid's sizes in `format.json`.
+number is always complete. Format 2 had no `centre` in a mesh. Format 1 had no mesh files, and the
+grid's sizes in `format.json`.
 """
 
 import json
@@ -23,7 +24,8 @@ from keldysh_jax import __version__
 from keldysh_jax._util.atomic import PARTIAL, write_failure, write_text
 from keldysh_jax.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
+_READABLE = 2, 3  # format 1 is brought up to date before the folder is opened
 MANIFEST = "format.json"
 
 _ENTRY = re.compile(
@@ -122,7 +124,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 def open_folder(folder: Path) -> None:
     """Make the folder ready, or refuse it. One process calls this, before any is written to."""
     stored = read_manifest(folder)["format"] if all_newest(folder) else FORMAT
-    if stored != FORMAT:
+    if stored not in _READABLE:
         raise InputError(
             f"the checkpoints in {folder} have format {stored}, and this "
             f"keldysh-jax reads up to {FORMAT}: resume with the version that wrote them"

@@ -20,9 +20,9 @@ def test_ctrl_c_saves_and_the_same_command_resumes(commands, parquet_folder, tmp
 
     manifest = tmp_path / "checkpoints/format.json"
     good = manifest.read_text()
-    manifest.write_text(json.dumps(json.loads(good) | {"format": 3}))
+    manifest.write_text(json.dumps(json.loads(good) | {"format": 4}))
     assert commands.run("parquet", tmp_path) == 2
-    assert "have format 3" in capsys.readouterr().err
+    assert "have format 4" in capsys.readouterr().err
     manifest.write_text(good)
 
     assert commands.run("parquet", tmp_path) == 0

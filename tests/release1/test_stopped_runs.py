@@ -52,7 +52,7 @@ def test_parquet_goes_on(commands, parquet_folder, tmp_path, capsys):
     assert commands.run("parquet", folder) == 0
     assert counts(capsys.readouterr().out)["parquet"][0] == 4
     assert gap(folder, parquet_folder) < 1e-2  # the tolerance of the iteration
-    assert json.loads((folder / "checkpoints/format.json").read_text())["format"] == 2
+    assert json.loads((folder / "checkpoints/format.json").read_text())["format"] == 3
 
 
 def test_a_flow_goes_on_within_its_segment(commands, flow_folder, tmp_path, capsys):
