@@ -251,7 +251,7 @@ class Solution(Solved):
 
     def vertex_on_grid(
         self,
-        accuracy: str = CommonOptions.accuracy,
+        accuracy: str | float = CommonOptions.accuracy,
         *,
         rung: int | None = None,
         grid: Grid | None = None,
