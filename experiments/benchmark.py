@@ -30,6 +30,8 @@ PARTS = (
     "refusals",
     "hierarchy",
     "diagram",
+    "vertex",
+    "dmft",
     "orbitals",
     "checks",
     "parquet",
@@ -185,6 +187,9 @@ def _part(part: str, args: argparse.Namespace) -> Iterator[tuple[str, Any]]:
         for task in ("kondo",), ("kondo", 6, 5), ("kondo", 7, 6), ("lorentzian",):
             with tempfile.TemporaryDirectory() as cache:
                 yield " ".join(map(str, task)), _as_a_user(ROOT, cache, *task)
+    elif part in ("vertex", "dmft"):
+        with tempfile.TemporaryDirectory() as cache:
+            yield "heom", _as_a_user(ROOT, cache, part)
     elif part == "diagram":
         config, output = ROOT / "configs/stability_diagram.yaml", folder / "stability_diagram"
         shutil.rmtree(output, ignore_errors=True)

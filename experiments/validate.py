@@ -25,6 +25,7 @@ from experiments.studies import (
     flows,
     hierarchy,
     hierarchy_drawn,
+    lattices,
     method_errors,
     orbitals,
     serial_dots,
@@ -90,6 +91,8 @@ _ALL: list[Callable[[], Study]] = [
     exact_vertex.vertex_identities,
     exact_vertex.vertex_direct,
     exact_vertex.vertex_drawn,
+    lattices.dmft_references,
+    lattices.dmft_susceptibilities,
 ]
 STUDIES = {study.__name__: study for study in _ALL}
 PLOTS = {

@@ -15,6 +15,7 @@ from keldysh_jax.green.channels import LEGS
 from keldysh_jax.green.formalisms import Keldysh
 from keldysh_jax.observables.samples import samples_of
 from keldysh_jax.observables.vertex_identities import Identities, typical_points
+from keldysh_jax.solvers.hierarchy.bath.fit import fit_bath
 from keldysh_jax.solvers.hierarchy.liouville.resolvent import solve
 from keldysh_jax.solvers.hierarchy.liouville.sectors import NEUTRAL
 from keldysh_jax.solvers.hierarchy.steady_state import steady_state
@@ -28,14 +29,19 @@ def on_one_level(model: Any, modes: int, depth: int, accuracy: float = 1e-2) -> 
     """The vertex of one level, without the two smaller ones that its error estimate would take."""
     with warnings.catch_warnings(action="ignore", category=kj.ResolutionWarning):
         solution = kj.heom(model, modes=modes, depth=depth, accuracy=accuracy)
-    state = steady_state(model, solution.gamma.modes, depth)
-    vertex = reduced_vertex(state, accuracy, Monitor(), "vertex")
-    return replaced(solution, gamma=ResponsesWithVertex.of(solution.gamma, vertex))
+    responses: Any = solution.gamma
+    vertex = reduced_vertex(steady_state(model, responses.modes, depth), accuracy, Monitor(), "")
+    return replaced(solution, gamma=ResponsesWithVertex.of(responses, vertex))
+
+
+def _whole(solution: kj.Solution, where: np.ndarray) -> np.ndarray:
+    """Γ↑↓ at points (ω, ν, ν′) of the t channel."""
+    omega, nu, nu_prime = where
+    return np.asarray(solution.vertex(omega, nu, nu_prime, "t"))
 
 
 def _dynamic(solution: kj.Solution, where: np.ndarray) -> np.ndarray:
-    """Γ↑↓ − Γ₀ at points of the t channel."""
-    return np.asarray(solution.vertex(*where, "t")) - solution.model.U * Keldysh.bare_vertex
+    return _whole(solution, where) - np.asarray(solution.model.U) * Keldysh.bare_vertex
 
 
 def _distance(approximate: kj.Solution, reference: kj.Solution) -> tuple[float, float]:
@@ -47,7 +53,7 @@ def _distance(approximate: kj.Solution, reference: kj.Solution) -> tuple[float, 
 
 def vertex_parquet() -> Study:
     """Parquet's vertex on rung 2 against the exact one at T = 0.2. It errs in order U⁴."""
-    cases = {"half filling": {}, "bias and field": {"bias": 1.0, "field": 0.3}}
+    cases: dict[str, Any] = {"half filling": {}, "bias and field": {"bias": 1.0, "field": 0.3}}
     for name, changes in cases.items():
         couplings, gaps = (0.5, 1.0), []
         for U in couplings:
@@ -62,13 +68,14 @@ def vertex_distances() -> Study:
     """How far parquet and three loops are from the exact vertex, at half filling and T = 0.1."""
     for u in 0.25, 0.5, 0.75:
         model = kj.Anderson(U=np.pi * u, T=0.1)
-        reference, figures = on_one_level(model, 5, 5), {}
+        reference = on_one_level(model, 5, 5)
+        figures: dict[str, float | str] = {}
         with warnings.catch_warnings(action="ignore"):  # that they are beyond their range
             solutions = {"parquet": kj.parquet(model, rung=2), "flow": kj.flow(model, rung=2).final}
         for name, solution in solutions.items():
             gap, size = _distance(solution, reference)
-            retarded = (x.vertex(0.0, 0.0, 0.0)[0, 1, 1, 1].real for x in (solution, reference))
-            figures[name], figures[f"{name} at 0"] = gap / size, float(np.divide(*retarded) - 1)
+            ours, known = (x.vertex(0.0, 0.0, 0.0)[0, 1, 1, 1].real for x in (solution, reference))
+            figures[name], figures[f"{name} at 0"] = gap / size, float(ours / known - 1)
         yield Record(f"u = {u}", figures)
 
 
@@ -76,7 +83,7 @@ def vertex_flow_start() -> Study:
     """A one-loop Δ-flow to U = 1.5 and T = 0.1, from the exact solution at a slightly larger Δ."""
     model, nu = kj.Anderson(U=1.5, T=0.1), np.linspace(-10, 10, 101)
     start, end = (on_one_level(model.with_delta(delta), 4, 4) for delta in (1.1, 1.0))
-    flowed = kj.flow(model, kj.DeltaFlow(1.1 / model.U), initial=start, loops=1, rung=1).final
+    flowed = kj.flow(model, kj.DeltaFlow(1.1 / 1.5), initial=start, loops=1, rung=1).final
     before, after = (np.abs(x.self_energy(nu) - end.self_energy(nu)).max() for x in (start, flowed))
     yield below("distance from the exact Σᴿ, after the flow over before it", after / before, 0.3)
 
@@ -102,7 +109,7 @@ def vertex_atom() -> Study:
     )
     sizes = np.maximum(np.abs(known).max((1, 2, 3, 4)), 0.5)  # it has zeros, where Γ₀ is the scale
     for delta, bound in (1e-4, np.inf), (1e-5, 0.01):
-        ours = on_one_level(kj.Anderson(U=1.0, delta=delta, T=0.2), 4, 4).vertex(*where, "t")
+        ours = _whole(on_one_level(kj.Anderson(U=1.0, delta=delta, T=0.2), 4, 4), where)
         errors = np.abs(ours - known).max((1, 2, 3, 4)) / sizes
         yield below(f"Δ = {delta}: largest relative error of {len(sizes)}", errors.max(), bound)
 
@@ -136,7 +143,8 @@ def _ordered(hierarchy: Hierarchy, legs: list[tuple[Fermion, float]]) -> np.ndar
     """⟨T Ψ₁ Ψ₂ …⟩ with exp(iwt) on each leg, as the plain sum over all orders of the legs."""
     total = np.zeros((2,) * len(legs), complex)
     for order in itertools.permutations(range(len(legs))):  # from the earliest to the latest
-        vectors, z, earlier = hierarchy.ends(KET), 0.0, ()
+        vectors, z = hierarchy.ends(KET), 0.0
+        earlier: tuple[Fermion, ...] = ()
         for fermion, w in (legs[k] for k in order):
             if earlier:
                 A, kept = hierarchy.generators(charges_of(*earlier))[KET], 0
@@ -167,10 +175,10 @@ def vertex_direct() -> Study:
     """The reduced vertex against a fresh solve of each order, at random frequencies up to 100."""
     model = kj.Anderson(U=8.0, eps_d=-3.5, T=0.1)
     solution, rng = on_one_level(model, 3, 6), np.random.default_rng(0)
-    hierarchy = Hierarchy(steady_state(model, solution.gamma.modes, 6))
+    hierarchy = Hierarchy(steady_state(model, fit_bath(model, 3).modes, 6))
     where = rng.uniform(-1, 1, (3, 8)) * np.geomspace(1, 100, 8)
     direct = np.array([_direct(hierarchy, legs) for legs in (LEGS["t"] @ where).T])
-    gap = np.abs(solution.vertex(*where, "t") - direct).max()
+    gap = np.abs(_whole(solution, where) - direct).max()
     size = np.abs(_dynamic(solution, typical_points(samples_of(solution), 2000))).max()
     yield below("largest difference, relative to max|Γ − Γ₀|", gap / size, 1e-3)
     at_points = np.abs(direct - model.U * Keldysh.bare_vertex).max()

@@ -139,6 +139,25 @@ def lorentzian() -> Figures:
     return _hierarchy(model, accuracy=1e-3)
 
 
+def vertex() -> Figures:
+    """The exact vertex at U = 8Δ and T = 0.1Δ to 3%, and then a slice of 100 × 100 points."""
+    import numpy as np
+
+    import keldysh_jax as kj
+
+    solution = kj.heom(kj.Anderson(U=8.0, T=0.1), vertex=True, accuracy=0.03)
+    figures, nu = {"seconds": time.perf_counter() - BEGAN}, np.linspace(-10, 10, 100)
+    figures["slice"] = _seconds(lambda: solution.vertex(0.0, nu[:, None], nu, "t"))
+    return figures | {x: float(solution.figures[x]) for x in ("modes", "depth", "vertex_error")}
+
+
+def dmft() -> Figures:
+    """The half-filled Bethe lattice at U = 2D and T = 0.05D, to 2e-2."""
+    import keldysh_jax as kj
+
+    return _compiled(lambda: kj.dmft(kj.BetheLattice(1.0), U=2.0, T=0.05, accuracy=2e-2).Z)
+
+
 def orbitals(count: str) -> Figures:
     """Kanamori orbitals whose levels are 0.3 to 0.5 above half filling; one is an `Anderson`."""
     import keldysh_jax as kj
@@ -169,6 +188,8 @@ TASKS: dict[str, Callable[..., Figures]] = {
         orbitals,
         kondo,
         lorentzian,
+        vertex,
+        dmft,
     )
 }
 

@@ -1,18 +1,16 @@
 """The choice of levels, on errors that are made up, so that nothing is compiled."""
 
-import json
-
 import numpy as np
 import pytest
 
 import keldysh_jax as kj
-from keldysh_jax._util.checkpoint_folder import Record
 from keldysh_jax._util.monitor import Monitor
 from keldysh_jax.options.solvers import HeomOptions
 from keldysh_jax.solvers.hierarchy.accuracy import plan, refinement
 from keldysh_jax.solvers.hierarchy.accuracy.estimate import Estimate
 from keldysh_jax.solvers.hierarchy.accuracy.plan import Level
 from keldysh_jax.solvers.hierarchy.accuracy.refinement import Judged, refine
+from tests.hierarchy.stopping import Stopping
 
 
 class MadeUp(refinement.Levels):
@@ -86,17 +84,7 @@ def test_the_refinement_stops_at_its_most_unknowns():
 
 
 def test_a_resumed_refinement_goes_on_where_it_was_stopped():
-    class Stopping(Monitor):
-        record = None
-
-        def load_record(self, stage):
-            return self.record
-
-        def save_record(self, stage, step, content):
-            self.record = Record(step, json.loads(json.dumps(content)))
-            raise KeyboardInterrupt
-
-    monitor, levels = Stopping(), MadeUp()
+    monitor, levels = Stopping(steps=range(100)), MadeUp()
     with pytest.raises(KeyboardInterrupt):
         refined(MadeUp(), monitor)
     assert refined(levels, monitor)[0].level == (6, 5) and levels.tried == [(6, 5)]

@@ -1,6 +1,5 @@
 """The exact vertex. All solves have 4 modes and at most the depth 4, and so share their code."""
 
-import json
 from functools import partial
 
 import jax
@@ -10,7 +9,6 @@ import pytest
 import keldysh_jax as kj
 from experiments.studies.exact import atomic_retarded_vertex
 from experiments.studies.exact_vertex import on_one_level
-from keldysh_jax._util.checkpoint_folder import Record
 from keldysh_jax._util.monitor import Monitor
 from keldysh_jax._util.tracing import replaced
 from keldysh_jax.api import mirrors
@@ -21,6 +19,7 @@ from keldysh_jax.observables.vertex_identities import Identities
 from keldysh_jax.solvers.hierarchy import responses
 from keldysh_jax.solvers.hierarchy.steady_state import steady_state
 from keldysh_jax.solvers.hierarchy.vertex import building, refinement
+from tests.hierarchy.stopping import Stopping
 
 LEVEL = {"modes": 4, "depth": 4, "accuracy": 0.05}
 WHERE = np.random.default_rng(0).normal(size=(3, 40)) * [[1], [2], [2]]
@@ -156,18 +155,7 @@ class TestTheVertex:
         assert abs(ours - theirs).max() < 0.06 * abs(theirs).max()
 
     def test_a_stopped_run_goes_on_from_its_last_part(self, exact, monkeypatch):
-        class Stopping(Monitor):
-            record = None
-
-            def load_record(self, stage):
-                return self.record
-
-            def save_record(self, stage, step, content):
-                self.record = Record(step, json.loads(json.dumps(content)))
-                if step == 2:
-                    raise KeyboardInterrupt
-
-        build, whole = partial(built, exact, Stopping()), built(exact, Monitor())
+        build, whole = partial(built, exact, Stopping(steps=[2])), built(exact, Monitor())
         with pytest.raises(KeyboardInterrupt):
             build()
         resumed = build()
