@@ -13,9 +13,11 @@ from keldysh_jax._util.tracing import as_arrays
 from keldysh_jax.api.solution import Solution
 from keldysh_jax.errors import InputError
 from keldysh_jax.lattice import levels, optics, susceptibility
+from keldysh_jax.lattice import vertex_corrections as corrections
 from keldysh_jax.lattice.dmft import checks_of
 from keldysh_jax.lattice.lattices import Lattice, require_crystal
 from keldysh_jax.lattice.solved import LatticeSolved, LatticeSweep, real_frequencies
+from keldysh_jax.options.kinds import Switch
 from keldysh_jax.result.verdicts import Checks
 from keldysh_jax.solvers.progress import watching
 from keldysh_jax.views import lattices as views
@@ -109,7 +111,7 @@ class LatticeState(LatticeSolved):
             ConvergenceError: if the paramagnetic solution is unstable in this channel, at any q.
         """
         crystal, omega = require_crystal(self.lattice, "χ(q, ω)"), real_frequencies("omega", omega)
-        kind = validation.choice("kind", kind, tuple(susceptibility.CHANNELS))
+        kind = validation.choice("kind", kind, susceptibility.KINDS)
         q = crystal.wave_vectors("q", q)
         if not omega.size or not q.size:
             return np.zeros((*q.shape[:-1], *omega.shape), complex)
@@ -129,8 +131,8 @@ class LatticeState(LatticeSolved):
             raise InputError("vertex must be a solution of state.impurity.model")
         if solution.formalism != "keldysh" or solution.recipe.solver in ("hartree", "pt2"):
             raise InputError(
-                "χ(q, ω) needs the whole vertex on the real axis, which hartree and pt2 do not "
-                "have: use heom, parquet or a flow"
+                "χ(q, ω) and the vertex corrections need the whole vertex on the real axis, which "
+                "hartree and pt2 do not have: use heom, parquet or a flow"
             )
         if not {"vertex", "whole"} <= solution.gamma.has:
             raise InputError(
@@ -144,9 +146,43 @@ class LatticeState(LatticeSolved):
         with watching(None) as monitor:
             return Solution.of(levels.with_vertex(self, monitor))
 
-    def optical_conductivity(self, omega: ArrayLike) -> Float[np.ndarray, "..."]:
-        """The bubble's Reσ(Ω) along x, with both spins and e = ħ = a = 1."""
+    def optical_conductivity(
+        self, omega: ArrayLike, *, vertex_corrections: bool = False
+    ) -> Float[np.ndarray, "..."]:
+        """Reσ(Ω) along x, with both spins and e = ħ = a = 1.
+
+        It is the bubble, or with `vertex_corrections` the `total` of the member of that name.
+        """
+        if Switch().checked("vertex_corrections", vertex_corrections):
+            return self.vertex_corrections(omega).total
         return optics.optical_conductivity(self, real_frequencies("omega", omega))
+
+    def vertex_corrections(
+        self, omega: ArrayLike, *, vertex: Solution | None = None
+    ) -> corrections.VertexCorrections:
+        """σ(Ω) with the non-local ladders of the two crossed channels, by its parts.
+
+        The first call takes minutes, and later ones serve any `omega` at once. `vertex` is as in
+        `susceptibility`, and a result with it is not remembered.
+
+        Returns:
+            The `bubble`; what the `magnetic`, `density` and `pairing` ladders add to it; their
+            `total` and its numerical `error`; and the relative violation of the f-`sum_rule`.
+
+        Raises:
+            ConvergenceError: if the paramagnetic solution is unstable in any of the three channels.
+        """
+        omega = real_frequencies("omega", omega)
+        table = self._own_corrections if vertex is None else self._corrections(vertex)
+        return corrections.at(self, table, omega)
+
+    def _corrections(self, vertex: Solution | None) -> corrections.Table:
+        with watching(None) as monitor:
+            return corrections.tabulate(self, partial(self._with_vertex, vertex), monitor)
+
+    @cached_property
+    def _own_corrections(self) -> corrections.Table:
+        return self._corrections(None)
 
     def optical_weight(self) -> float:
         """π ⟨n_k ∂²ε_k/∂k_x²⟩_k, which by the f-sum rule is the integral of σ over Ω > 0."""

@@ -1,71 +1,117 @@
-"""The non-local bubble on the real axis, from the propagator in real space.
+"""The non-local bubbles on the real axis, from the propagator in real space.
 
     Π̃_q(ω, ν) = ⟨G_k(ν − ω/2) G_k+q(ν + ω/2)⟩_k − G(ν − ω/2) G(ν + ω/2) = Σ_{r≠0} e^{iq·r} G_−r G_r
 
-In equilibrium each Keldysh G is a sum of Gᴿ and Gᴬ, so Π̃ is diagonal in the four pairs RR, AA, AR
-and RA. At ω = 0 a static field keeps the system in equilibrium, and only the first two take part.
-That also leaves out the diffusion pole, so that q = 0 gives the thermodynamic response.
+That is the channel a. In the channel p the two lines are at ω/2 ± ν, and have the total momentum q.
+
+In equilibrium each Keldysh G is a sum of Gᴿ and Gᴬ, so Π̃ is diagonal in four `PAIRS`. At ω = 0 a
+static field keeps the system in equilibrium, and only the first two take part. That also leaves out
+the diffusion pole, so that q = 0 gives the thermodynamic response.
 """
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from scipy.fft import fftn
 
 from keldysh_jax.errors import InputError
+from keldysh_jax.green.channels import LEGS, MATRIX_LEGS
+from keldysh_jax.lattice.axis import Axis, fermionic_axis
 from keldysh_jax.lattice.lattices import Crystal, even_mesh
 from keldysh_jax.lattice.solved import LatticeSolved
+
+PAIRS = {"a": ("RR", "AA", "AR", "RA"), "p": ("RA", "AR", "AA", "RR")}
+"""Whether each of the two lines is retarded or advanced. Pairs 1 and 3 are conjugate to 0 and 2."""
+
+EVEN, ODD = np.array([[1, 0, 0, 1], [0, 1, 1, 0]]) / np.sqrt(2)
+"""The vectors u and v of docs/conventions.md."""
 
 _SIZES = (9, 15, 21, 27, 35, 45, 63, 81, 105, 135, 175, 225, 315, 405, 525, 1125, 3375, 10125)
 """Sites along each axis: odd, so that r comes with −r, and quick to transform."""
 
 _MOST_SITES = 300_000
+_AT_ONCE = 2**15  # sites of several frequencies, which stay in a processor's cache
 _DECAYS = 8.0  # the lengths of G's decay that the sites span; G_−r G_r is cut off at e⁻⁸
 _FINE = 256, 2**14  # the least and the most frequencies
 _STRIDE = 0.7  # the largest step of ζ between two of them, relative to its distance from the band
-_AT_THE_STEPS = 0.35  # the largest share of the frequencies that crowd at the two Fermi steps
-_TERMS = 7  # arctangents that spread the others across the spectrum
-_BEYOND = 0.03  # the share of the spectrum on each side that is left to their tails
 
 
-class Axis(NamedTuple):
-    """Frequencies ν that are equidistant in a sum of arctangents, which closes them to a circle.
+class Lines(NamedTuple):
+    """The two propagators of a channel at one ω."""
 
-    The trapezoidal rule converges exponentially on it. The point at ±∞ is left out.
-    """
-
+    state: LatticeSolved
+    channel: str
     omega: float
-    shares: Float[np.ndarray, " term"]
-    centres: Float[np.ndarray, " term"]
-    widths: Float[np.ndarray, " term"]
+    axis: Axis
 
-    def rule(self, size: int) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-        """The `size` − 1 finite points, and their weights."""
-        _, shares, centres, widths = self
-        x = np.pi * (np.arange(1, size) / size - 0.5)
-        bounds = centres + widths * np.tan(x)[:, None]
-        low, high = bounds.min(1), bounds.max(1)
-        for _ in range(60):
-            nu = (low + high) / 2
-            is_below = np.arctan((nu[:, None] - centres) / widths) @ shares < x
-            low, high = np.where(is_below, nu, low), np.where(is_below, high, nu)
-        slope = widths / ((nu[:, None] - centres) ** 2 + widths**2) @ shares
-        return nu, np.pi / size / slope
+    @classmethod
+    def of(cls, state: LatticeSolved, channel: str, omega: float) -> "Lines":
+        halves, signs, _ = LEGS[channel][list(MATRIX_LEGS[channel][:2])].T
+        return cls(state, channel, omega, fermionic_axis(state).of_lines(signs, halves * omega))
+
+    @property
+    def pairs(self) -> tuple[str, ...]:
+        return PAIRS[self.channel][: 4 if self.omega else 2]
+
+    def frequencies(self, nu: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2 n"]:
+        halves, signs, _ = LEGS[self.channel][list(MATRIX_LEGS[self.channel][:2])].T
+        return np.outer(signs, nu) + halves[:, None] * self.omega
+
+    def leg_factors(self, nu: Float[np.ndarray, " n"]) -> Complex[np.ndarray, "pair n"]:
+        """s = (ν + iW)/(ζ + iW) of both lines, with the band's half-width W.
+
+        Where Σ has a peak, so has each leg of the vertex, and G has a dip. With a factor s moved
+        from each end of a line to the leg that it meets, both are smooth.
+        """
+        lattice, x = self.state.model.lattice, self.frequencies(nu)
+        width = 1j * lattice.half_width
+        retarded = (x + width) / (self.state.zeta(x) - lattice.level + width)
+        s = {"R": retarded, "A": retarded.conj()}
+        return np.stack([s[a][0] * s[b][1] for a, b in self.pairs])
+
+    def vectors(
+        self, nu: Float[np.ndarray, " n"]
+    ) -> tuple[Complex[np.ndarray, "pair n 4"], Complex[np.ndarray, "pair n 4"]]:
+        """Each pair's share of the 4 × 4 matrix Π is a column times a row.
+
+        They follow from G = [[0, Gᴬ], [Gᴿ, F(Gᴿ − Gᴬ)]] = Gᴿ (0, 1)ᵀ(1, F) + Gᴬ (1, −F)ᵀ(0, 1),
+        whose second factors meet the outgoing legs of a vertex. Both carry the `leg_factors`.
+        """
+        F = self.state.model.distribution(self.frequencies(nu))
+        incoming = {"R": np.stack([0 * F, F**0], -1), "A": np.stack([F**0, -F], -1)}
+        outgoing = {"R": np.stack([F**0, F], -1), "A": np.stack([0 * F, F**0], -1)}
+        ends = [outgoing if leg < 2 else incoming for leg in MATRIX_LEGS[self.channel]]
+        rows, columns = (
+            np.stack([first[a][0, :, :, None] * second[b][1, :, None] for a, b in self.pairs])
+            for first, second in (ends[:2], ends[2:])
+        )
+        s = self.leg_factors(nu)[..., None]
+        return s * columns.reshape(*s.shape[:2], 4), s * rows.reshape(*s.shape[:2], 4)
 
 
-def axis_at(state: LatticeSolved, omega: float) -> Axis:
-    """The vertex has a ridge along all of ν = ν′, so the points cover the spectrum evenly."""
-    model, nu = state.model, state.model.nodes
-    weight = np.cumsum(-model.local(state.zeta(nu)).imag * np.gradient(nu))
-    low, high = np.interp([_BEYOND, 1 - _BEYOND], weight / weight[-1], nu)
-    across, spacing = np.linspace(low - abs(omega) / 4, high + abs(omega) / 4, _TERMS, retstep=True)
-    step = 2 * np.pi * model.T
-    at_steps = _AT_THE_STEPS * max(1 - step / spacing, 0)
-    shares = np.r_[[at_steps / 2] * 2, [(1 - at_steps) / _TERMS] * _TERMS]
-    widths = np.r_[step, step, [0.7 * spacing] * _TERMS]
-    return Axis(omega, shares, np.r_[-omega / 2, omega / 2, across], widths)
+class Bubble(NamedTuple):
+    """Its pairs at the fine points of an axis, without the lines' `leg_factors`."""
+
+    nu: Float[np.ndarray, " n"]
+    weights: Complex[np.ndarray, " n"]  # of ∫dν/2πi
+    values: Complex[np.ndarray, "q pair n"]
+
+    def on_fewer_points(self, size: int) -> Complex[np.ndarray, "q pair_and_point"]:
+        """Weights at the points of `axis.rule(size)`, which integrate Π̃ times a smooth function.
+
+        That function is interpolated by its Fourier series on the circle. Its value at ±∞ comes
+        from the cubic through the four neighbours.
+        """
+        fine = len(self.nu) + 1
+        series = np.fft.fft(np.pad(self.values * self.weights, ((0, 0), (0, 0), (1, 0))))
+        kept = np.zeros((*series.shape[:2], size), complex)
+        harmonics = np.arange(-(half := (min(size, fine) - 1) // 2), half + 1)
+        kept[..., harmonics] = series[..., harmonics]
+        weights = np.fft.ifft(kept)
+        weights[..., [-2, -1, 1, 2]] += weights[..., :1] * np.array([-1, 4, 4, -1]) / 6
+        return weights[..., 1:].reshape(len(kept), -1)
 
 
 def _too_sharp(what: str) -> InputError:
@@ -80,102 +126,91 @@ def _distance_from_band(state: LatticeSolved, zeta: Complex[np.ndarray, "*n"]) -
     return np.hypot(np.maximum(np.abs(zeta.real - states.centre) - states.half_width, 0), zeta.imag)
 
 
-def _fine_rule(state: LatticeSolved, axis: Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points that resolve every G_k, their weights, and ζ at ν ∓ ω/2."""
-    size, most = _FINE
+def _fine_rule(lines: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points that resolve every G_k, their weights, and the ζ of the first pair's two lines."""
+    state, (size, most) = lines.state, _FINE
     while size <= most:
-        nu, weights = axis.rule(size)
-        zeta = state.zeta(nu + axis.omega / 2 * np.array([[-1], [1]]))
+        nu, weights = lines.axis.rule(size)
+        zeta = state.zeta(lines.frequencies(nu))
         distance = _distance_from_band(state, zeta)
         is_near = np.abs(zeta[:, 1:]) < 3 * state.model.reach + np.abs(state.mu)
         if (np.abs(np.diff(zeta)) <= _STRIDE * distance[:, 1:])[is_near].all():
-            return nu, weights, zeta
+            is_advanced = np.array([[x == "A"] for x in lines.pairs[0]])
+            return nu, weights / (2j * np.pi), np.where(is_advanced, zeta.conj(), zeta)
         size *= 2
     raise _too_sharp(f"more than {most} frequencies")
 
 
+def _batches(
+    lines: Lines, crystal: Crystal, zeta: Complex[np.ndarray, "2 n"], least: int = 0
+) -> list[tuple[int, Int[np.ndarray, " _"]]]:
+    """Each number of sites along an axis, with some of the frequencies that need so many.
+
+    G_r decays at least as fast as the distance of ζ from the band allows. A static response is a
+    sum over Matsubara frequencies, so it gains πT.
+    """
+    state, d = lines.state, crystal.dimension
+    distance = _distance_from_band(state, zeta).mean(0)
+    distance = distance + (lines.omega == 0) * np.pi * state.model.T / 2
+    longest = max(max(map(abs, r)) for r, t in crystal.terms() if t)
+    needed = _DECAYS * longest / np.arcsinh(longest * distance / crystal.fastest())
+    allowed = np.array([size for size in _SIZES if least <= size and size**d <= _MOST_SITES])
+    if needed.max() > allowed[-1]:
+        raise _too_sharp(f"{needed.max():.0f} sites along each axis, and {allowed[-1]} is the most")
+    sizes, batches = allowed[np.searchsorted(allowed, needed)], []
+    for size in np.unique(sizes).tolist():
+        which, count = np.flatnonzero(sizes == size), max(_AT_ONCE // size**d, 1)
+        batches += [(size, which[k : k + count]) for k in range(0, len(which), count)]
+    return batches
+
+
+def _of_all_pairs(
+    lines: Lines, nu: np.ndarray, weights: np.ndarray, found: Complex[np.ndarray, "_ n q"]
+) -> Bubble:
+    """From the pair 0, and the pair 2 if there is one."""
+    pairs = np.stack([found, found.conj()], 1).reshape(-1, *found.shape[1:])
+    return Bubble(nu, weights, pairs.transpose(2, 0, 1) / lines.leg_factors(nu) ** 2)
+
+
 def _phase_sum(
-    values: Complex[np.ndarray, "pair *sites"], phases: list[Complex[np.ndarray, "site q"]]
-) -> Complex[np.ndarray, "pair q"]:
+    values: Complex[np.ndarray, "pair n *sites"], phases: list[Complex[np.ndarray, "site q"]]
+) -> Complex[np.ndarray, "pair n q"]:
     """Σ_r e^{iq·r} f_r, one axis after another."""
-    total = values @ phases[-1]
+    total = np.tensordot(values, phases[-1], 1)
     for phase in phases[-2::-1]:
         total = (total * phase).sum(-2)
     return total
 
 
-class Bubble(NamedTuple):
-    """The four pairs, or the first two, times the weights of ∫dν/2πi at the fine points."""
-
-    axis: Axis
-    nu: Float[np.ndarray, " n"]
-    values: Complex[np.ndarray, "q pair n"]
-
-    def on_fewer_points(self, size: int) -> Complex[np.ndarray, "q pair m"]:
-        """Weights at the points of `axis.rule(size)`, which integrate Π̃ times a smooth function.
-
-        That function is interpolated by its Fourier series on the circle.
-        """
-        fine = len(self.nu) + 1
-        series = np.fft.fft(np.pad(self.values, ((0, 0), (0, 0), (1, 0))))
-        kept = np.zeros((*series.shape[:2], size), complex)
-        harmonics = np.arange(-(half := (min(size, fine) - 1) // 2), half + 1)
-        kept[..., harmonics] = series[..., harmonics]
-        return np.fft.ifft(kept)[..., 1:]
-
-
 def bubble(
-    state: LatticeSolved, crystal: Crystal, omega: float, q: Float[np.ndarray, "q d"], local: bool
+    lines: Lines, crystal: Crystal, q: Float[np.ndarray, "q d"], local: bool = False
 ) -> Bubble:
-    """Π̃_q at one ω; with `local`, the whole bubble.
-
-    G_r decays at least as fast as the distance of ζ from the band allows, which sets the number of
-    sites at each ν. A static response is a sum over Matsubara frequencies, so it gains πT.
-    """
-    axis, d = axis_at(state, omega), crystal.dimension
-    nu, weights, zeta = _fine_rule(state, axis)
-    distance = _distance_from_band(state, zeta).mean(0) + (omega == 0) * np.pi * state.model.T / 2
-    longest = max(max(map(abs, r)) for r, t in crystal.terms() if t)
-    needed = _DECAYS * longest / np.arcsinh(longest * distance / crystal.fastest())
-    allowed = [size for size in _SIZES if size**d <= _MOST_SITES]
-    if needed.max() > allowed[-1]:
-        raise _too_sharp(f"{needed.max():.0f} sites along each axis, and {allowed[-1]} is the most")
+    """Π̃_q; with `local`, the whole bubble. The channel p needs ε_k = ε_−k."""
+    (nu, weights, zeta), d = _fine_rule(lines), crystal.dimension
+    found, axes = np.zeros((len(lines.pairs) // 2, len(nu), len(q)), complex), tuple(range(-d, 0))
 
     @functools.cache
     def cell(size: int) -> tuple[np.ndarray, list[np.ndarray]]:
         r = np.fft.fftfreq(size, 1 / size)
         return crystal.on_mesh([even_mesh(size)] * d), [np.exp(1j * np.outer(r, x)) for x in q.T]
 
-    sums = []
-    for pair, index in zip(zeta.T, np.searchsorted(allowed, needed), strict=True):
-        band, phases = cell(allowed[index])
-        first = fftn(1 / (pair[0] - band), norm="forward")
-        second = fftn(1 / (pair[1] - band), norm="forward") if omega else first
-        opposite = np.roll(np.flip(first), 1, range(d))
-        products = np.stack([opposite, first.conj()][: 2 if omega else 1]) * second
-        products[:, *[0] * d] *= local
-        sums.append(_phase_sum(products, phases))
-    found = np.transpose(sums, (2, 1, 0))  # RR and AR
-    pairs = np.stack([found, found.conj()], 2).reshape(len(q), -1, len(nu))
-    return Bubble(axis, nu, pairs * weights / (2j * np.pi))
+    for size, which in _batches(lines, crystal, zeta):
+        band, phases = cell(size)
+        first, second = fftn(1 / np.subtract.outer(zeta[:, which], band), None, axes, "forward")
+        opposite = np.roll(np.flip(first, axes), 1, axes)
+        products = np.stack([opposite, first.conj()][: len(found)]) * second
+        products[..., *[0] * d] *= local
+        found[:, which] = _phase_sum(products, phases)
+    return _of_all_pairs(lines, nu, weights, found)
 
 
-def pair_vectors(
-    state: LatticeSolved, omega: float, nu: Float[np.ndarray, " n"]
-) -> tuple[Float[np.ndarray, "pair n 4"], Float[np.ndarray, "pair n 4"]]:
-    """Each pair's share of the matrix Π_a[(3, 4′), (3′, 4)] is a column times a row.
-
-    They follow from G = [[0, Gᴬ], [Gᴿ, F(Gᴿ − Gᴬ)]] = Gᴿ (0, 1)ᵀ(1, F) + Gᴬ (1, −F)ᵀ(0, 1).
-    """
-
-    def factors(x: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        F, one = state.model.distribution(x), np.ones_like(x)
-        return {"R": (np.c_[0 * F, one], np.c_[one, F]), "A": (np.c_[one, -F], np.c_[0 * F, one])}
-
-    first, second = factors(nu - omega / 2), factors(nu + omega / 2)
-    pairs = [("R", "R"), ("A", "A"), ("A", "R"), ("R", "A")][: 4 if omega else 2]
-    columns, rows = (
-        np.stack([first[a][k][:, :, None] * second[b][1 - k][:, None] for a, b in pairs])
-        for k in range(2)
-    )
-    return columns.reshape(len(pairs), -1, 4), rows.reshape(len(pairs), -1, 4)
+def current_bubble(lines: Lines, crystal: Crystal, sites: Int[np.ndarray, "site d"]) -> Bubble:
+    """⟨sin(k·r) v_k G_k(ν − ω/2) G_k(ν + ω/2)⟩_k with v = ∂ε/∂k_x, for ε_k = ε_−k and ω ≠ 0."""
+    (nu, weights, zeta), d = _fine_rule(lines), crystal.dimension
+    found, axes = np.zeros((2, len(nu), len(sites)), complex), tuple(range(-d, 0))
+    for size, which in _batches(lines, crystal, zeta, int(2 * np.abs(sites).max() + 1)):
+        band, velocity = (crystal.on_mesh([even_mesh(size)] * d, order) for order in (0, 1))
+        first, second = 1 / np.subtract.outer(zeta[:, which], band)
+        products = np.stack([first, first.conj()]) * (velocity * second)
+        found[:, which] = 1j * fftn(products, None, axes, "forward")[..., *sites.T]
+    return _of_all_pairs(lines, nu, weights, found)

@@ -13,10 +13,10 @@ from keldysh_jax.lattice import guesses, levels
 from keldysh_jax.lattice.calls import Calls, Method, climb
 from keldysh_jax.lattice.hubbard import Hubbard, retarded
 from keldysh_jax.lattice.levels import Difference
-from keldysh_jax.lattice.loop import GROSS, Iterate, Loop, largest
+from keldysh_jax.lattice.loop import Iterate, Loop, largest
 from keldysh_jax.lattice.solved import LatticeErrors, LatticeSolved
 from keldysh_jax.observables import correlators
-from keldysh_jax.options.solvers import HeomOptions
+from keldysh_jax.options.solvers import GROSS, HeomOptions
 from keldysh_jax.result.verdicts import Check, Checks
 
 MEANINGS = {

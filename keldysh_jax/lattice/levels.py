@@ -17,11 +17,11 @@ from keldysh_jax._util.monitor import Monitor
 from keldysh_jax._util.tracing import as_arrays, replaced
 from keldysh_jax.errors import ConvergenceError
 from keldysh_jax.lattice.hubbard import Hubbard, retarded
-from keldysh_jax.lattice.loop import GROSS, Ending, Iterate, Loop, Step, Vector, largest
+from keldysh_jax.lattice.loop import Ending, Iterate, Loop, Step, Vector, largest
 from keldysh_jax.lattice.solved import LatticeSolved
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.observables.one_particle import quasiparticle_weight
-from keldysh_jax.options.solvers import HeomOptions
+from keldysh_jax.options.solvers import GROSS, HeomOptions
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.hierarchy.accuracy import plan
 from keldysh_jax.solvers.hierarchy.accuracy.level import solve_level

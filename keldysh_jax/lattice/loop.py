@@ -18,12 +18,10 @@ from keldysh_jax.lattice.guesses import Guess
 from keldysh_jax.lattice.hubbard import Hubbard, Retarded
 from keldysh_jax.models.anderson import Anderson
 from keldysh_jax.options.lattice import DmftOptions
+from keldysh_jax.options.solvers import GROSS
 
 Vector = Float[np.ndarray, " unknown"]
 """−ImΔ at the nodes, and then μ."""
-
-GROSS = 0.05
-"""A result with a larger error is refused, unless its level or its accuracy asked for that."""
 
 _TOLERANCE = 0.15  # of the aim, for the distance to the fixed point
 _NOISE = 0.5  # of the aim: a loop that stalls below it has met the noise of the solver's own error

@@ -39,7 +39,7 @@ def _window(model: Hubbard, omega: float) -> Rule:
     return Rule(nu, weights * slope * expit(-nu / T) * expit(nu / T + x))
 
 
-def _require_scattering(state: LatticeSolved) -> None:
+def require_scattering(state: LatticeSolved) -> None:
     model = state.model
     sigma = state.sigma(model.nodes)
     if np.abs(sigma.imag).max() + model.damping <= 10 * LEAST_DAMPING * model.lattice.half_width:
@@ -53,7 +53,7 @@ def optical_conductivity(
     state: LatticeSolved, omega: Float[np.ndarray, "*m"]
 ) -> Float[np.ndarray, "*m"]:
     """Reσ(Ω), which is even."""
-    _require_scattering(state)
+    require_scattering(state)
     transport = state.model.lattice.densities().transport
 
     def at(omega: float) -> float:
@@ -76,7 +76,7 @@ def _sigma_error(state: LatticeSolved, nu: Float[np.ndarray, " n"]) -> Float[np.
 
 def dc_transport(state: LatticeSolved) -> Transport:
     """σ = L₀ and S = −L₁/TL₀, with Lₙ = 2π ∫dν (−∂f/∂ν) νⁿ ⟨v_k² A_k(ν)²⟩_k."""
-    _require_scattering(state)
+    require_scattering(state)
     model, transport = state.model, state.model.lattice.densities().transport
     if model.T == model.damping == 0:
         raise InputError(

@@ -27,6 +27,9 @@ PRESET_ERRORS = {"draft": 5e-3, "standard": 5e-4, "fine": 3e-5}
 LOOSEST = 1e-2
 """The diagrammatic solvers aim at no larger error: they refuse a Σ that is so far from causal."""
 
+GROSS = 0.05
+"""A result with a larger error is refused, unless its grid, level or accuracy asked for that."""
+
 VALIDATED = 0.03
 """A method counts as validated where it is at most this far from the exact solution."""
 

@@ -1,6 +1,7 @@
 """Figures of what `dmft` gives. Energies are in the user's own units."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from keldysh_jax._util import validation
 from keldysh_jax.api.lattice_state import LatticeRun, LatticeState
 from keldysh_jax.errors import InputError
+from keldysh_jax.lattice.axis import spectrum_between
 from keldysh_jax.lattice.lattices import Crystal, require_crystal
 from keldysh_jax.lattice.solved import real_frequencies
 from keldysh_jax.options.lattice import LATTICE_OBSERVABLES
@@ -56,9 +58,7 @@ def _varied(states: Sequence[LatticeState]) -> list[str]:
 
 def _span(state: LatticeState) -> Float[np.ndarray, " n"]:
     """The nodes that cover all but a trace of the spectrum."""
-    nu = state.model.nodes
-    weight = np.cumsum(state.spectral_function(nu) * np.gradient(nu))
-    low, high = np.interp([0.005, 0.995], weight / weight[-1], nu)
+    nu, (low, high) = state.model.nodes, spectrum_between(state, 0.005)
     return nu[(nu >= low - 0.1 * (high - low)) & (nu <= high + 0.1 * (high - low))]
 
 
@@ -108,13 +108,19 @@ def self_energy(
 
 
 def optical_conductivity(
-    result: Result, omega: ArrayLike | None = None, *, ax: Axes | None = None, **style: Any
+    result: Result,
+    omega: ArrayLike | None = None,
+    *,
+    vertex_corrections: bool = False,
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
-    """The bubble's σ(Ω) of a state from `dmft`, or of each state of a run or list.
+    """σ(Ω) of a state from `dmft`, or of each state of a run or list.
 
     Args:
         result: a `LatticeState`, a `LatticeRun` or a list of states.
         omega: the frequencies; a range across the whole spectrum unless given.
+        vertex_corrections: whether to add those of the ladders to the bubble.
         ax: where to draw; a new pyplot figure unless given.
         style: keywords for `Axes.plot`.
 
@@ -123,7 +129,8 @@ def optical_conductivity(
     """
     if omega is None:
         omega = np.ptp(_span(_states(result)[-1])) * np.linspace(0, 0.85, 61) ** 2
-    ax = _curves(result, LatticeState.optical_conductivity, omega, ax, style)
+    sigma = partial(LatticeState.optical_conductivity, vertex_corrections=vertex_corrections)
+    ax = _curves(result, sigma, omega, ax, style)
     ax.set(xlabel=r"$\Omega$", ylabel=r"$\sigma(\Omega)$")
     return ax
 

@@ -10,8 +10,11 @@ import pytest
 
 import keldysh_jax as kj
 from experiments.studies import lindhard as closed_form
+from keldysh_jax._util.monitor import Monitor
 from keldysh_jax.lattice import susceptibility as dual
+from keldysh_jax.lattice import vertex_corrections
 from keldysh_jax.lattice.hubbard import Hubbard
+from keldysh_jax.lattice.ladder import BLOCKS
 from keldysh_jax.lattice.lattices import even_mesh
 from keldysh_jax.lattice.solved import LatticeSolved
 
@@ -53,7 +56,7 @@ def test_without_interaction_it_is_lindhards_function(lattice):
 
 @pytest.fixture
 def ladder(monkeypatch):
-    """Gives the state of a lattice, and puts that vertex in the place of its impurity's."""
+    """Gives the state of a lattice, the lattice, and that vertex in the place of its impurity."""
 
     def make(lattice, U):
         state = state_of(lattice, U)
@@ -72,22 +75,19 @@ def ladder(monkeypatch):
             bare = sign * U * (np.outer(u, v) + np.outer(v, u))
             return bare, np.linalg.solve(np.eye(4) - bare @ local_bubble(omega), bare)
 
-        def vertex(local, omega, first, second, channel, spin, part):
-            def of(sign):
-                bare, full = ladder_of(sign, omega)
-                return {"full": full, "K1": full - bare}.get(part, 0 * bare)
-
-            matrix = of(-1) if spin == "udud" else (of(1) - of(-1)) / 2
-            shape = np.broadcast(first, second).shape
-            return np.broadcast_to(matrix.reshape(2, 2, 2, 2).swapaxes(1, 3), (*shape, 2, 2, 2, 2))
+        def evaluate(channel, mixtures, where, part):
+            is_density = mixtures == [BLOCKS["density"].entries[0]]
+            bare, full = ladder_of(1 if is_density else -1, float(where[0]))
+            matrix = {"full": full, "K1": full - bare}.get(part, 0 * bare)
+            shape = np.broadcast(*where).shape
+            return np.broadcast_to(matrix.reshape(2, 2, 2, 2).swapaxes(1, 3).ravel(), (*shape, 16))
 
         def susceptibility(local, kind, omega=0.0):
             free = np.vectorize(lambda x: -v @ local_bubble(x) @ u)(omega)
             return free / (1 + (U if kind == "density" else -U) * free)
 
-        stand_in = SimpleNamespace(vertex=vertex, susceptibility=susceptibility)
-        monkeypatch.setattr(dual, "correlators", stand_in)
-        return state
+        monkeypatch.setattr(dual, "correlators", SimpleNamespace(susceptibility=susceptibility))
+        return state, lattice, lambda: SimpleNamespace(gamma=SimpleNamespace(evaluate=evaluate))
 
     return make
 
@@ -96,7 +96,7 @@ def ladder(monkeypatch):
 @pytest.mark.parametrize(("kind", "sign"), [("magnetic", -1), ("density", 1)])
 def test_a_local_ladder_becomes_that_of_the_lattice(ladder, kind, sign):
     q, omega = np.array([[0.0], [-1.1], [np.pi]]), np.array([0.0, 1.3])
-    found = dual.susceptibility(ladder(CHAIN, 2.0), CHAIN, lambda: None, kind, omega, q)
+    found = dual.susceptibility(*ladder(CHAIN, 2.0), kind, omega, q)
     free = np.array([[lindhard(CHAIN, x, y) for y in omega] for x in q])
     np.testing.assert_allclose(found, free / (1 + sign * 2.0 * free), rtol=3e-3)
 
@@ -104,10 +104,19 @@ def test_a_local_ladder_becomes_that_of_the_lattice(ladder, kind, sign):
 def test_beyond_stoners_criterion_no_number_is_given(ladder):
     """The wave vector that is asked for is not the unstable one."""
     critical = 1 / max(lindhard(CHAIN, x, 0.0).real for x in even_mesh(24))
-    arguments = CHAIN, lambda: None, "magnetic", np.zeros(1), np.zeros((1, 1))
-    assert dual.susceptibility(ladder(CHAIN, 0.98 * critical), *arguments).real > 0
+    arguments = "magnetic", np.zeros(1), np.zeros((1, 1))
+    assert dual.susceptibility(*ladder(CHAIN, 0.98 * critical), *arguments).real > 0
     with pytest.raises(kj.ConvergenceError, match="unstable in the magnetic channel"):
-        dual.susceptibility(ladder(CHAIN, 1.02 * critical), *arguments)
+        dual.susceptibility(*ladder(CHAIN, 1.02 * critical), *arguments)
+
+
+def test_nor_is_a_vertex_correction(ladder):
+    chain = kj.TightBinding({1: -1.0})
+    state, _, with_vertex = ladder(
+        chain, 1.02 / max(lindhard(chain, x, 0).real for x in even_mesh(24))
+    )
+    with pytest.raises(kj.ConvergenceError, match="unstable in the magnetic channel"):
+        vertex_corrections.tabulate(state, with_vertex, Monitor())
 
 
 def test_too_little_scattering_is_refused():
