@@ -93,6 +93,8 @@ _ALL: list[Callable[[], Study]] = [
     exact_vertex.vertex_drawn,
     lattices.dmft_references,
     lattices.dmft_susceptibilities,
+    lattices.dmft_neel_temperature,
+    lattices.dmft_second_order,
 ]
 STUDIES = {study.__name__: study for study in _ALL}
 PLOTS = {

@@ -11,14 +11,14 @@ import sys
 
 import numpy as np
 from triqs.atom_diag import trace_rho_op
-from triqs.gf import SemiCircular, inverse, iOmega_n
+from triqs.gf import LegendreToMatsubara, SemiCircular, inverse, iOmega_n
 from triqs.operators import n
 from triqs_cthyb import Solver
 
 
 def iterate(U: float, T: float, iterations: int, cycles: int) -> list[tuple[float, float]]:
     """ImΣ(iπT) and the double occupancy of each iteration of Δ = G/4."""
-    solver = Solver(beta=1 / T, gf_struct=[("up", 1), ("down", 1)], n_iw=200, n_tau=4001)
+    solver = Solver(beta=1 / T, gf_struct=[("up", 1), ("down", 1)], n_iw=200, n_tau=4001, n_l=22)
     g, both, found = solver.G0_iw["up"].copy(), n("up", 0) * n("down", 0), []
     g << SemiCircular(1.0)
     for k in range(iterations):
@@ -29,11 +29,14 @@ def iterate(U: float, T: float, iterations: int, cycles: int) -> list[tuple[floa
             length_cycle=20,
             n_warmup_cycles=1000,
             random_seed=17 + 101 * k,
+            measure_G_tau=False,
+            measure_G_l=True,
             measure_density_matrix=True,
             use_norm_as_weight=True,
             verbosity=0,
         )
-        g << (solver.G_iw["up"] + solver.G_iw["down"]) / 2
+        # Few Legendre polynomials keep the noise out of Δ(τ), which in an insulator is tiny.
+        g << LegendreToMatsubara((solver.G_l["up"] + solver.G_l["down"]) / 2)
         g.data[:] = 1j * g.data.imag  # particle–hole symmetry
         sigma = 1 / solver.G0_iw["up"](0)[0, 0] - 1 / g(0)[0, 0]
         occupancy = trace_rho_op(solver.density_matrix, both, solver.h_loc_diagonalization)

@@ -9,6 +9,8 @@ from scipy.special import ellipk
 import keldysh_jax as kj
 from experiments.studies.common import Row, Study, below
 from experiments.studies.lindhard import lindhard
+from experiments.studies.matsubara_ladders import ladder_corrections, on_imaginary_axis
+from keldysh_jax.lattice.hubbard import gauss_rule
 
 
 def _off(what: str, value: float, reference: float, bound: float) -> Row:
@@ -23,6 +25,13 @@ def dmft_references() -> Study:
     for n, reference in (1, -0.10802), (3, -0.12400), (5, -0.10705):
         sigma = float(state.self_energy(n * np.pi * 0.1, imaginary=True).imag)
         yield _off(f"U = D, T = 0.1 D: ImΣ({n}iπT)", sigma, reference, 0.01)
+
+    # TRIQS/cthyb 3.3, by `dmft_monte_carlo.py U 0.05 32 100000`.
+    for U, sigma, both in (2.0, -0.5284, 0.06556), (3.2, -11.38, 0.01301):
+        state, name = kj.dmft(bethe, U=U, T=0.05, accuracy=2e-2), f"U = {U} D, T = 0.05 D"
+        found = float(state.self_energy(np.pi * 0.05, imaginary=True).imag)
+        yield _off(f"{name}: ImΣ(iπT)", found, sigma, 0.01)
+        yield _off(f"{name}: the double occupancy", state.double_occupancy, both, 0.02)
 
     # NRG Ljubljana at T = 1e-4 D, from the tutorial of its TRIQS interface.
     state = kj.dmft(bethe, U=2.0, T=0.015, filling=0.8, accuracy=2e-2)
@@ -74,3 +83,32 @@ def dmft_susceptibilities() -> Study:
             yield _off(f"{name}: χ_d(q = 0) and ½ ∂n/∂μ", static.real, slope / 2, 0.02)
         ratio = np.abs(others).max() / static.real
         yield below(f"{name}: the {kind} χ(q = 0) at ω = 0.5 t and 2 t, over ω = 0", ratio, 0.02)
+
+
+def dmft_neel_temperature() -> Study:
+    """The half-filled square lattice at U = 2t, where 1/χ_m(π, π) is extrapolated to 0 in ln T.
+
+    The reference is that of Schäfer et al., Phys. Rev. X 11, 011058 (2021).
+    """
+    run = kj.dmft(kj.SquareLattice(), U=2.0, T=(temperatures := [0.1, 0.085]), accuracy=2e-2)
+    inverse = [1 / x.susceptibility("magnetic", q=(np.pi, np.pi)).real for x in run.layers]
+    for T, value in zip(temperatures, inverse, strict=True):
+        yield Row(f"1/χ_m(π, π) at T = {T}", float(value))
+    yield _off("T_N", np.exp(np.polyfit(inverse, np.log(temperatures), 1)[1]), 0.08, 0.05)
+
+
+def dmft_second_order() -> Study:
+    """The vertex corrections with parquet at U = 0.02 t, against a sum over Matsubara frequencies.
+
+    The square lattice has t′ = −0.2 t, T = 0.5 t, filling 0.8 and a damping of t. The sum is of
+    order U², on 10 × 10 sites.
+    """
+    lattice, U, T = kj.SquareLattice(1.0, -0.2), 0.02, 0.5
+    state = kj.dmft(lattice, U, T, filling=0.8, damping=1.0, solver=kj.parquet, accuracy="draft")
+    omega, weights = gauss_rule(np.r_[0, np.geomspace(0.05, 500, 80)])
+    found = state.vertex_corrections(omega)
+    for m in 0, 1:
+        exact = ladder_corrections(state, lambda x: U + 0 * x, m, 10, 20, is_summed=False)
+        for name, value in zip(("magnetic", "density", "pairing"), exact, strict=True):
+            ours = on_imaginary_axis(getattr(found, name), omega, weights, 2 * np.pi * T * m)
+            yield _off(f"the {name} part of χ_jj({2 * m}iπT)", ours, value, 0.02)

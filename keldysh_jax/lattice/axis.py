@@ -7,10 +7,11 @@ from jaxtyping import Float
 
 from keldysh_jax.lattice.solved import LatticeSolved
 
-_AT_A_PEAK = 0.35  # the largest share of the frequencies that crowd at one, or at the Fermi step
-_TERMS = 7  # arctangents that spread the others across the spectrum
+_AT_A_PEAK = 0.5  # the frequencies that crowd at a narrow one, over those across the spectrum
+_TERMS = 7  # arctangents that spread them across the spectrum
 _OVERLAP = 0.7  # the width of each, over their spacing
 _BEYOND = 0.03  # the share of the spectrum on each side that is left to their tails
+_SHARPER = 6  # so much closer the points come to a mode that sharpens with the mesh of q
 _FARTHEST = 1e4  # the tangent that stands for ±∞
 _SAMPLES = np.r_[-1e9, np.tan(np.linspace(-1.5, 1.5, 25)), 1e9]  # of each term, in its widths
 
@@ -74,7 +75,7 @@ def _spread(low: float, high: float, peaks: list[tuple[float, float]]) -> Axis:
     centres, widths = np.transpose(peaks)
     shares = _AT_A_PEAK * np.maximum(1 - widths / spacing, 0)
     return Axis(
-        np.r_[shares, [(1 - shares.sum()) / _TERMS] * _TERMS],
+        np.r_[shares, [1 / _TERMS] * _TERMS] / (1 + shares.sum()),
         np.r_[centres, across],
         np.r_[widths, [_OVERLAP * spacing] * _TERMS],
     )
@@ -86,15 +87,18 @@ def fermionic_axis(state: LatticeSolved) -> Axis:
 
 
 def bosonic_axis(state: LatticeSolved, channel: str) -> Axis:
-    """That of the difference of two frequencies in the channel a, or of their sum in p.
+    """That of the difference of two frequencies in the channels a and t, or of their sum in p.
 
-    Around 0 lie the Drude peak, the diffusion poles and the slow modes of an instability. A pair on
-    one site with q = (π, π, …) has the sharp energy U − 2μ (Yang, Phys. Rev. Lett. 63, 2144
-    (1989)).
+    The current's channel t has the Drude peak. A ladder has modes that sharpen without bound as q
+    nears that of a conserved quantity: spin and charge at ω = 0, and at ω = U − 2μ the pair with
+    q = (π, π, …) (Yang, Phys. Rev. Lett. 63, 2144 (1989)).
     """
     model, (low, high) = state.model, spectrum_between(state, _BEYOND)
     slowest = min(model.T, state.zeta(np.zeros(1)).imag.item())
-    if channel == "a":
-        return _spread(low - high, high - low, [(0, slowest)])
-    at_zero = slowest if model.U < 0 else 2 * np.pi * model.T
-    return _spread(2 * low, 2 * high, [(0, at_zero), (2 * (model.central_mu - state.mu), slowest)])
+    mode = 2 * (model.central_mu - state.mu) if channel == "p" else 0.0
+    peaks = [(mode, slowest)] + [(mode, slowest / _SHARPER)] * (channel != "t")
+    if channel != "p":
+        return _spread(low - high, high - low, peaks)
+    return _spread(
+        2 * low, 2 * high, [(0, slowest if model.U < 0 else 2 * np.pi * model.T), *peaks]
+    )

@@ -22,7 +22,10 @@ from keldysh_jax.lattice.axis import Axis, fermionic_axis
 from keldysh_jax.lattice.lattices import Crystal, even_mesh
 from keldysh_jax.lattice.solved import LatticeSolved
 
-PAIRS = {"a": ("RR", "AA", "AR", "RA"), "p": ("RA", "AR", "AA", "RR")}
+PAIRS = {
+    "a": (("R", "R"), ("A", "A"), ("A", "R"), ("R", "A")),
+    "p": (("R", "A"), ("A", "R"), ("A", "A"), ("R", "R")),
+}
 """Whether each of the two lines is retarded or advanced. Pairs 1 and 3 are conjugate to 0 and 2."""
 
 EVEN, ODD = np.array([[1, 0, 0, 1], [0, 1, 1, 0]]) / np.sqrt(2)
@@ -36,6 +39,17 @@ _AT_ONCE = 2**15  # sites of several frequencies, which stay in a processor's ca
 _DECAYS = 8.0  # the lengths of G's decay that the sites span; G_−r G_r is cut off at e⁻⁸
 _FINE = 256, 2**14  # the least and the most frequencies
 _STRIDE = 0.7  # the largest step of ζ between two of them, relative to its distance from the band
+
+
+def leg_factor(state: LatticeSolved, nu: Float[np.ndarray, "*n"]) -> Complex[np.ndarray, "*n"]:
+    """s = (ν + iW)/(ζ + iW), with the band's half-width W.
+
+    Where Σ has a peak, so has each leg of the vertex, and G has a dip. With a factor s moved from
+    each end of a line to the leg that it meets, both are smooth.
+    """
+    lattice = state.model.lattice
+    width = 1j * lattice.half_width
+    return (nu + width) / (state.zeta(nu) - lattice.level + width)
 
 
 class Lines(NamedTuple):
@@ -52,7 +66,7 @@ class Lines(NamedTuple):
         return cls(state, channel, omega, fermionic_axis(state).of_lines(signs, halves * omega))
 
     @property
-    def pairs(self) -> tuple[str, ...]:
+    def pairs(self) -> tuple[tuple[str, str], ...]:
         return PAIRS[self.channel][: 4 if self.omega else 2]
 
     def frequencies(self, nu: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2 n"]:
@@ -60,14 +74,8 @@ class Lines(NamedTuple):
         return np.outer(signs, nu) + halves[:, None] * self.omega
 
     def leg_factors(self, nu: Float[np.ndarray, " n"]) -> Complex[np.ndarray, "pair n"]:
-        """s = (ν + iW)/(ζ + iW) of both lines, with the band's half-width W.
-
-        Where Σ has a peak, so has each leg of the vertex, and G has a dip. With a factor s moved
-        from each end of a line to the leg that it meets, both are smooth.
-        """
-        lattice, x = self.state.model.lattice, self.frequencies(nu)
-        width = 1j * lattice.half_width
-        retarded = (x + width) / (self.state.zeta(x) - lattice.level + width)
+        """The product of both lines' `leg_factor`."""
+        retarded = leg_factor(self.state, self.frequencies(nu))
         s = {"R": retarded, "A": retarded.conj()}
         return np.stack([s[a][0] * s[b][1] for a, b in self.pairs])
 
@@ -152,8 +160,7 @@ def _batches(
     state, d = lines.state, crystal.dimension
     distance = _distance_from_band(state, zeta).mean(0)
     distance = distance + (lines.omega == 0) * np.pi * state.model.T / 2
-    longest = max(max(map(abs, r)) for r, t in crystal.terms() if t)
-    needed = _DECAYS * longest / np.arcsinh(longest * distance / crystal.fastest())
+    needed = _DECAYS * crystal.longest / np.arcsinh(crystal.longest * distance / crystal.fastest())
     allowed = np.array([size for size in _SIZES if least <= size and size**d <= _MOST_SITES])
     if needed.max() > allowed[-1]:
         raise _too_sharp(f"{needed.max():.0f} sites along each axis, and {allowed[-1]} is the most")

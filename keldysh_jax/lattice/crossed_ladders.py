@@ -24,8 +24,9 @@ from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
 from keldysh_jax._util.monitor import Monitor
 from keldysh_jax.green.channels import LEGS, MATRIX_LEGS
 from keldysh_jax.lattice import ladder
-from keldysh_jax.lattice.axis import bosonic_axis, fermionic_axis
+from keldysh_jax.lattice.axis import Axis, bosonic_axis, fermionic_axis
 from keldysh_jax.lattice.bubble import EVEN, PAIRS, Lines, bubble, current_bubble
+from keldysh_jax.lattice.hubbard import Rule
 from keldysh_jax.lattice.lattices import Crystal
 from keldysh_jax.lattice.solved import LatticeSolved
 from keldysh_jax.lattice.symmetry import irreducible_zone, orbits, point_group
@@ -65,7 +66,7 @@ def _pairs_at_currents(channel: str) -> tuple[list[int], list[int]]:
         dict(zip(MATRIX_LEGS[channel], row + column, strict=True))
         for row, column in itertools.product(PAIRS[channel], repeat=2)
     ]
-    left, right = ([PAIRS["a"].index(x[a] + x[b]) for x in legs] for a, b in ((0, 2), (3, 1)))
+    left, right = ([PAIRS["a"].index((x[a], x[b])) for x in legs] for a, b in ((0, 2), (3, 1)))
     return left, right
 
 
@@ -87,6 +88,20 @@ class _Current(NamedTuple):
         return cls(lines, left, right, len(found.nu) + 1)
 
 
+def _rule(axis: Axis, channel: str, size: int) -> Rule:
+    """Except in the channel p, −ω gives the complex conjugate of ω, so one half is enough."""
+    omega, weights = axis.rule(size)
+    if channel == "p":
+        return Rule(omega, weights)
+    return Rule(omega[size // 2 :], 2 * weights[size // 2 :])
+
+
+def _currents(state: LatticeSolved, crystal: Crystal, size: int, mesh: int) -> list[_Current]:
+    sites, _ = _sites(crystal, mesh)
+    Omega, _ = _rule(bosonic_axis(state, "t"), "t", size)
+    return [_Current.of(Lines.of(state, "a", x), crystal, sites) for x in Omega]
+
+
 class CrossedLadders:
     """Keeps the vertex and the currents that several grids share."""
 
@@ -95,9 +110,9 @@ class CrossedLadders:
     ) -> None:
         self._state, self._crystal, self._gamma, self._monitor = state, crystal, gamma, monitor
         self._fermionic = fermionic_axis(state)
-        self._bosonic = {channel: bosonic_axis(state, channel) for channel in KINDS}
+        self._bosonic = {channel: bosonic_axis(state, channel) for channel in LEGS}
         self._vertices: dict[tuple[str, float, int], np.ndarray] = {}
-        self._currents = functools.lru_cache(2)(self._at_each_frequency)
+        self._currents = functools.lru_cache(2)(functools.partial(_currents, state, crystal))
 
     def _vertex(self, lines: Lines, size: int) -> Complex[np.ndarray, "kind i i"]:
         if (found := self._vertices.get(key := (lines.channel, lines.omega, size))) is None:
@@ -105,20 +120,6 @@ class CrossedLadders:
             if sum(x.nbytes for x in self._vertices.values()) < _MOST_BYTES:
                 self._vertices[key] = found
         return found
-
-    def _rule(self, channel: str, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """In the channel a, −ω gives the complex conjugate of ω."""
-        omega, weights = self._bosonic[channel].rule(size)
-        return (
-            (omega[size // 2 :], 2 * weights[size // 2 :]) if channel == "a" else (omega, weights)
-        )
-
-    def _at_each_frequency(self, size: int, q: int) -> list[_Current]:
-        sites, _ = _sites(self._crystal, q)
-        return [
-            _Current.of(Lines.of(self._state, "a", x), self._crystal, sites)
-            for x in self._rule("a", size)[0]
-        ]
 
     def _in_real_space(self, lines: Lines, grids: Grids) -> Complex[np.ndarray, "n n 16 kind site"]:
         """Each ladder's term in the square bracket, times the sites that each r stands for."""
@@ -146,14 +147,14 @@ class CrossedLadders:
         signs, (first, second) = of_nu + of_nu_prime, _pairs_at_currents(channel)
         found = []
         for current in self._currents(grids.Omega, grids.q):
+            # The four legs are at sign · x + offset, and the currents' ν and ν′ lie between them.
             Omega = current.lines.omega
             offsets = halves * omega + (of_nu_prime - of_nu) * Omega / 2
             axis = self._fermionic.of_lines(signs, offsets)
             x, weights = axis.rule(max(current.points // 2, 2 * grids.nu))
-            nu, nu_prime = current.lines.axis.angle(
-                np.outer(signs[:2], x) + halves[:2, None] * omega
-            )
-            ends = current.left(nu)[:, first] * current.right(nu_prime)[:, second]
+            middles = np.outer(signs[:2], x) + halves[:2, None] * omega
+            left, right = current.lines.axis.angle(middles)
+            ends = current.left(left)[:, first] * current.right(right)[:, second]
             values = spline(lines.axis.angle(x[:, None] + Omega / 2 * np.array([-1, 1])))
             found.append(weights @ np.einsum("xpr,xpkr->xk", ends, values))
         return -np.transpose(found) / (2j * np.pi) ** 2
@@ -161,21 +162,21 @@ class CrossedLadders:
     def _integral(self, channel: str, grids: Grids) -> Complex[np.ndarray, "kind Omega"]:
         """δXᴷ, up to a real part."""
         terms = []
-        for omega, weight in zip(*self._rule(channel, grids.omega), strict=True):
+        for omega, weight in zip(*_rule(self._bosonic[channel], channel, grids.omega), strict=True):
             terms.append(weight * self._at(channel, omega, grids))
-            self._monitor.report(f"ladders in the channel {channel}", omega=omega)
+            self._monitor.report(f"ladders in the channel {channel}", **grids._asdict())
         return np.sum(terms, 0)
 
     def conductivities(
-        self, grids: Grids, Omega: Float[np.ndarray, " m"]
-    ) -> Float[np.ndarray, "3 m"]:
-        """δσ of the magnetic, the density and the pairing ladder.
+        self, channel: str, grids: Grids, Omega: Float[np.ndarray, " m"]
+    ) -> Float[np.ndarray, "kind m"]:
+        """δσ of each of a channel's `KINDS`.
 
         Between the grid's points it comes from a periodic spline through δσ dΩ/dθ, where θ is the
         axis's angle. So its integral is that of the trapezoidal rule.
         """
-        axis, (points, _) = self._bosonic["a"], self._rule("a", grids.Omega)
-        keldysh = np.concatenate([self._integral(channel, grids) for channel in KINDS])
+        axis, keldysh = self._bosonic["t"], self._integral(channel, grids)
+        points, _ = _rule(axis, "t", grids.Omega)
         sigma = (1j * keldysh).real * np.tanh(points / (2 * self._state.model.T)) / points
         half = np.pad(sigma / axis.slope(points), ((0, 0), (0, 1)))
         angles = np.linspace(-np.pi / 2, np.pi / 2, grids.Omega + 1)

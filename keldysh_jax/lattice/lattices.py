@@ -106,6 +106,11 @@ class Crystal(Lattice):
         return len(self.terms()[0][0])
 
     @property
+    def longest(self) -> int:
+        """The most sites that a hopping spans along one axis."""
+        return max(max(map(abs, r)) for r, t in self.terms() if t)
+
+    @property
     def level(self) -> float:
         return sum(complex(t).real for r, t in self.terms() if not any(r))
 

@@ -16,6 +16,7 @@ import numpy as np
 from keldysh_jax._util.monitor import Monitor
 from keldysh_jax._util.tracing import as_arrays, replaced
 from keldysh_jax.errors import ConvergenceError
+from keldysh_jax.lattice.bubble import leg_factor
 from keldysh_jax.lattice.hubbard import Hubbard, retarded
 from keldysh_jax.lattice.loop import Ending, Iterate, Loop, Step, Vector, largest
 from keldysh_jax.lattice.solved import LatticeSolved
@@ -40,7 +41,8 @@ _MOST_FAILURES = 2
 _TRIES = (0.5, 1.5, 0.15, 4.0)  # of the aim: the accuracies for which a projection is made in turn
 _ALIKE = 0.3  # the relative difference of two such errors
 _MOST_UNKNOWNS = 1_000_000  # each iteration then takes about half a minute
-_VERTEX_AIM = 5e-4  # of max|Γ|, which at the peak of Σ is a thousand times U, and G is small there
+_VERTEX_SHARE = 0.25  # of the aim, for the vertex where G has its weight
+_VERTEX_AIM = 5e-4  # the finest that it is asked for, relative to max|Γ|
 _OTHER_PHASE = 0.3  # of the hybridisation at the Fermi level
 
 
@@ -195,7 +197,10 @@ def with_vertex(state: LatticeSolved, monitor: Monitor) -> Solved:
     if lack := refinement.lack_of_memory(level):
         raise ConvergenceError(f"{lack}: give a vertex with fewer modes or less depth")
     steady = steady_state_for(impurity.model, responses.modes, level.depth, _VERTEX_AIM)
-    vertex = building.reduced_vertex(steady, _VERTEX_AIM, monitor, "vertex")
+    # The vertex's error is relative to its peak, which each of its four legs raises by 1/s.
+    lowest = np.abs(leg_factor(state, state.model.nodes)).min()
+    aim = max(_VERTEX_SHARE * figures["aim"] * lowest**4, _VERTEX_AIM)
+    vertex = building.reduced_vertex(steady, aim, monitor, "vertex")
     if not building.reduction_error(vertex) <= figures["aim"]:
         raise ConvergenceError(f"with {level}, the linear solves for the vertex have not converged")
     responses = replaced(responses, depth=level.depth, aim=_VERTEX_AIM * 10, static=None, stored={})

@@ -1,7 +1,8 @@
 """The ladders' corrections to σ(Ω), on grids that are refined one after another."""
 
-import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,12 +74,22 @@ def _aim(state: LatticeSolved) -> float:
     return max(state.figures["aim"], _LEAST_AIM)
 
 
+def _meshes(crystal: Crystal) -> list[int]:
+    """Those that tell all hoppings apart."""
+    return [size for size in _MESHES[crystal.dimension] if size > 2 * crystal.longest]
+
+
 def _require_ladders(state: LatticeSolved) -> Crystal:
     crystal = require_crystal(state.model.lattice, "a vertex correction")
     if any(complex(t).imag for _, t in crystal.terms()):
         raise InputError(
             "the vertex corrections need real hoppings: with complex ones the velocity is not odd "
             "in k, and further diagrams contribute"
+        )
+    if len(_meshes(crystal)) < 2:
+        raise InputError(
+            f"a hopping over {crystal.longest} sites needs more wave vectors than the vertex "
+            f"corrections take, which is {_MESHES[crystal.dimension][-1]} along each axis"
         )
     if state.model.T == 0:
         raise InputError("the vertex corrections need T > 0")
@@ -101,41 +112,63 @@ def _stable_points(
     return size
 
 
-def tabulate(state: LatticeSolved, with_vertex: Callable[[], Solved], monitor: Monitor) -> Table:
-    """Each grid is refined until the next finer one changes the corrections by half the aim.
+def _largest(changes: Float[np.ndarray, "kind n"]) -> Float[np.ndarray, " n"]:
+    """That of one ladder, or of all together."""
+    return np.maximum(np.abs(changes).max(0), np.abs(changes.sum(0)))
 
-    The other grids then go on with the coarser of the two. The last changes are added to the
-    result, and in quadrature they are its error. That is relative to the largest correction of any
-    ladder, or to the bubble's peak if that is lower.
+
+def _refined(
+    on: Callable[[Grids], Float[np.ndarray, "kind n"]],
+    sizes: dict[str, Sequence[int]],
+    tolerance: float,
+) -> tuple[Float[np.ndarray, "kind n"], dict[str, Float[np.ndarray, " n"]]]:
+    """One channel's corrections, and the error that each grid leaves in them.
+
+    Each grid in turn is refined until the next finer one changes less than the tolerance, and the
+    others go on with the coarser of the two. That last change is added, and also counts as error.
     """
-    crystal, (omega, weights) = _require_ladders(state), bosonic_axis(state, "a").rule(_TABLE)
+    grids, changes = _coarsest(sizes), {}
+    for name in _TURNS:
+        for size in (x for x in sizes[name] if x > getattr(grids, name)):
+            finer = grids._replace(**{name: size})
+            changes[name] = on(finer) - on(grids)
+            if _largest(changes[name]).max() <= tolerance or size == sizes[name][-1]:
+                break
+            grids = finer
+    return on(grids) + sum(changes.values()), {name: _largest(x) for name, x in changes.items()}
+
+
+def _coarsest(sizes: dict[str, Sequence[int]]) -> Grids:
+    return Grids(**{name: x[0] for name, x in sizes.items()})
+
+
+def tabulate(state: LatticeSolved, with_vertex: Callable[[], Solved], monitor: Monitor) -> Table:
+    """The errors of all grids add in quadrature.
+
+    The aim is relative to the largest correction of any ladder, or to the bubble's peak if that is
+    lower.
+    """
+    crystal, (omega, weights) = _require_ladders(state), bosonic_axis(state, "t").rule(_TABLE)
     omega, weights = omega[_TABLE // 2 :], weights[_TABLE // 2 :]
     if state.model.U == 0:
         return Table(omega, np.zeros((4, len(omega))), 0.0, 0.0, "")
     enough = min(_stable_points(state, crystal, with_vertex), _MOST_POINTS)
     points = [x for x in ladder.POINTS if x <= _MOST_POINTS]
-    sizes = {
+    sizes: dict[str, Sequence[int]] = {
         "nu": points[max(points.index(enough) - 1, 0) :],
-        "q": _MESHES[crystal.dimension],
+        "q": _meshes(crystal),
         "Omega": _BOSONIC,
-        "omega": _BOSONIC,
+        "omega": _BOSONIC[1:],
     }
     ladders = CrossedLadders(state, crystal, with_vertex().gamma, monitor)
-    on = functools.cache(lambda grids: ladders.conductivities(grids, omega))
+    channels = [cache(partial(ladders.conductivities, x, Omega=omega)) for x in ("a", "p")]
     peak = optics.optical_conductivity(state, omega[:: _TABLE // 50]).max()
-    grids, changes = Grids(**{name: x[0] for name, x in sizes.items()}), {}
-    for name in _TURNS:
-        for size in (x for x in sizes[name] if x > getattr(grids, name)):
-            finer = grids._replace(**{name: size})
-            changes[name], scale = on(finer) - on(grids), min(peak, np.abs(on(finer)).max())
-            change = _with_sum(changes[name]).max() / scale
-            monitor.note("vertex corrections", f"{size} for {name} changes them by {change:.1e}")
-            if change <= _aim(state) / 2 or size == sizes[name][-1]:
-                break
-            grids = finer
+    scale = min(peak, max(np.abs(on(_coarsest(sizes))).max() for on in channels))
+    tolerance = _aim(state) * scale / math.sqrt(len(channels) * len(sizes))
+    found = [_refined(on, sizes, tolerance) for on in channels]
 
-    corrections = on(grids) + sum(changes.values())
-    errors = {name: _with_sum(x) for name, x in changes.items()}
+    corrections = np.concatenate([values for values, _ in found])
+    errors = {name: np.hypot(*(x[name] for _, x in found)) for name in sizes}
     error, worst = np.hypot.reduce([*errors.values()]), max(errors, key=lambda x: errors[x].max())
     return Table(
         omega,
@@ -146,11 +179,6 @@ def tabulate(state: LatticeSolved, with_vertex: Callable[[], Solved], monitor: M
     )
 
 
-def _with_sum(changes: Float[np.ndarray, "3 n"]) -> Float[np.ndarray, " n"]:
-    """The largest change of one ladder, or of all together."""
-    return np.maximum(np.abs(changes).max(0), np.abs(changes.sum(0)))
-
-
 def at(state: LatticeSolved, table: Table, omega: Float[np.ndarray, "*m"]) -> VertexCorrections:
     """The table at the user's frequencies, with a warning or a refusal if it is not good."""
     ladder.require_aim(
@@ -159,11 +187,11 @@ def at(state: LatticeSolved, table: Table, omega: Float[np.ndarray, "*m"]) -> Ve
         f"the vertex corrections are uncertain by {table.relative_error:.1e}, where the aim is "
         f"{_aim(state):g}. {table.cause}",
     )
-    *parts, error = (
+    magnetic, density, pairing, error = (
         np.asarray(np.interp(abs(omega), table.omega, x, right=0)) for x in table.values
     )
     bubble = optics.optical_conductivity(state, omega)
-    found = VertexCorrections(bubble, *parts, error, table.sum_rule)  # type: ignore[call-arg]
+    found = VertexCorrections(bubble, magnetic, density, pairing, error, table.sum_rule)
     if (found.total < -_aim(state) * np.abs(table.values[:3]).max()).any():
         warn(
             f"the corrected σ is negative at Ω = {omega.flat[found.total.argmin()]:.3g}, which no "

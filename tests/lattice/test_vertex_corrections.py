@@ -64,7 +64,7 @@ class Retarded:
 
 
 def half_axis(state):
-    return [x[200:] for x in bosonic_axis(state, "a").rule(401)]
+    return [x[200:] for x in bosonic_axis(state, "t").rule(401)]
 
 
 @pytest.mark.slow
@@ -72,7 +72,8 @@ def test_each_ladder_is_the_sum_over_matsubara_frequencies():
     vertex, state = Retarded(-1.5, 1.5, 2.0), state_of(OBLIQUE, -1.5, damping=1.5)
     omega, weights = half_axis(state)
     ladders = CrossedLadders(state, OBLIQUE, vertex, Monitor())
-    sigma = ladders.conductivities(Grids(nu=29, q=6, Omega=31, omega=55), omega)
+    grids = Grids(nu=29, q=6, Omega=31, omega=55)
+    sigma = np.concatenate([ladders.conductivities(x, grids, omega) for x in "ap"])
     for m in 0, 1:
         expected = ladder_corrections(state, vertex.imaginary, m, 8, 14)
         found = on_imaginary_axis(sigma, omega, weights, 2 * np.pi * T * m)
@@ -149,6 +150,8 @@ def test_what_has_no_corrections_is_refused(tabulated):
     for state, cause in (
         (state_of(kj.BetheLattice(), 1.0), "needs wave vectors"),
         (state_of(kj.TightBinding({1: -1.0, 2: 0.3j}), 1.0), "real hoppings"),
+        (state_of(kj.TightBinding({(1, 0): -1.0, (0, 8): 0.1}), 1.0), "hopping over 8 sites"),
+        (state_of(kj.TightBinding({(0, 1): -1.0}), 1.0), "no current flows"),
         (state_of(CHAIN, 1.0, T=0.0), "need T > 0"),
         (state_of(CHAIN, 0.0, damping=0.0), "nothing scatters"),
     ):
