@@ -22,17 +22,21 @@ _SHARE = 0.5
 
 
 @compiled("the error bars")
-def _gap(fine: SelfEnergy, coarse: SelfEnergy) -> Float[Array, " n"]:
-    """|Σᴿ − the coarse Σᴿ| at the finite nodes, for the line where it is larger."""
-    difference = fine.values[:, 1:-1] - coarse(fine.nodes)
-    gap = jnp.abs(difference[:, :, 0, fine.formalism.retarded]).max(0)
-    return jnp.where(is_frequency(fine.mesh)[1:-1], gap, 0)
+def _gaps(fine: SelfEnergy, coarse: SelfEnergy) -> Float[Array, "2 n"]:
+    """|Σᴿ − the coarse Σᴿ| at the finite nodes, for the line where it is larger.
+
+    The second row has only the part that changes Z: the odd one of ReΣᴿ(ν), or of ImΣ(iν).
+    """
+    difference = (fine.values[:, 1:-1] - coarse(fine.nodes))[:, :, 0, fine.formalism.retarded]
+    odd = (difference - difference[:, ::-1]) / 2
+    gaps = jnp.abs(jnp.stack([difference, odd.imag if fine.mesh.imaginary else odd.real])).max(1)
+    return jnp.where(is_frequency(fine.mesh)[1:-1], gaps, 0)
 
 
 def relative_difference(fine: Solved, coarse: Solved) -> Any:
     """What the difference of two grids says of the finer one's relative error."""
-    gap = _gap(*jax.lax.stop_gradient((fine.sigma, coarse.sigma)))
-    return _SHARE * plain(gap).max() / sigma_scale(jax.lax.stop_gradient(fine.sigma), fine.model.U)
+    gap = plain(_gaps(*jax.lax.stop_gradient((fine.sigma, coarse.sigma))))[0]
+    return _SHARE * gap.max() / sigma_scale(jax.lax.stop_gradient(fine.sigma), fine.model.U)
 
 
 def error_bars(fine: Solved, coarse: Solved, unconverged: ArrayLike) -> ErrorBars:
@@ -40,21 +44,22 @@ def error_bars(fine: Solved, coarse: Solved, unconverged: ArrayLike) -> ErrorBar
 
     One difference can vanish by accident. So Σ's is the largest among its neighbours, scaled to
     the solution's estimate where that is larger. A scalar's has a floor: what an error of Σ near
-    the Fermi level would do to it. The floors' factors are empirical; the `error_bars` study of
-    `experiments.validate` tests them.
+    the Fermi level would do to it, such as δZ = Z² ∂δΣ/∂ν. The floors' factors are empirical; the
+    `error_bars` study of `experiments.validate` tests them.
 
     Args:
         unconverged: the relative size of what the solver left undone.
     """
     nu, w = fine.sigma.nodes, width(fine.model)
     scale = sigma_scale(fine.sigma, fine.model.U)
-    gap, undone = _gap(fine.sigma, coarse.sigma), unconverged * scale
+    gaps, undone = _gaps(fine.sigma, coarse.sigma), unconverged * scale
+    gap = gaps[0]
     reach = max(len(nu) // 16, 1)
     padded = jnp.pad(gap, reach, mode="edge")
     envelope = jnp.stack([padded[k : k + len(nu)] for k in range(2 * reach + 1)]).max(0)
     profile = _SHARE * envelope + UNCONVERGED * undone + 1e-16 * scale
     peak = jnp.maximum(_SHARE * gap.max(), fine.figures.get("error", 0.0) * scale)
-    central = (gap / (1 + (nu / w) ** 2)).max()
+    central, odd = (gaps / (1 + (nu / w) ** 2)).max(1)
 
     def scalar(a: Array, b: Array, floor: Array) -> Array:
         return _SHARE * jnp.abs(a - b) + jnp.abs(floor) / w
@@ -68,7 +73,7 @@ def error_bars(fine: Solved, coarse: Solved, unconverged: ArrayLike) -> ErrorBar
     Z, coarse_Z = (scalars.quasiparticle_weight(x) for x in (fine, coarse))
     n, coarse_n = (scalars.occupation(x) for x in (fine, coarse))
     return ErrorBars(
-        scalar(Z, coarse_Z, central + 0.05 * undone),
+        scalar(Z, coarse_Z, Z**2 * odd + 0.05 * undone),
         scalar(n, coarse_n, 0.03 * (n - 0.5) * (central + undone)),
         chi("magnetic"),
         chi("density"),
