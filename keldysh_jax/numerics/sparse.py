@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact, Integer
 
+from keldysh_jax._util.devices import platform
+
 _WIDEST = 32  # on a CPU, XLA stores the terms of a longer sum, which takes three times as long
 
 
@@ -18,7 +20,7 @@ class Pattern(eqx.Module):
         self, values: Inexact[Array, "..."], x: Complex[Array, " column"]
     ) -> Complex[Array, " row"]:
         """The product of the matrix with x."""
-        if jax.default_backend() != "cpu":
+        if platform() != "cpu":
             return _product(self, values.ravel(), x)
         # On a CPU, XLA would compute x anew for each entry that reads it, which makes a chain of
         # three products fifty times slower. It does not reach into a branch that it cannot decide.
