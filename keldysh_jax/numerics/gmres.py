@@ -35,20 +35,15 @@ def combined(rows: Rows, count: ArrayLike, weights: Complex[Array, " k"]) -> Vec
     return jax.lax.fori_loop(0, count, lambda i, x: x + weights[i] * rows[i], start)
 
 
-def orthogonalised(
-    rows: Rows, count: ArrayLike, x: Vector, passes: int = 1
-) -> tuple[Vector, Complex[Array, " k"]]:
-    """What modified Gram–Schmidt leaves of x, and how much of each of the first rows it took.
+def _orthogonalised(rows: Rows, count: ArrayLike, x: Vector) -> tuple[Vector, Complex[Array, " k"]]:
+    """What modified Gram–Schmidt leaves of x, and how much of each of the first rows it took."""
 
-    If little is left, that is orthogonal to the rows only after two passes.
-    """
-
-    def remove(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (x, taken), i = carry, jax.lax.rem(step, count) if passes > 1 else step
+    def remove(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, taken = carry
         overlap = jnp.vdot(rows[i], x)
-        return x - overlap * rows[i], taken.at[i].add(overlap)
+        return x - overlap * rows[i], taken.at[i].set(overlap)
 
-    return jax.lax.fori_loop(0, passes * count, remove, (x, jnp.zeros(len(rows), x.dtype)))
+    return jax.lax.fori_loop(0, count, remove, (x, jnp.zeros(len(rows), x.dtype)))
 
 
 def gmres(
@@ -66,7 +61,7 @@ def gmres(
 
     def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         j, basis, Q, R = carry
-        w, column = orthogonalised(basis, j + 1, product(basis[j]))
+        w, column = _orthogonalised(basis, j + 1, product(basis[j]))
         column, below = Q @ column, norm(w)
         length = jnp.hypot(jnp.abs(column[j]), below)
         rotation = jnp.array([[column[j].conj(), below], [-below, column[j]]]) / length

@@ -20,12 +20,7 @@ class Pattern(eqx.Module):
         self, values: Inexact[Array, "..."], x: Complex[Array, " column"]
     ) -> Complex[Array, " row"]:
         """The product of the matrix with x."""
-        if platform() != "cpu":
-            return _product(self, values.ravel(), x)
-        # On a CPU, XLA would compute x anew for each entry that reads it, which makes a chain of
-        # three products fifty times slower. It does not reach into a branch that it cannot decide.
-        always = jax.lax.optimization_barrier(jnp.array(True))
-        return jax.lax.cond(always, _product, _nothing, self, values.ravel(), x)
+        return (_unfused if platform() == "cpu" else _product)(self, values.ravel(), x)
 
 
 def _at(values: Inexact[Array, " n"], index: Integer[Array, "*m"]) -> Inexact[Array, "*m"]:
@@ -41,3 +36,11 @@ def _product(pattern: Pattern, values: Array, x: Array) -> Array:
 
 def _nothing(pattern: Pattern, values: Array, x: Array) -> Array:
     return jnp.zeros(len(pattern.columns), x.dtype)
+
+
+@jax.jit  # so that each shape is traced once
+def _unfused(pattern: Pattern, values: Array, x: Array) -> Array:
+    """On a CPU, XLA would compute x anew for each entry that reads it, which makes a chain of three
+    products fifty times slower. It does not reach into a branch that it cannot decide."""
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(always, _product, _nothing, pattern, values, x)

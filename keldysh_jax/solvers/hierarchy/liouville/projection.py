@@ -9,17 +9,25 @@ largest, and its solve starts from the projected solution.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax._util.tracing import is_traced
-from keldysh_jax.numerics.gmres import divided, norm, orthogonalised, overlaps
+from keldysh_jax._util.tracing import is_traced, library
+from keldysh_jax.numerics.linalg import single_threaded_blas
+from keldysh_jax.solvers.hierarchy.liouville.basis import (
+    Basis,
+    Entries,
+    Task,
+    empty_basis,
+    extended,
+    residual,
+)
 from keldysh_jax.solvers.hierarchy.liouville.poles import PoleSum, pole_sum
 from keldysh_jax.solvers.hierarchy.liouville.resolvent import (
     Operator,
@@ -38,7 +46,6 @@ _SOLVE_SHARE = 0.03  # of the accuracy, for what an inexact solve leaves of the 
 _LOOSEST = 0.03  # each solve reduces its residual at least by this factor
 _TIGHTEST = 1e-9  # for z = 0, and for derivatives, whose errors the projection does not correct
 _STALLED = 0.5  # a solve that leaves more of its residual has failed
-_DEPENDENT = 1e-9  # a vector with a smaller share outside the space adds nothing to it
 _FAR = 1e6  # in Δ: the rate of a slot that is empty
 
 
@@ -66,77 +73,13 @@ class _Space(eqx.Module):
         return self.triangle[:, : self.columns] * self.is_filled[:, None]
 
 
-class _Task(eqx.Module):
-    """The next solve."""
-
-    slot: Int[Array, ""]
-    z: Complex[Array, ""]
-    tolerance: Float[Array, ""]
-    known: Complex[Array, " slot"]  # the projected solution at z
-
-
 class _Progress(eqx.Module):
     space: _Space
-    task: _Task
+    task: Task
     earlier: PoleSum  # f at the last few steps, along a leading axis
     best: _Space  # at the step with the least error, since a later one may have a stray pole
     error: Float[Array, ""]  # of that step
     is_unfinished: Bool[Array, ""]
-
-
-class _Vectors(NamedTuple):
-    basis: Complex[Array, "slot state"]  # W
-    images: Complex[Array, "slot state"]  # AW
-
-
-class _Entries(NamedTuple):
-    """What a new vector w adds to the small matrices."""
-
-    solution: Complex[Array, " slot"]
-    row: Complex[Array, " slot"]  # w†AW
-    column: Complex[Array, " slot"]  # W†Aw
-    left: Complex[Array, " row"]
-    is_new: Bool[Array, ""]
-
-
-@compiled("the projection's vectors")
-def _no_vectors(slots: int, size: int) -> _Vectors:
-    return _Vectors(jnp.zeros((slots, size), complex), jnp.zeros((slots, size), complex))
-
-
-@compiled("the projection's residual", runs_once=False)
-def _residual(task: _Task, sources: Vectors, vectors: _Vectors) -> State:
-    """source − (−iz − A) y of the projected solution y."""
-    start = sources[task.slot % len(sources)]
-
-    def add(i: Array, residual: State) -> State:
-        return residual + task.known[i] * (vectors.images[i] + 1j * task.z * vectors.basis[i])
-
-    return jax.lax.fori_loop(0, task.slot, add, start)
-
-
-@compiled("the projection's basis", runs_once=False, donates=True)
-def _extended(
-    task: _Task,
-    A: Operator,
-    readouts: Vectors,
-    residual: State,
-    correction: State,
-    vectors: _Vectors,
-) -> tuple[_Vectors, _Entries]:
-    """Add the correction to the projected solution, or at first the source itself."""
-    k = task.slot
-    w, taken = orthogonalised(
-        vectors.basis, k, jnp.where(task.tolerance < 1, correction, residual), 2
-    )
-    solution, length = task.known + taken, norm(w)
-    is_new = length > _DEPENDENT * norm(solution)
-    w = divided(w, length * is_new)
-    image = A(w)
-    basis, images = vectors.basis.at[k].set(w), vectors.images.at[k].set(image)
-    row, column = overlaps(images, k + 1, w).conj(), overlaps(basis, k + 1, image)
-    entries = _Entries(solution.at[k].set(length), row, column, readouts @ w, is_new)
-    return _Vectors(basis, images), entries
 
 
 def _next_shift(space: _Space, f: PoleSum, shifts: Complex[Array, " shift"]) -> Complex[Array, ""]:
@@ -145,8 +88,8 @@ def _next_shift(space: _Space, f: PoleSum, shifts: Complex[Array, " shift"]) -> 
     z = jnp.concatenate([shifts, mirrored])[:, None]
     is_solved = space.is_filled & (jnp.arange(len(mirrored)) >= space.columns)
     zeros = jnp.where(is_solved, jnp.abs(z - space.shifts), 1)
-    residual = jnp.log(zeros / jnp.abs(z - mirrored.conj())).sum(1)
-    return z[jnp.argmax(residual), 0]
+    sizes = jnp.log(zeros / jnp.abs(z - mirrored.conj())).sum(1)
+    return z[jnp.argmax(sizes), 0]
 
 
 def _error(f: PoleSum, earlier: PoleSum, floor: Array) -> Float[Array, ""]:
@@ -166,23 +109,23 @@ def _start(rows: int, columns: int, steps: int, unit: Array) -> _Progress:
     space = _Space(-_FAR * unit * one, one, left, zeros, zeros != 0, columns)
     zero = PoleSum(left, 1j * space.H.diagonal(), 0 * one, space.right)
     earlier = jax.tree.map(lambda x: jnp.stack([x] * _COMPARED * columns), zero)
-    task = _Task(jnp.zeros((), int), zeros[0], jnp.ones(()), zeros)
+    task = Task(jnp.zeros((), int), zeros[0], jnp.ones(()), zeros)
     return _Progress(space, task, earlier, space, jnp.full((), jnp.inf, float), jnp.array(True))
 
 
 @compiled("the projection's error")
 def _advanced(
     progress: _Progress,
-    new: _Entries,
-    residual: Array,
+    new: Entries,
+    left_over: ArrayLike,
     shifts: Array,
-    accuracy: Array,
+    accuracy: ArrayLike,
     floor: Array,
 ) -> _Progress:
     """Take in a new vector, estimate the error, and choose the next solve."""
     space, task, columns = progress.space, progress.task, progress.space.columns
     k, slots = task.slot, len(space.H)
-    extended = _Space(
+    larger = _Space(
         space.H.at[k].set(new.row).at[:, k].set(new.column),
         space.triangle.at[:, k].set(new.solution),
         space.left.at[:, k].set(new.left),
@@ -190,14 +133,14 @@ def _advanced(
         space.is_filled.at[k].set(True),
         columns,
     )
-    space = jax.tree.map(lambda x, y: jnp.where(new.is_new, x, y), extended, space)
+    space = jax.tree.map(lambda x, y: jnp.where(new.is_new, x, y), larger, space)
     f = pole_sum(space.left, space.H, space.right)
     earlier = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y[:-1]]), f, progress.earlier)
 
     k += 1
     is_early = k < (_COMPARED + 2) * columns  # all that is compared must have a shift
     error = jnp.where(is_early, 1, _error(f, progress.earlier, floor))
-    error = jnp.where(residual <= jnp.maximum(_STALLED, task.tolerance), error, jnp.inf)
+    error = jnp.where(left_over <= jnp.maximum(_STALLED, task.tolerance), error, jnp.inf)
     is_unfinished = (k < slots) & jnp.isfinite(error) & (is_early | (error > accuracy))
 
     z = jnp.where(k == columns, shifts[0], _next_shift(space, f, shifts))
@@ -209,48 +152,55 @@ def _advanced(
     best, error = jax.tree.map(
         partial(jnp.where, is_best), (space, error), (progress.best, progress.error)
     )
-    return _Progress(space, _Task(k, z, tolerance, known), earlier, best, error, is_unfinished)
+    return _Progress(space, Task(k, z, tolerance, known), earlier, best, error, is_unfinished)
 
 
 def _grown(
-    A: Operator, sources: Vectors, readouts: Vectors, shifts: Array, accuracy: Array, floor: Array
-) -> tuple[_Progress, _Vectors]:
+    A: Operator,
+    sources: Vectors,
+    readouts: Vectors,
+    shifts: Array,
+    accuracy: ArrayLike,
+    floor: Array,
+) -> tuple[_Progress, Basis]:
     """Add shifts until f is accurate, the space is full, or a solve fails.
 
     A plain call loops in Python. Its steps are then compiled one by one, so that the solver is
     shared with all else in its sector, and the small matrices' code with all other levels.
     """
 
-    def step(carry: tuple[_Progress, _Vectors]) -> tuple[_Progress, _Vectors]:
-        progress, vectors = carry
+    def step(carry: tuple[_Progress, Basis]) -> tuple[_Progress, Basis]:
+        progress, basis = carry
         task = progress.task
-        residual = _residual(task, sources, vectors)
-        correction, error = solve(A, task.z, residual, task.tolerance, False)
-        vectors, new = _extended(task, A, readouts, residual, correction, vectors)
-        return _advanced(progress, new, error, shifts, accuracy, floor), vectors
+        b = residual(task, sources, basis)
+        correction, error = solve(A, task.z, b, task.tolerance, False)
+        basis, new = extended(task, A, readouts, b, correction, basis)
+        return _advanced(progress, new, error, shifts, accuracy, floor), basis
 
     steps = most_steps(A.sector.occupied.shape[1] // 2)
     progress = _start(len(readouts), len(sources), steps, A.coefficients.unit)
-    carry = progress, _no_vectors(len(progress.space.H), A.sector.size)
-    if is_traced((A, sources, readouts, shifts, accuracy, floor)):
+    traced = is_traced((A, sources, readouts, shifts, accuracy, floor))
+    carry = progress, empty_basis(len(progress.space.H), A.sector.size, traced)
+    if traced:
         return jax.lax.while_loop(lambda carry: carry[0].is_unfinished, step, carry)
-    while carry[0].is_unfinished:
-        carry = step(carry)
+    with single_threaded_blas():
+        while carry[0].is_unfinished:
+            carry = step(carry)
     return carry
 
 
 class _Reduced(NamedTuple):
     """The basis W as it follows the parameters, and its matrices with the present basis W₀."""
 
-    basis: Complex[Array, "slot state"]
-    overlap: Complex[Array, "slot slot"]  # W₀†W
+    basis: Complex[Any, "slot state"]
+    overlap: Complex[Any, "slot slot"]  # W₀†W
     H: Complex[Array, "slot slot"]  # W₀†AW
     left: Complex[Array, "row slot"]
 
 
 @jax.custom_jvp
-def _following(problem: Problem, space: _Space, basis: Array) -> _Reduced:
-    return _Reduced(basis, jnp.eye(len(space.H), dtype=complex), space.H, space.left)
+def _following(problem: Problem, space: _Space, basis: Any) -> _Reduced:
+    return _Reduced(basis, np.eye(len(space.H), dtype=complex), space.H, space.left)
 
 
 @_following.defjvp
@@ -261,7 +211,7 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[_Reduced, _Reduced]
 
 
 @compiled("the derivative of the projection", runs_once=False)
-def _tangent(problem: Problem, d_problem: Problem, space: _Space, W0: Array, W: Array) -> _Reduced:
+def _tangent(problem: Problem, d_problem: Problem, space: _Space, W0: Any, W: Any) -> _Reduced:
     """dy = R(z) (d source + dA y), at fixed shifts and a fixed triangle: only the span counts."""
     (A, _, readouts), (dA, d_sources, d_readouts) = problem, d_problem
     W0, W = (x * space.is_filled[:, None] for x in (W0, W))
@@ -282,7 +232,7 @@ def _tangent(problem: Problem, d_problem: Problem, space: _Space, W0: Array, W: 
 
 
 @compiled("the projection's poles")
-def _causal_poles(space: _Space, left: Array, overlap: Array, H: Array) -> PoleSum:
+def _causal_poles(space: _Space, left: Array, overlap: Any, H: Array) -> PoleSum:
     return pole_sum(left, jnp.linalg.solve(overlap, H), space.right).causal()
 
 
@@ -299,7 +249,10 @@ def project(
     The first of the `shifts` is always taken. A pole on or above the axis is left out, and counts
     towards the error. The error is infinite if one of the first solves has failed.
     """
-    problem, settings = (A, sources, readouts), (shifts, jnp.asarray(accuracy, float), floor)
-    progress, vectors = _grown(*jax.lax.stop_gradient((*problem, *settings)))
-    _, overlap, H, left = _following(problem, progress.best, vectors.basis)
+    problem, settings = (
+        (A, sources, readouts),
+        (shifts, library(accuracy).asarray(accuracy, float), floor),
+    )
+    progress, basis = _grown(*jax.lax.stop_gradient((*problem, *settings)))
+    _, overlap, H, left = _following(problem, progress.best, basis.vectors)
     return _causal_poles(progress.best, left, overlap, H), progress.error

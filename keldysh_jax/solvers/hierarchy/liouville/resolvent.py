@@ -118,6 +118,11 @@ class Operator(eqx.Module):
         return jnp.concatenate([pattern(hops, x) for pattern in self.sector.into_eliminated])
 
 
+@compiled("the hierarchy's product", runs_once=False)
+def product(A: Operator, x: Complex[Any, " state"]) -> State:
+    return A(x)
+
+
 def operator(coefficients: Coefficients, sector: Sector, is_neutral: bool = False) -> Operator:
     """A, or A − Δ|0⟩⟨0| in the neutral sector, which acts as A does on vectors without a trace."""
     weights = _first_state(coefficients.unit, sector.size, is_neutral)

@@ -214,7 +214,7 @@ class _States:
 def _on_device(table: np.ndarray) -> Array:
     """An array, and no tracer, even within a `jit`, so that it can be remembered."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(table)
+        return jax.device_put(table)
 
 
 _states = functools.lru_cache(_REMEMBERED)(_States)
@@ -230,10 +230,11 @@ def _on_dot(
         for before, after, states in zip(old.spins, new.spins, new.pairs, strict=True)
     ]
     slots = partners(level.orbitals, (target[0] - source[0], target[1] - source[1]))
-    dot, slot = new.dot[rows, None], np.arange(slots.shape[1], dtype=np.int32)
+    dot, is_used = new.dot[rows, None], (slots >= 0)[new.dot[rows]]
+    slot = np.flatnonzero(is_used.any(0)).astype(np.int32)  # every second tier needs only some
     start = (old.index(*first) - rows.start).astype(np.int32)[:, None]
-    columns = np.where((slots >= 0)[dot[:, 0]], start + slot, 0)
-    terms = len(slot) * (new.local[rows, None] if is_local else dot) + slot
+    columns = np.where(is_used[:, slot], start + slot, 0)
+    terms = slots.shape[1] * (new.local[rows, None] if is_local else dot) + slot
     return Pattern(_on_device(columns), _on_device(terms.astype(np.uint16)))
 
 
