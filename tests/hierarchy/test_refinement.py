@@ -44,13 +44,24 @@ def test_modes_are_added_before_the_costly_depth_is_tried():
     assert levels.tried == [(6, 4), (6, 5)]
 
 
-def test_modes_that_only_a_depth_of_3_asks_for_are_not_kept():
-    class Exaggerating(MadeUp):
-        def fit_error(self, level):
-            return 0.7**level.modes if level.depth == 4 else self.fit(level.modes)
+def test_many_modes_are_compared_at_depth_4_and_take_no_deeper_tier(monkeypatch):
+    """Depth 3 exaggerates a band's edges, and twelve modes at depth 5 take gigabytes."""
 
-    levels = Exaggerating()
-    assert refined(levels)[0].level == (6, 5) and levels.tried == [(8, 4), (6, 5)]
+    def fit_error(model, more, fewer):
+        assert more.depth == fewer.depth and more.modes == fewer.modes + 2
+        return 0.7**more.modes if more.depth == 3 else 2.0 ** (3 - more.modes)
+
+    def estimate(model, top, shallower, fits):
+        parts = {"fit": fit_error(model, *fits), "depth": 1e-3, "solves": 0.0}
+        return Estimate({name: np.float64(x) for name, x in parts.items()}, None)
+
+    monkeypatch.setattr(refinement, "solve_level", lambda model, level, aim, as_many_as: level)
+    monkeypatch.setattr(refinement, "fit_error", fit_error)
+    monkeypatch.setattr(refinement, "estimate", estimate)
+    levels = refinement.Levels(kj.Anderson(U=1.0, bath=kj.FlatBand(5.0)), 1e-2)
+    judged, obstacle = refined(levels)
+    assert obstacle is None and judged.level == max(levels.solved) == (10, 4)
+    assert max(level.depth for level in levels.solved) == 4
 
 
 def test_a_number_that_is_given_stays():

@@ -161,13 +161,15 @@ def _envelope(gap: Float[Any, " node"]) -> Float[Any, " node"]:
     return gap[np.clip(neighbours, 0, len(gap) - 1)].max(1)
 
 
-def estimate(model: Model, top: Outcome, shallower: Outcome, fewer: Outcome) -> Estimate:
-    """The errors of `top`, from the levels (N, L − 1) and (N − 1, L − 1)."""
+def estimate(
+    model: Model, top: Outcome, shallower: Outcome, fits: tuple[Outcome, Outcome]
+) -> Estimate:
+    """The errors of `top`, from the level (N, L − 1) and from two `fits` of one depth."""
     g = Green(as_arrays(model), top.sigma)
     on_rule = sample(g)
-    pairs = (shallower, fewer), (top, shallower)
-    factors = shares(model, shallower, fewer)
-    fit = _of_the_fit(g, on_rule, shallower, fewer, factors[0])
+    pairs = fits, (top, shallower)
+    factors = shares(model, *fits)
+    fit = _of_the_fit(g, on_rule, *fits, factors[0])
     depth = _error(g, on_rule, top, shallower, factors[1])
     samples, scale = Samples(*map(plain, on_rule)), _scale(model, top.sigma)
     solves = plain(top.unconverged) + plain(top.interpolation) / scale

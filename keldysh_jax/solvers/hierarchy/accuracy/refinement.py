@@ -28,8 +28,8 @@ _PATIENCE = 3  # levels in a row that bring no gain
 _LEAST_GAIN = 1.2
 
 _SHALLOW = Level(8, 4)
-"""A depth of 3 exaggerates what the narrow modes at a band's edges change. So if these modes are
-not enough at this depth, the next tier is taken, and the modes are counted anew."""
+"""A depth of 3 exaggerates what the narrow modes at a band's edges change. So from these modes
+on, the fits of a level of this depth are compared at its own depth, and not at the one below."""
 
 
 class Judged(NamedTuple):
@@ -75,12 +75,17 @@ class Levels:
         shallower, fewer = self.compared(level)
         return self.at(shallower), self.at(fewer, level.modes)
 
+    def _fits(self, level: Level) -> tuple[Outcome, Outcome]:
+        """The outcomes with N modes and with fewer, which tell the fit's error."""
+        is_shallow = level.depth == _SHALLOW.depth and level.modes >= _SHALLOW.modes
+        return self.below(Level(level.modes, level.depth + is_shallow))
+
     def fit_error(self, level: Level) -> float:
-        return fit_error(self.model, *self.below(level))
+        return fit_error(self.model, *self._fits(level))
 
     def judged(self, level: Level) -> Judged:
-        below, top = self.below(level), self.at(level)
-        return Judged(level, top, estimate(self.model, top, *below))
+        fits, shallower, top = self._fits(level), self.at(self.compared(level)[0]), self.at(level)
+        return Judged(level, top, estimate(self.model, top, shallower, fits))
 
     def obstacle(self, level: Level) -> Obstacle | None:
         """What keeps the refinement from taking a level."""
@@ -97,7 +102,7 @@ class Levels:
 def _with_enough_modes(levels: Levels, level: Level) -> Level:
     """Modes are added as long as that helps, before the costly depth is tried."""
     errors = [math.inf, math.inf]
-    while level != _SHALLOW and not levels.obstacle(higher := Level(level.modes + 1, level.depth)):
+    while not levels.obstacle(higher := Level(level.modes + 1, level.depth)):
         errors.append(levels.fit_error(level))
         if not _FIT_SHARE * levels.aim < errors[-1] < errors[-3] / _LEAST_GAIN:
             break
@@ -108,9 +113,6 @@ def _with_enough_modes(levels: Levels, level: Level) -> Level:
 def _next_level(last: Judged, options: HeomOptions, levels: Levels) -> Level | Obstacle:
     """One more mode or one more tier, whichever has the larger error and is to be had."""
     (modes, depth), parts = last.level, last.estimate.parts
-    if last.level == _SHALLOW and not (options.modes or options.depth):
-        again = Level(modes - 2, depth + 1)
-        return levels.obstacle(again) or again
     steps = [
         (float(parts["depth"]), "depth", Level(modes, depth + 1)),
         (float(parts["fit"]), "modes", Level(modes + 1, depth)),

@@ -249,10 +249,7 @@ def project(
     The first of the `shifts` is always taken. A pole on or above the axis is left out, and counts
     towards the error. The error is infinite if one of the first solves has failed.
     """
-    problem, settings = (
-        (A, sources, readouts),
-        (shifts, library(accuracy).asarray(accuracy, float), floor),
-    )
-    progress, basis = _grown(*jax.lax.stop_gradient((*problem, *settings)))
+    problem, accuracy = (A, sources, readouts), library(accuracy).asarray(accuracy, float)
+    progress, basis = _grown(*jax.lax.stop_gradient((*problem, shifts, accuracy, floor)))
     _, overlap, H, left = _following(problem, progress.best, basis.vectors)
     return _causal_poles(progress.best, left, overlap, H), progress.error
