@@ -13,7 +13,7 @@ from keldysh_jax._util.tracing import as_arrays, is_traced, is_tracer, known
 from keldysh_jax.errors import ConvergenceError, InputError
 from keldysh_jax.models.facts import check_baths
 from keldysh_jax.models.impurity import require_damping
-from keldysh_jax.models.model import Model, has_edges
+from keldysh_jax.models.model import Model, has_edges, strength, width
 from keldysh_jax.options.solvers import HeomOptions
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.hierarchy.bath.fit import fit_bath
@@ -29,6 +29,8 @@ MOST_UNKNOWNS = 4_000_000
 _PROGRAM = 0.8e9  # bytes of Python, JAX and the compiler
 _LOWEST_SCALE = 5e-3  # of Δ; below it, the error is still gross at the most unknowns
 _KONDO_REGIME = 0.3  # of Δ; with a lowest scale below it, four tiers are seldom enough
+_IN_THE_KONDO_REGIME = 5e-3  # their error where that regime begins
+_STRONG = 5.0  # in Δ; beyond this U, the lowest scale alone sets that error
 _SENSITIVITY = 3.0  # a typical ratio of the fit's error to the misfit with fewer modes
 _SPARE = 0.05  # an error this far below the aim suggests that the level below would have done
 
@@ -125,14 +127,20 @@ def least_level(model: Model) -> Level:
     return Level(3, 4 if model.orbitals == 1 else 3)
 
 
+def _error_of_four_tiers(model: Model, scale: float) -> float:
+    """A rule of thumb, mostly good to a factor of three for U from Δ to 20Δ and T up to Δ."""
+    coupling = min(float(strength(model.U) / width(model)) / _STRONG, 1.0)
+    return _IN_THE_KONDO_REGIME * coupling**3 * (_KONDO_REGIME / scale) ** 2
+
+
 def _expected(model: Model, aim: float) -> Level:
     """A level that is seldom too high. Under jit and vmap it is one that is usually enough."""
     decades = max(round(math.log10(1e-2 / aim)), 0)
     if is_traced(model):
         return Level(5 + decades, 5 + min(decades, 1)) if model.orbitals == 1 else Level(3, 4)
-    is_kondo = float(_lowest_scale(as_arrays(model))) < _KONDO_REGIME
-    modes, depth = least_level(model)
-    depth += is_kondo
+    scale, (modes, depth) = float(_lowest_scale(as_arrays(model))), least_level(model)
+    is_kondo = scale < _KONDO_REGIME
+    depth += is_kondo or (model.orbitals == 1 and _error_of_four_tiers(model, scale) > aim / 2)
     allowed = aim / 2 if is_kondo else aim  # the depth then has its share of the error
     while _SENSITIVITY * fit_bath(model, fewer_modes(model, modes)).misfit > allowed and modes < 7:
         modes += 1
