@@ -47,13 +47,17 @@ def _orthogonalised(rows: Rows, count: ArrayLike, x: Vector) -> tuple[Vector, Co
 
 
 def gmres(
-    product: Callable[[Vector], Vector], b: Vector, tolerance: ArrayLike, most_steps: int
-) -> Vector:
+    product: Callable[[Vector], Vector], b: Vector, tolerance: ArrayLike, storage: Rows
+) -> tuple[Vector, Rows]:
     """The x of the Krylov space with the least |b − product(x)|, once that is tolerance · |b|.
 
     Givens rotations keep the Hessenberg matrix as Q†R, so the relative residual is an entry of Q.
+
+    Args:
+        storage: for the basis, with one row more than the most steps. What it holds does not
+            matter. It is returned for the next solve, since clearing it costs several steps.
     """
-    size = norm(b)
+    size, most_steps = norm(b), len(storage) - 1
 
     def is_unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
         j, _, Q, _ = carry
@@ -71,7 +75,7 @@ def gmres(
         return j + 1, basis.at[j + 1].set(divided(w, below)), Q, R
 
     one = jnp.eye(most_steps + 1, dtype=b.dtype)
-    basis = jnp.zeros((most_steps + 1, len(b)), b.dtype).at[0].set(divided(b, size))
+    basis = storage.at[0].set(divided(b, size))
     steps, basis, Q, R = jax.lax.while_loop(is_unfinished, step, (jnp.array(0), basis, one, one))
     reached = jnp.where(jnp.arange(most_steps + 1) < steps, size * Q[:, 0], 0)
-    return combined(basis, steps, jax.scipy.linalg.solve_triangular(R, reached))
+    return combined(basis, steps, jax.scipy.linalg.solve_triangular(R, reached)), basis

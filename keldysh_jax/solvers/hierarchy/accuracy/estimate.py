@@ -13,6 +13,7 @@ occupancy. All of this works under tracing too.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -137,7 +138,7 @@ def fit_error(model: Model, more: Outcome, fewer: Outcome) -> float:
 
 
 def _checks(model: Model, top: Outcome, samples: Samples, scale: Any) -> dict[str, Any]:
-    n, sigma = model.orbitals, top.sigma
+    n, sigma = model.orbitals, jax.tree.map(plain, top.sigma)
     xp, size = library(samples.nu + scale), abs(dynamic_sigma(sigma)).max()
     density = plain(top.density)
     occupation = density.diagonal(0, 1, 2).real

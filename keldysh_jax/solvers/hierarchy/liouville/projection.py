@@ -32,8 +32,10 @@ from keldysh_jax.solvers.hierarchy.liouville.poles import PoleSum, pole_sum
 from keldysh_jax.solvers.hierarchy.liouville.resolvent import (
     Operator,
     State,
+    Storage,
+    new_storage,
     resolve_linearly,
-    solve,
+    solve_within,
     variation,
 )
 
@@ -169,24 +171,25 @@ def _grown(
     shared with all else in its sector, and the small matrices' code with all other levels.
     """
 
-    def step(carry: tuple[_Progress, Basis]) -> tuple[_Progress, Basis]:
-        progress, basis = carry
+    def step(carry: tuple[_Progress, Basis, Storage]) -> tuple[_Progress, Basis, Storage]:
+        progress, basis, storage = carry
         task = progress.task
         b = residual(task, sources, basis)
-        correction, error = solve(A, task.z, b, task.tolerance, False)
+        correction, error, storage = solve_within(A, task.z, b, task.tolerance, False, storage)
         basis, new = extended(task, A, readouts, b, correction, basis)
-        return _advanced(progress, new, error, shifts, accuracy, floor), basis
+        return _advanced(progress, new, error, shifts, accuracy, floor), basis, storage
 
     steps = most_steps(A.sector.occupied.shape[1] // 2)
     progress = _start(len(readouts), len(sources), steps, A.coefficients.unit)
     traced = is_traced((A, sources, readouts, shifts, accuracy, floor))
-    carry = progress, empty_basis(len(progress.space.H), A.sector.size, traced)
+    basis = empty_basis(len(progress.space.H), A.sector.size, traced)
+    carry = progress, basis, new_storage(A.sector.kept)
     if traced:
-        return jax.lax.while_loop(lambda carry: carry[0].is_unfinished, step, carry)
+        return jax.lax.while_loop(lambda carry: carry[0].is_unfinished, step, carry)[:2]
     with single_threaded_blas():
         while carry[0].is_unfinished:
             carry = step(carry)
-    return carry
+    return carry[:2]
 
 
 class _Reduced(NamedTuple):

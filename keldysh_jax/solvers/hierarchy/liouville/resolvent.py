@@ -6,7 +6,7 @@ every second tier is eliminated. GMRES solves what remains, with D⁻¹ as its p
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,7 +23,8 @@ from keldysh_jax.solvers.hierarchy.liouville.sectors import Sector
 
 State = Complex[Array, " state"]
 Linear = Callable[[Array], Array]
-_Cycles = tuple[Array, Array, Array, Array]  # their number, x, its residual, and that one's size
+Storage = Complex[Array, "step kept"]
+"""For the basis of GMRES."""
 
 KRYLOV_STEPS = 60
 """Of one cycle of GMRES. Most solves need fewer than half of them."""
@@ -164,31 +165,56 @@ def _approximate_resolvent(
     return resolvent
 
 
-@compiled("the hierarchy's resolvent", runs_once=False)
+class _Cycles(NamedTuple):
+    done: Array
+    x: State
+    residual: State
+    error: Float[Array, ""]
+    storage: Storage
+
+
+@compiled("the hierarchy's resolvent")
+def new_storage(kept: int) -> Storage:
+    return jnp.zeros((KRYLOV_STEPS + 1, kept), complex)
+
+
 def solve(
-    A: Operator, z: ArrayLike, b: State, tolerance: ArrayLike, transposed: bool = False
+    A: Operator, z: ArrayLike, b: Any, tolerance: ArrayLike, transposed: bool = False
 ) -> tuple[State, Float[Array, ""]]:
     """R(z) b or R(z)ᵀ b, and its relative residual. It has no derivative."""
+    return solve_within(A, z, b, tolerance, transposed, new_storage(A.sector.kept))[:2]
+
+
+@compiled("the hierarchy's resolvent", runs_once=False, donates=True)
+def solve_within(
+    A: Operator, z: ArrayLike, b: State, tolerance: ArrayLike, transposed: bool, storage: Storage
+) -> tuple[State, Float[Array, ""], Storage]:
+    """The same for a series of solves, which hand their storage on."""
     size = norm(b)
 
     def applied(function: Linear, x: State) -> State:
         return jax.linear_transpose(function, x)(x)[0] if transposed else function(x)
 
-    def is_unfinished(carry: _Cycles) -> Array:
-        cycles, _, _, error = carry
-        return (cycles < _MOST_CYCLES) & (error > tolerance)
+    def is_unfinished(cycles: _Cycles) -> Array:
+        return (cycles.done < _MOST_CYCLES) & (cycles.error > tolerance)
 
-    def cycle(carry: _Cycles) -> _Cycles:
-        cycles, x, residual, error = carry
-        krylov = partial(gmres, tolerance=_MARGIN * tolerance / error, most_steps=KRYLOV_STEPS)
+    def cycle(cycles: _Cycles) -> _Cycles:
+        done, x, residual, error, storage = cycles
+
+        def krylov(product: Linear, source: Array) -> Array:
+            nonlocal storage
+            y, used = gmres(product, source, _MARGIN * tolerance / error, cycles.storage)
+            storage = storage if transposed else used  # nothing but y leaves a transposed solve
+            return y
+
         transposable = partial(jax.lax.custom_linear_solve, solve=krylov, transpose_solve=krylov)
         x += applied(_approximate_resolvent(A, z, transposable if transposed else krylov), residual)
         residual = b + 1j * z * x + applied(A, x)
-        return cycles + 1, x, residual, norm(residual) / size
+        return _Cycles(done + 1, x, residual, norm(residual) / size, storage)
 
-    start = jnp.array(0), jnp.zeros_like(b), b, divided(size, size)
-    _, x, _, error = jax.lax.while_loop(is_unfinished, cycle, start)
-    return x, error
+    start = _Cycles(jnp.array(0), jnp.zeros_like(b), b, divided(size, size), storage)
+    _, x, _, error, storage = jax.lax.while_loop(is_unfinished, cycle, start)
+    return x, error, storage
 
 
 @compiled("the hierarchy's resolvent")
