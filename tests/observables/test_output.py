@@ -32,6 +32,13 @@ def test_a_solution_prints_its_numbers(detuned):
     assert f"{detuned.Z:.6g} ± {errors.Z:.1e}" in repr(replaced(detuned, errors=errors))
 
 
+def test_an_error_that_is_even_in_the_frequency_does_not_widen_the_bar_of_z(detuned):
+    sigma, shift = detuned.sigma, 1e-3
+    shifted = replaced(detuned, sigma=replaced(sigma, values=sigma.values + shift * (1 + 1j)))
+    errors = error_bars(detuned, shifted, 0.0)
+    assert float(errors.Z) < 1e-9 and errors.self_energy(0.0) > shift / 2
+
+
 def test_a_run_prints_a_row_for_each_layer(run):
     header, *rows = (line.split() for line in pretty(run).splitlines()[1:])
     assert header[:2] == ["lambda", "Z"]
