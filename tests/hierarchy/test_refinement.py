@@ -61,7 +61,7 @@ def test_many_modes_are_compared_at_depth_4_and_take_no_deeper_tier(monkeypatch)
     levels = refinement.Levels(kj.Anderson(U=1.0, bath=kj.FlatBand(5.0)), 1e-2)
     judged, obstacle = refined(levels)
     assert obstacle is None and judged.level == max(levels.solved) == (10, 4)
-    assert max(level.depth for level in levels.solved) == 4
+    assert sorted(x for x in levels.solved if x.depth > 3) == [(6, 4), (8, 4), (10, 4)]
 
 
 def test_a_number_that_is_given_stays():

@@ -3,7 +3,8 @@
 With N modes and the depth L,
 
     the depth's error is estimated from (N, L) − (N, L − 1),
-    the fit's error from (N, L − 1) − (N − 1, L − 1), or N − 2 if a band ends.
+    the fit's error from (N, L − 1) − (N − 1, L − 1), or N − 2 if a band ends. `Levels` takes
+    many modes at a depth of at least 4.
 
 So each difference changes one number alone, and the two errors cannot hide each other. A relative
 error is the larger of that of Gᴿ, relative to max|Gᴿ|, and that of Σᴿ, relative to the larger of

@@ -99,10 +99,17 @@ class Levels:
         return None
 
 
+def _with_more_modes(model: Model, level: Level) -> Level:
+    """Many modes are slow to compile, so they grow by the step over which fits are compared."""
+    is_many = level.modes >= _SHALLOW.modes and level.depth == _SHALLOW.depth
+    step = level.modes - fewer_modes(model, level.modes) if is_many else 1
+    return Level(level.modes + step, level.depth)
+
+
 def _with_enough_modes(levels: Levels, level: Level) -> Level:
     """Modes are added as long as that helps, before the costly depth is tried."""
     errors = [math.inf, math.inf]
-    while not levels.obstacle(higher := Level(level.modes + 1, level.depth)):
+    while not levels.obstacle(higher := _with_more_modes(levels.model, level)):
         errors.append(levels.fit_error(level))
         if not _FIT_SHARE * levels.aim < errors[-1] < errors[-3] / _LEAST_GAIN:
             break
