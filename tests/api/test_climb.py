@@ -188,6 +188,15 @@ def test_the_fdt_is_a_sign_of_the_grid_only_where_the_method_keeps_it(good):
     assert Script(spoiled(good, keldysh=0.03, solver="flow")).run(good.model)[0].recipe.rung == 1
 
 
+def test_an_acausal_pt2_has_only_its_grid_to_blame(good):
+    """It arises in DMFT near the Mott transition, where the bath is narrow."""
+    acausal = replaced(good, figures={"acausality": np.float64(0.03)})
+    assert Script(acausal, acausal, acausal, good).run(good.model)[0].recipe.rung == 4
+    with pytest.raises(kj.ConvergenceError, match="does not resolve") as caught:
+        Script(acausal).run(good.model, rung=1)
+    assert "loops" not in str(caught.value)
+
+
 def test_an_acausal_flow_on_a_good_grid_is_refused_at_once(good):
     with pytest.raises(kj.ConvergenceError, match="not causal"):
         Script(spoiled(good, acausality=0.03, solver="flow")).run(good.model)
