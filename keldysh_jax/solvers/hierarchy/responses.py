@@ -18,6 +18,7 @@ from keldysh_jax._util.tracing import is_traced, is_tracer, library, plain, repl
 from keldysh_jax.errors import ConvergenceError, InputError, ResolutionWarning, warn
 from keldysh_jax.green.dressed import Green
 from keldysh_jax.models.model import Model
+from keldysh_jax.options.solvers import GROSS
 from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.two_particle import TwoParticle
 from keldysh_jax.solvers.hierarchy.accuracy.plan import Level, lack_of_memory
@@ -29,9 +30,6 @@ from keldysh_jax.solvers.hierarchy.susceptibility import Susceptibility, suscept
 
 SOLVER_SHARE = 0.1
 """Of the aim, for the projection of Σ or χ. It must not blur the differences between levels."""
-
-GROSS = 0.05
-"""A result with a larger error is refused, unless its level or its accuracy asked for that."""
 
 _SHARED_MODES = {2: 8, 3: 8, 4: 6, 5: 5}
 """By depth, the modes up to which levels share their code. Compiling takes longer than they do."""

@@ -15,7 +15,7 @@ from keldysh_jax._util.tracing import is_traced, is_tracer, replaced
 from keldysh_jax.errors import ConvergenceError, ResolutionWarning, warn
 from keldysh_jax.models.model import Model
 from keldysh_jax.options.solver_table import solver_named
-from keldysh_jax.options.solvers import HeomOptions
+from keldysh_jax.options.solvers import GROSS, HeomOptions
 from keldysh_jax.result.recipe import Recipe
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.hierarchy.accuracy import plan
@@ -23,7 +23,6 @@ from keldysh_jax.solvers.hierarchy.accuracy.estimate import MEANINGS
 from keldysh_jax.solvers.hierarchy.accuracy.level import Outcome, solve_level
 from keldysh_jax.solvers.hierarchy.accuracy.plan import Level
 from keldysh_jax.solvers.hierarchy.accuracy.refinement import Judged, Levels, Obstacle, refine
-from keldysh_jax.solvers.hierarchy.responses import GROSS
 from keldysh_jax.solvers.hierarchy.vertex.refinement import (
     VERTEX_MEANINGS,
     VertexLevels,

@@ -8,14 +8,12 @@ from keldysh_jax.green.spin import DOWN, UP, direct
 from keldysh_jax.observables.checks import require_values
 from keldysh_jax.observables.samples import samples_of
 from keldysh_jax.observables.vertex_identities import typical_points
-from keldysh_jax.options.solvers import CommonOptions
+from keldysh_jax.options.solvers import GROSS, CommonOptions
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.accuracy.plan import make_plan
 from keldysh_jax.solvers.diagrammatic.methods.problem import prepare
 from keldysh_jax.solvers.diagrammatic.vertex.given import sampled_vertex
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
-
-_GROSS = 0.05  # of max|Γ − Γ₀|
 
 
 def vertex_on_grid(solved: Solved, options: CommonOptions) -> Vertex:
@@ -31,7 +29,7 @@ def vertex_on_grid(solved: Solved, options: CommonOptions) -> Vertex:
         np.asarray(x.evaluate("t", direct(UP, DOWN), where))
         for x in (solved.gamma, vertex, vertex.bare())
     )
-    if (error := abs(found - wanted).max()) > _GROSS * (size := abs(wanted - bare).max()):
+    if (error := abs(found - wanted).max()) > GROSS * (size := abs(wanted - bare).max()):
         message = f"between its nodes the grid misses the vertex by {error / size:.0%}"
         warn(f"{message}: ask for a finer accuracy, or a higher rung", ResolutionWarning)
     return vertex

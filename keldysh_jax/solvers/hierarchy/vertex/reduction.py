@@ -13,11 +13,10 @@ The solves run on the device. The basis grows, so it is kept in NumPy.
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 from scipy import sparse
 
-from keldysh_jax._util.compiled_code import compiled
-from keldysh_jax.solvers.hierarchy.liouville.resolvent import Operator, solve
+from keldysh_jax.solvers.hierarchy.liouville.resolvent import Operator, product, solve
 from keldysh_jax.solvers.hierarchy.vertex.operators import BRA, KET, SIDES, Vectors
 
 MOST_VECTORS = 600
@@ -73,13 +72,8 @@ class Task(Protocol):
         """How much each correction matters, as a relative error."""
 
 
-@compiled("the vertex's basis", runs_once=False)
-def _image(A: Operator, x: Array) -> Array:
-    return A(x)
-
-
 def _images(A: Operator, vectors: Vectors) -> Vectors:
-    return np.stack([_image(A, x) for x in vectors])
+    return np.stack([product(A, x) for x in vectors])
 
 
 def _of_side(side: int, x: np.ndarray) -> np.ndarray:
