@@ -4,7 +4,8 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, Shaped
 
 Weights = tuple[Int[Array, "*n"], Float[Array, "order *n"]]
 """The first node of a stencil, and the weights of it and of the nodes that follow."""
@@ -53,11 +54,21 @@ def dense(weights: Weights, size: int) -> Float[Array, "*n size"]:
     )
 
 
+def taken(
+    table: Shaped[Array, "_rows _columns"], index: Int[Array | np.ndarray, "*n"], axis: int = 0
+) -> Array:
+    """Rows or columns of a table, without the checks of the index that would slow it down."""
+    rank, sizes = index.ndim, list(table.shape)
+    sizes[axis] = 1
+    numbers = jax.lax.GatherDimensionNumbers((0 if axis else rank,), (axis,), (axis,))
+    return jax.lax.gather(table, index[..., None], numbers, sizes, mode="promise_in_bounds")
+
+
 def line(
     table: Float[Array, "size c"], first: Int[Array, "*n"], weights: Float[Array, "order *n"]
 ) -> Float[Array, "*n c"]:
     """The weighted sum of consecutive rows."""
-    rows = [table.at[first + j].get(mode="promise_in_bounds") for j in range(len(weights))]
+    rows = [taken(table, first + j) for j in range(len(weights))]
     terms = [w[..., None] * row for w, row in zip(weights, rows, strict=True)]
     return sum(terms[1:], terms[0])
 

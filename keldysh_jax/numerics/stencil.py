@@ -1,5 +1,6 @@
 """Interpolation in the vertex's tables: the step that most of a solver's time goes to."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Complex, Float, Int
 
 from keldysh_jax._util.devices import platform
-from keldysh_jax.numerics.interpolation import as_complex, as_real, line
+from keldysh_jax.numerics.interpolation import as_complex, as_real, line, taken
 
 
 class Stencil(eqx.Module):
@@ -31,6 +32,32 @@ class Stencil(eqx.Module):
     def real(self, table: Float[Array, "... nodes c"]) -> Float[Array, "*n c"]:
         table = table.reshape(-1, *table.shape[-2:])
         return _patches.bind(*_varying_alike(table, self.start, self.across, self.along))
+
+
+class SortedStencil(eqx.Module):
+    """A stencil that visits its points in the order of the table.
+
+    Successive patches then overlap, and are read from the processor's cache, twice as fast. The
+    points are sorted within equal parts, so that each part can stay on its device.
+    """
+
+    stencil: Stencil  # of the points [part, n]
+    place: Int[Array, "part n"]  # of each point, within its sorted part
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, stencil: Stencil, parts: int) -> "SortedStencil":
+        shape = stencil.start.shape[1:]
+        order = jnp.argsort(stencil.start[len(stencil.start) // 2].reshape(parts, -1))
+
+        def in_order(x: Array) -> Array:
+            lines = jax.vmap(partial(taken, axis=1), (1, 0), 1)(x.reshape(-1, *order.shape), order)
+            return lines.reshape(*x.shape[: -len(shape)], *order.shape)
+
+        return cls(jax.tree.map(in_order, stencil), jnp.argsort(order).astype(jnp.int32), shape)
+
+    def real(self, table: Float[Array, "... nodes c"]) -> Float[Array, "*n c"]:
+        return jax.vmap(taken)(self.stencil.real(table), self.place).reshape(*self.shape, -1)
 
 
 def _varying_alike(*arrays: Array) -> list[Array]:

@@ -21,7 +21,7 @@ from jaxtyping import Array, Complex, Float, Int
 from keldysh_jax._util.devices import Devices
 from keldysh_jax.green.channels import combine
 from keldysh_jax.numerics.interpolation import as_complex, as_real
-from keldysh_jax.numerics.stencil import Stencil
+from keldysh_jax.numerics.stencil import SortedStencil, Stencil
 from keldysh_jax.solvers.diagrammatic.diagrams.ridge import ODD_SHARES, RidgeWeights, ridge_weights
 from keldysh_jax.solvers.diagrammatic.diagrams.ridge_projection import (
     projected_share,
@@ -37,7 +37,7 @@ T = TypeVar("T")
 class _Tables(NamedTuple):
     """The weights of one move. Both act on the source's table [side, slab, ν, ν′, component]."""
 
-    values: Stencil  # its values at the move's points
+    values: SortedStencil  # its values at the move's points
     missed: Stencil  # the ridge correction, at the points on and beside the ridge
 
 
@@ -140,7 +140,8 @@ class Crossing(eqx.Module):
         on_ridge = [x[1:, :, move.ridge.points] for x, move in zip(where, plan, strict=True)]
         in_slabs = _for_all_moves(partial(_in_every_slab, mesh), on_ridge)
         for move, its_values, its_slabs in zip(plan, values, in_slabs, strict=True):
-            tables = _Tables(its_values, _ridge_stencil(move, weights, its_slabs, mesh, lines))
+            missed = _ridge_stencil(move, weights, its_slabs, mesh, lines)
+            tables = _Tables(SortedStencil.of(its_values, devices.count), missed)
             self.tables.append(jax.tree.map(lambda x: devices.split(x, x.ndim - 2), tables))
             projection = None if fits is None else _projection(mesh, move, fits, tables.missed)
             self.projections.append(devices.split(projection))

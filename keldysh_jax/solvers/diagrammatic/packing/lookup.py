@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Int, Shaped
 
+from keldysh_jax.numerics.interpolation import taken
+
 Points = Int[np.ndarray, "3 *n"]
 
 INFINITY = 0
@@ -32,8 +34,8 @@ def transformed(points: Points, matrix: np.ndarray, nodes: int) -> Points:
 
 
 def columns(flat: Shaped[Array, "slab size"], index: np.ndarray) -> Shaped[Array, "slab n"]:
-    """flat[:, index.ravel()], without the bounds checks that would slow it down."""
-    return flat.at[:, index.ravel().astype(np.int32)].get(mode="promise_in_bounds")
+    """flat[:, index.ravel()]."""
+    return taken(flat, index.ravel().astype(np.int32), axis=1)
 
 
 class Lookup(NamedTuple):

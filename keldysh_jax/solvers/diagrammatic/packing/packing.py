@@ -118,15 +118,25 @@ class BlockPacking:
         self, g: Symmetry, block: Complex[Array, "slab point component"]
     ) -> Complex[Array, "slab point component"]:
         """The right-hand side of a symmetry at the stored points."""
-        image = self.mapped(g, self.points)
+        return self._image_lookup(g, self.points)(block)
+
+    def _image_lookup(self, g: Symmetry, points: Points) -> Lookup:
+        image = self.mapped(g, points)
         found = self.lookup.at((*image.points[..., None], image.component))
-        return Lookup(found.index, found.real * image.real, found.imag * image.imag)(block)
+        return Lookup(found.index, found.real * image.real, found.imag * image.imag)
 
     def symmetrised(
         self, block: Complex[Array, "slab point component"]
     ) -> Complex[Array, "slab point component"]:
         """The mean over the symmetries. It changes only points that one of them leaves in place."""
-        return sum((self.image(g, block) for g in self.group[1:]), block) / len(self.group)
+        stays = [(self.mapped(g, self.points).points == self.points).all(0) for g in self.group]
+        (fixed,) = np.nonzero(np.sum(stays, 0) > 1)
+        if not fixed.size:
+            return block
+        images = [self._image_lookup(g, self.points[:, fixed]) for g in self.group]
+        mean = Lookup(*np.stack(images, 1))(block).mean(1)
+        # XLA keeps the result of a scatter. That of a sum it would compute anew for each reader.
+        return block.at[:, fixed].set(mean, unique_indices=True, mode="promise_in_bounds")
 
 
 class _Reading(NamedTuple):
