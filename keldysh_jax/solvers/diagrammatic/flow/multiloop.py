@@ -21,7 +21,11 @@ from keldysh_jax._util.tracing import Scalar, replaced
 from keldysh_jax.green.linear import largest
 from keldysh_jax.green.propagator import Propagator, Sigma
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import added
-from keldysh_jax.solvers.diagrammatic.methods.approximations import Approximation, SecondOrder
+from keldysh_jax.solvers.diagrammatic.methods.approximations import (
+    Approximation,
+    Factors,
+    SecondOrder,
+)
 from keldysh_jax.solvers.diagrammatic.methods.fixed_point import tangent
 from keldysh_jax.solvers.diagrammatic.methods.parquet import ParquetEquations
 from keldysh_jax.solvers.diagrammatic.methods.perturbation import hartree
@@ -52,8 +56,7 @@ class _Ingredients(NamedTuple):
     gamma: Blocks  # the parts of γ and Σ that the approximation feeds back
     sigma: Sigma
     G: Propagator
-    Pi: Bubble
-    Gamma: Matrices
+    factors: Factors
 
     def sigma_rate(self, d_sigma_tbar: Sigma | None = None) -> Sigma:
         """Σ̇ = −L(Γ, S + GΣ̇_t̄G) + Σ̇_t̄. The part with GΣ̇_t̄G is Σ̇_t."""
@@ -69,17 +72,19 @@ class _Series(NamedTuple):
     order: Int[Array, ""]
     total: Blocks  # γ̇⁽¹⁾ + … + γ̇⁽ˡ⁾
     term: Blocks  # γ̇⁽ˡ⁾
-    crossed: Blocks  # İ⁽¹⁾ + … + İ⁽ˡ⁻¹⁾
-    memory: Any  # what the approximation hands from one order to the next
+    inner: Matrices  # what the approximation makes the centre term of order l + 1 of
+    inner_sum: Matrices  # the same for the sum of the centre terms up to that order
 
 
 class _Pass(NamedTuple):
     """One pass of Σ̇ through the loop series."""
 
     passes: Int[Array, ""]
-    rate: State  # its γ̇ has all loops only in the final pass
+    d_sigma: Sigma
+    dPi: Bubble
+    series: _Series  # it has all loops only in the final pass
     leftovers: Leftovers
-    change: Float[Array, ""]  # of Σ̇ since the pass before
+    shift: Float[Array, ""]  # the relative change of Π̇ since the pass before
     d_sigma_tbar: Sigma  # for the next pass
     is_final: Bool[Array, ""]
 
@@ -102,6 +107,13 @@ def _repeat(
 def _size(x: Any) -> Float[Array, ""]:
     """The maximum norm, without a derivative, since it only decides when a loop ends."""
     return largest(jax.lax.stop_gradient(x))
+
+
+def _relative_change(new: Bubble, old: Bubble) -> Float[Array, ""]:
+    """Summed over the nodes, as a diagram sums them: S may lie on one node, and GΣ̇G on all."""
+    pairs = list(zip(*jax.lax.stop_gradient((new.blocks, old.blocks)), strict=True))
+    change, size = (sum(abs(x - k * y).sum() for x, y in pairs) for k in (1, 0))
+    return jnp.asarray(change / (size + 1e-300))
 
 
 def _propagator_rate(problem: Problem, sigma: Sigma, d_sigma: Sigma | None) -> Propagator:
@@ -146,47 +158,60 @@ class FlowEquations:
         gamma, sigma = scheme.projected(space, bare, state.gamma), scheme.feedback(state.sigma)
         G = problem.propagator(sigma)
         Gamma = space.unpack(bare, problem.rest, scheme.other_channels(space, gamma), gamma)
-        return _Ingredients(problem, gamma, sigma, G, space.bubble(G), Gamma)
+        return _Ingredients(problem, gamma, sigma, G, scheme.factors(space, Gamma, space.bubble(G)))
 
-    def vertex_rate(
-        self, at: _Ingredients, d_sigma: Sigma, loops: int | Int[Array, ""], tolerance: Scalar
+    def _bubble_rate(self, at: _Ingredients, d_sigma: Sigma) -> Bubble:
+        """Π̇ = ĠG + GĠ."""
+        fed_back = self.approximation.feedback(d_sigma) if self.katanin else None
+        return at.problem.space.bubble(at.G, _propagator_rate(at.problem, at.sigma, fed_back))
+
+    def _first_order(self, at: _Ingredients, dPi: Bubble) -> _Series:
+        space = at.problem.space
+        term = space.pack(self.approximation.first_loop(space, at.factors, dPi))
+        nothing = at.factors.Gamma.map(jnp.zeros_like)
+        return _Series(jnp.ones((), int), term, term, nothing, nothing)
+
+    def _extended(
+        self, at: _Ingredients, series: _Series, loops: int | Int[Array, ""], tolerance: Scalar
     ) -> _Series:
-        """γ̇ = Σₗ γ̇⁽ˡ⁾ for a given Σ̇, up to `loops` or to the first negligible order."""
+        """The series up to `loops`, or to the first negligible order."""
         space, scheme = at.problem.space, self.approximation
-        fed_back = scheme.feedback(d_sigma) if self.katanin else None
-        dPi = space.bubble(at.G, _propagator_rate(at.problem, at.sigma, fed_back))
-        first, memory = scheme.first_loop(space, at.Gamma, at.Pi, dPi)
-        term = space.pack(first)
-        series = _Series(jnp.ones((), int), term, term, space.zeros(), memory)
         if self.loops == 1:
             return series
 
         def add_loop(last: _Series) -> _Series:
             """l → l + 1."""
-            dI = space.crossing(last.term)
-            order, memory = scheme.next_loop(space, at.Gamma, at.Pi, space.unpack(dI), last.memory)
+            dI = space.unpack(space.crossing(last.term))
+            order, inner = scheme.next_loop(space, at.factors, dI, last.inner)
             term = space.pack(order)
-            total, crossed = added(last.total, term), added(last.crossed, dI)
-            return _Series(last.order + 1, total, term, crossed, memory)
+            total = added(last.total, term)
+            return _Series(last.order + 1, total, term, inner, last.inner_sum + inner)
 
         def is_complete(last: _Series) -> Bool[Array, ""]:
             return (last.order >= loops) | (_size(last.term) < tolerance * _size(last.total))
 
         return _repeat(add_loop, is_complete, series, int(self.loops) - 1)
 
-    def _sigma_correction(self, at: _Ingredients, dI: Blocks) -> Sigma:
-        """Σ̇_t̄ = −L(C_a + C_p, G), with the centre terms C = ΓΠİΠΓ."""
-        space, scheme = at.problem.space, self.approximation
-        left = scheme.product(space, space.unpack(dI) @ at.Pi, at.Gamma)
-        centre = space.pack(scheme.product(space, at.Gamma @ at.Pi, left))
-        return space.loop.close_a_and_p(centre, at.G)
+    def vertex_rate(
+        self, at: _Ingredients, d_sigma: Sigma, loops: int | Int[Array, ""], tolerance: Scalar
+    ) -> _Series:
+        """γ̇ = Σₗ γ̇⁽ˡ⁾ for a given Σ̇."""
+        first = self._first_order(at, self._bubble_rate(at, d_sigma))
+        return self._extended(at, first, loops, tolerance)
+
+    def _sigma_correction(self, at: _Ingredients, series: _Series) -> Sigma:
+        """Σ̇_t̄ = −L(C_a + C_p, G), with the centre terms C = ΓΠİΠΓ up to the next order."""
+        space = at.problem.space
+        centre = self.approximation.centre(space, at.factors, series.inner_sum)
+        return space.loop.close_a_and_p(space.pack(centre), at.G)
 
     def _multiloop(self, at: _Ingredients, tolerances: Tolerances) -> tuple[State, Leftovers]:
         """Σ̇, and γ̇ with that Σ̇ in Π̇.
 
         The centre terms need İ to two loops fewer than the flow, so the series stops one order
-        early until Σ̇ has settled. The changes of Σ̇ fall geometrically, so the next one follows
-        from the last two. All passes are one loop, so that each diagram is compiled once.
+        early until Σ̇ has settled. Σ̇_t̄ is linear in Π̇, so its next change is to its last as
+        those of Π̇ are. If Π̇ has hardly changed, the series goes on where it stopped. All passes
+        are one loop, so that each diagram is compiled once.
         """
         loops = int(self.loops)
         if loops < 3 or not self.corrections:
@@ -195,29 +220,36 @@ class FlowEquations:
             return State(series.total, d_sigma), jnp.array([_size(series.term), 0.0])
 
         def next_pass(last: _Pass) -> _Pass:
-            """Σ̇_t̄ → Σ̇ → γ̇ → Σ̇_t̄."""
+            """Σ̇_t̄ → Σ̇ → Π̇ → γ̇ → Σ̇_t̄."""
             d_sigma = at.sigma_rate(last.d_sigma_tbar)
-            change = _size(d_sigma - last.rate.sigma)
-            next_change = change * jnp.minimum(change / (last.change + 1e-300), 1)
+            dPi = self._bubble_rate(at, d_sigma)
+            shift = _relative_change(dPi, last.dPi)
+            gain = jnp.minimum(shift / (last.shift + 1e-300), 1)
+            next_change = gain * _size(d_sigma - last.d_sigma)
             allowed = tolerances.sigma_atol + tolerances.sigma_rtol * _size(d_sigma)
             has_settled = (last.passes > 0) & (next_change < allowed)
             is_final = has_settled | (last.passes == self.iterations)
-            series = self.vertex_rate(at, d_sigma, loops - 1 + is_final, tolerances.loop)
-            correction = partial(self._sigma_correction, at)
+            goes_on = has_settled & (shift < jnp.minimum(tolerances.loop, tolerances.sigma_rtol))
+            series = jax.lax.cond(goes_on, lambda: last.series, partial(self._first_order, at, dPi))
+            series = self._extended(at, series, loops - 1 + is_final, tolerances.loop)
+            correction = partial(self._sigma_correction, at, series)
             return _Pass(
                 last.passes + 1,
-                State(series.total, d_sigma),
+                d_sigma,
+                dPi,
+                series,
                 jnp.stack([_size(series.term), jnp.where(has_settled, 0.0, next_change)]),
-                change,
-                jax.lax.cond(is_final, lambda _: last.d_sigma_tbar, correction, series.crossed),
+                shift,
+                jax.lax.cond(is_final, lambda: last.d_sigma_tbar, correction),
                 is_final,
             )
 
-        zero = State(at.problem.space.zeros(), jnp.zeros_like(at.sigma))
-        none = jnp.zeros((), int)
-        start = _Pass(none, zero, jnp.zeros(2), jnp.zeros(()), zero.sigma, jnp.array(False))
+        count, gamma, (Gamma, Pi, _) = jnp.zeros((), int), at.gamma, at.factors
+        series = _Series(count, gamma, gamma, Gamma, Gamma)
+        shaped = _Pass(count, at.sigma, Pi, series, jnp.zeros(2), jnp.zeros(()), at.sigma, count > 0)
+        start = jax.tree.map(jnp.zeros_like, shaped)
         end = _repeat(next_pass, lambda last: last.is_final, start, self.iterations + 1)
-        return end.rate, end.leftovers
+        return State(end.series.total, end.d_sigma), end.leftovers
 
     def _all_loops(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
         """ẏ = (1 − ∂F/∂y)⁻¹ ∂F/∂Λ, the derivative of the parquet solution y = F(y)."""

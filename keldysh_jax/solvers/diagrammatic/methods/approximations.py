@@ -16,11 +16,12 @@ from keldysh_jax.solvers.diagrammatic.packing.matrices import Bubble, Matrices
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks
 
 
-class _Memory(NamedTuple):
-    """What loop order l hands to the next."""
+class Factors(NamedTuple):
+    """What all loop orders multiply with."""
 
-    GammaPi: Matrices  # ΓΠ
-    left: Matrices  # L⁽ˡ⁾
+    Gamma: Matrices
+    Pi: Bubble
+    own: Any  # what the approximation makes of these two
 
 
 @dataclass(frozen=True)
@@ -55,19 +56,28 @@ class Approximation:
         """The part of γ that a flow keeps."""
         return gamma
 
-    def first_loop(
-        self, space: Workspace, Gamma: Matrices, Pi: Bubble, dPi: Bubble
-    ) -> tuple[Matrices, Any]:
-        """γ̇⁽¹⁾ = ΓΠ̇Γ (Sec. III C), and what `next_loop` needs."""
-        return self.product(space, Gamma @ dPi, Gamma), _Memory(Gamma @ Pi, 0 * Gamma)
+    def factors(self, space: Workspace, Gamma: Matrices, Pi: Bubble) -> Factors:
+        """Γ and Π, with their product."""
+        return Factors(Gamma, Pi, Gamma @ Pi)
+
+    def first_loop(self, space: Workspace, factors: Factors, dPi: Bubble) -> Matrices:
+        """γ̇⁽¹⁾ = ΓΠ̇Γ (Sec. III C)."""
+        return self.product(space, factors.Gamma @ dPi, factors.Gamma)
 
     def next_loop(
-        self, space: Workspace, Gamma: Matrices, Pi: Bubble, dI: Matrices, memory: Any
-    ) -> tuple[Matrices, Any]:
-        """γ̇⁽ˡ⁺¹⁾ = L + C + R (Sec. III C), with L = İ⁽ˡ⁾ΠΓ, C = ΓΠL⁽ˡ⁾ and R = ΓΠİ⁽ˡ⁾."""
+        self, space: Workspace, factors: Factors, dI: Matrices, inner: Matrices
+    ) -> tuple[Matrices, Matrices]:
+        """γ̇⁽ˡ⁺¹⁾ = L + C + R (Sec. III C), with L = İ⁽ˡ⁾ΠΓ, C = ΓΠL⁽ˡ⁾ and R = ΓΠİ⁽ˡ⁾.
+
+        The second result is the next order's `inner`, of which `centre` makes C. Here it is L.
+        """
+        Gamma, Pi, GammaPi = factors
         left = self.product(space, dI @ Pi, Gamma)
-        centre_and_right = self.product(space, memory.GammaPi, memory.left + dI)
-        return left + centre_and_right, memory._replace(left=left)
+        return left + self.product(space, GammaPi, inner + dI), left
+
+    def centre(self, space: Workspace, factors: Factors, inner: Matrices) -> Matrices:
+        """C = ΓΠİΠΓ. It is linear in `inner`."""
+        return self.product(space, factors.own, inner)
 
 
 def _from_edges(row: Matrices, column: Matrices) -> Matrices:

@@ -6,13 +6,13 @@ P is the polarisation, with w = Γ₀ + Γ₀Pw.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from keldysh_jax.numerics.linalg import inverse
 from keldysh_jax.solvers.diagrammatic.diagrams.workspace import Workspace
-from keldysh_jax.solvers.diagrammatic.methods.approximations import Approximation
+from keldysh_jax.solvers.diagrammatic.methods.approximations import Approximation, Factors
 from keldysh_jax.solvers.diagrammatic.packing.matrices import Bubble, Matrices
 from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks
 from keldysh_jax.solvers.diagrammatic.packing.unpacking import boson_projector
@@ -25,13 +25,6 @@ class Exchange(NamedTuple):
     w: Matrices  # the screened interaction: 1 × 1
     right: Matrices  # λ(ν′): 1 × n
     T: Matrices  # n × n
-
-
-class _Memory(NamedTuple):
-    """What loop order l hands to the next."""
-
-    parts: Exchange
-    dI: Matrices  # İ⁽ˡ⁻¹⁾
 
 
 def decompose(space: Workspace, Gamma: Matrices) -> Exchange:
@@ -82,20 +75,25 @@ class SBE(Approximation):
         dM = dI @ Pi @ T + T_X @ T + T @ Pi @ dI if self.keeps_multiboson else None
         return _recombined(parts, d_left, right_X @ left, d_right, dM)
 
-    def first_loop(
-        self, space: Workspace, Gamma: Matrices, Pi: Bubble, dPi: Bubble
-    ) -> tuple[Matrices, Any]:
-        """Take Γ apart, once for all orders, and give γ̇⁽¹⁾."""
-        parts = decompose(space, Gamma)
-        return self._one_loop(space, parts, dPi), _Memory(parts, 0 * Gamma)
+    def factors(self, space: Workspace, Gamma: Matrices, Pi: Bubble) -> Factors:
+        """Take Γ apart, once for all orders."""
+        return Factors(Gamma, Pi, decompose(space, Gamma))
+
+    def first_loop(self, space: Workspace, factors: Factors, dPi: Bubble) -> Matrices:
+        """γ̇⁽¹⁾, from the parts of Γ."""
+        return self._one_loop(space, factors.own, dPi)
 
     def next_loop(
-        self, space: Workspace, Gamma: Matrices, Pi: Bubble, dI: Matrices, memory: Any
-    ) -> tuple[Matrices, Any]:
-        """γ̇⁽ˡ⁺¹⁾, from the parts that `first_loop` has found."""
-        parts = memory.parts
-        order = self._more_loops(parts, self._ends(space, parts), Pi, dI, memory.dI)
-        return order, _Memory(parts, dI)
+        self, space: Workspace, factors: Factors, dI: Matrices, inner: Matrices
+    ) -> tuple[Matrices, Matrices]:
+        """γ̇⁽ˡ⁺¹⁾, from the parts of Γ. `inner` is İ⁽ˡ⁻¹⁾."""
+        _, Pi, parts = factors
+        return self._more_loops(parts, self._ends(space, parts), Pi, dI, inner), dI
+
+    def centre(self, space: Workspace, factors: Factors, inner: Matrices) -> Matrices:
+        """C = ΓΠİΠΓ."""
+        Gamma, Pi, _ = factors
+        return Gamma @ Pi @ (inner @ Pi @ Gamma)
 
 
 class SBEa(SBE):
