@@ -6,11 +6,12 @@ XLA crashes beyond that, which is after some thirty solvers or grids.
 
 import ctypes
 import functools
+import gc
 import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
@@ -101,6 +102,19 @@ def _return_freed_memory() -> None:
         libc.malloc_trim(0)
 
 
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Tracing makes many objects that all live on, and searching them for cycles takes a tenth."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+        _return_freed_memory()
+
+
 def _in_the_background(jitted: Any, arrays: list[jax.Array]) -> Callable:
     """The function for arrays like these. It is traced here, and compiled by another thread."""
     thread = ThreadPoolExecutor(1)
@@ -130,10 +144,12 @@ def _built(
         options["in_shardings"] = jax.device_put(0.0).sharding
     jitted: Callable = jax.jit(flat, donate_argnums=tuple(donated), **options)
     if ahead:
-        jitted = _in_the_background(jitted, arrays)
+        with _compiling():
+            jitted = _in_the_background(jitted, arrays)
 
     def call(arrays: list[jax.Array]) -> Any:
-        outputs = jitted(*arrays)
+        with nullcontext() if results else _compiling():
+            outputs = jitted(*arrays)
         return _filled(results[0], outputs)
 
     return call
