@@ -18,6 +18,7 @@ from keldysh_jax.solvers.diagrammatic.flow.forward_mode import in_forward_mode
 from keldysh_jax.solvers.diagrammatic.flow.multiloop import FlowEquations
 from keldysh_jax.solvers.diagrammatic.flow.segments import (
     Course,
+    compile_ahead,
     flow_forward,
     flow_stepwise,
     flow_traced,
@@ -78,6 +79,8 @@ def _start(
     second: Any
     first, second = stops[:2] if is_traced(stops) else map(np.asarray, np.asarray(stops)[:2])
     problem = with_irreducible(replaced(course.problem(second), lam=first), irreducible)
+    if initial is None and irreducible is None:
+        compile_ahead(course, problem)
     approximation = course.equations.approximation
     converged: ArrayLike = True
     if initial is not None:

@@ -91,13 +91,11 @@ def _depart(course: Course, path: Path, handover: _Handover) -> tuple[Segment, P
     return segment, integrator.begin(segment, state, handover.leftovers, handover.steps)
 
 
-def compile_ahead(course: Course) -> None:
-    """Have another core compile the step, while this one solves for the start."""
-    if is_traced(course) or course.setup.devices.count > 1:
+def compile_ahead(course: Course, problem: Problem) -> None:
+    """Have another core compile the step, while this one solves `problem` for the start."""
+    if is_traced((course, problem)) or course.setup.devices.count > 1:
         return
-    stops, _, offset = jax.device_get(itinerary(course))
-    path = Path(stops[0, ...], stops[1, ...], offset)
-    problem, packing = course.problem(path.last), course.setup.packing
+    path, packing = Path(*map(np.array, (2.0, 1.0, 0.0))), course.setup.packing  # any will do
     d = packing.formalism.dimension
     gamma: Any = tuple(np.zeros(x.shape, x.dtype) for x in jax.eval_shape(problem.space.zeros))
     sigma: Any = np.zeros((packing.flavours.lines, len(problem.space.mesh.sigma), d, d), complex)
