@@ -30,8 +30,10 @@ class Stencil(eqx.Module):
         return as_complex(self.real(as_real(table)))
 
     def real(self, table: Float[Array, "... nodes c"]) -> Float[Array, "*n c"]:
+        """The same for a real table, in that table's precision."""
         table = table.reshape(-1, *table.shape[-2:])
-        return _patches.bind(*_varying_alike(table, self.start, self.across, self.along))
+        weights = (x.astype(table.dtype) for x in (self.across, self.along))
+        return _patches.bind(*_varying_alike(table, self.start, *weights))
 
 
 class SortedStencil(eqx.Module):

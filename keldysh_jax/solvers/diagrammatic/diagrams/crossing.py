@@ -160,7 +160,7 @@ class Crossing(eqx.Module):
         values = tables.values.real(source).at[:, move.ridge.points].add(missed)
         if projection is not None:
             k1 = packing.read_parts(gamma, move.source, entries, packing.corners())
-            values += projection @ k1.swapaxes(0, 1).reshape(2 * self.slabs, -1)
+            values += projection.astype(k1.dtype) @ k1.swapaxes(0, 1).reshape(2 * self.slabs, -1)
         return as_complex(values)
 
     def __call__(self, gamma: Blocks) -> Blocks:

@@ -3,7 +3,8 @@
 The variable is s ∈ [0, 1], linear in ln Λ. The last step ends on s = 1 exactly.
 """
 
-from typing import Any, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -98,14 +99,9 @@ def _cash_karp(
     start: _Point,
     s0: Array,
     s1: Array,
-    loop: Literal["lax", "bounded"],
 ) -> tuple[_Point, State]:
-    """The point at s1 from that at s0, and its state's error.
+    """The point at s1 from that at s0, and its state's error."""
 
-    Reverse mode needs `loop` to be "bounded".
-    """
-
-    @jax.checkpoint
     def rate(s: Array, point: _Point, segment: Segment) -> _Point:
         """d/ds = (dΛ/ds) d/dΛ."""
         lam, speed = jax.jvp(lambda s: segment.path(s), (s,), (jnp.ones(()),))
@@ -116,8 +112,9 @@ def _cash_karp(
 
     # diffrax wants one dtype throughout, so the leftovers travel as complex numbers.
     start = start._replace(leftovers=start.leftovers + 0j)
-    term: Any = diffrax.ODETerm(rate)
-    end, error, *_ = CashKarp(scan_kind=loop).step(term, s0, s1, start, segment, None, False)
+    term: Any = diffrax.ODETerm(jax.checkpoint(rate) if equations.reversible else rate)
+    method = CashKarp(scan_kind="bounded" if equations.reversible else "lax")
+    end, error, *_ = method.step(term, s0, s1, start, segment, None, False)
     return _Point(end.state, end.leftovers.real), error.state
 
 
@@ -189,7 +186,7 @@ def _status(segment: Segment, progress: Progress, decision: _Decision) -> Int[Ar
 def _advance(equations: FlowEquations, segment: Segment, progress: Progress) -> Progress:
     """Try one step, from `progress.s` to `progress.trial`."""
     start = _Point(progress.state, progress.leftovers)
-    end, state_error = _cash_karp(equations, segment, start, progress.s, progress.trial, "lax")
+    end, state_error = _cash_karp(equations, segment, start, progress.s, progress.trial)
     error = _relative_error(*jax.lax.stop_gradient((segment, state_error, end.state)))
     decision = _decided(segment, progress, error)
     kept = jax.tree.map(lambda new, old: jnp.where(decision.accepted, new, old), end, start)
@@ -259,7 +256,7 @@ def _replay(equations: FlowEquations, segment: Segment, state: State, end: Progr
         def take(state: State) -> State:
             """The state at s1."""
             start = _Point(state, jnp.zeros(2))
-            point, _ = _cash_karp(equations, segment, start, s0, s1, "bounded")
+            point, _ = _cash_karp(replace(equations, reversible=True), segment, start, s0, s1)
             return point.state
 
         return jax.lax.cond(s1 > s0, take, lambda x: x, state), None

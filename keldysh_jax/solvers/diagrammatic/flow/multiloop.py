@@ -57,6 +57,7 @@ class _Ingredients(NamedTuple):
     sigma: Sigma
     G: Propagator
     factors: Factors
+    rounded_factors: Factors  # in the precision of the second and higher orders
 
     def sigma_rate(self, d_sigma_tbar: Sigma | None = None) -> Sigma:
         """Σ̇ = −L(Γ, S + GΣ̇_t̄G) + Σ̇_t̄. The part with GΣ̇_t̄G is Σ̇_t."""
@@ -89,24 +90,9 @@ class _Pass(NamedTuple):
     is_final: Bool[Array, ""]
 
 
-def _repeat(
-    step: Callable[[T], T], done: Callable[[T], Bool[Array, ""]], start: T, limit: int
-) -> T:
-    """A while loop of at most `limit` passes that can be differentiated in both modes."""
-
-    def body(value: T, _: None) -> tuple[T, None]:
-        """One pass, or none once it is done. Under `vmap` only the outer branch saves work."""
-        goes_on = ~done(value)
-        once = partial(jax.lax.cond, goes_on, step, lambda x: x)
-        return jax.lax.cond(unvmap_any(goes_on), once, lambda x: x, value), None
-
-    end, _ = jax.lax.scan(jax.checkpoint(body), start, None, limit)
-    return end
-
-
 def _size(x: Any) -> Float[Array, ""]:
     """The maximum norm, without a derivative, since it only decides when a loop ends."""
-    return largest(jax.lax.stop_gradient(x))
+    return largest(jax.lax.stop_gradient(x)).astype(float)
 
 
 def _relative_change(new: Bubble, old: Bubble) -> Float[Array, ""]:
@@ -140,6 +126,33 @@ class FlowEquations:
     katanin: bool = True  # whether Π̇ holds Ġ, or S alone
     corrections: bool = True  # whether Σ̇ has Σ̇_t̄ and Σ̇_t
     iterations: int = 10  # the most passes of Σ̇ through the loop series
+    single_precision: bool = False  # of all that has been through a crossing
+    reversible: bool = False  # whether reverse mode can differentiate it, which makes it slower
+
+    def _repeat(
+        self, step: Callable[[T], T], done: Callable[[T], Bool[Array, ""]], start: T, limit: int
+    ) -> T:
+        """A while loop that is done after `limit` passes at the latest."""
+        if not self.reversible:
+            return jax.lax.while_loop(lambda value: ~done(value), step, start)
+
+        def body(value: T, _: None) -> tuple[T, None]:
+            """One pass, or none once it is done. Under `vmap` only the outer branch saves work."""
+            goes_on = ~done(value)
+            once = partial(jax.lax.cond, goes_on, step, lambda x: x)
+            return jax.lax.cond(unvmap_any(goes_on), once, lambda x: x, value), None
+
+        end, _ = jax.lax.scan(jax.checkpoint(body), start, None, limit)
+        return end
+
+    def _rounded(self, arrays: T) -> T:
+        """In the precision of the crossing and the higher orders.
+
+        The first order stays in double precision, so the rounding is relative to the second.
+        """
+        if not self.single_precision:
+            return arrays
+        return jax.tree.map(lambda x: x.astype(jnp.complex64), arrays)
 
     def __call__(
         self, problem: Problem, state: State, tolerances: Tolerances
@@ -149,7 +162,8 @@ class FlowEquations:
             return _second_order(problem, state), jnp.zeros(2)
         if self.loops == "inf":
             return self._all_loops(problem, state, tolerances), jnp.zeros(2)
-        return self._multiloop(self.ingredients(problem, state), tolerances)
+        with jax.default_matmul_precision("highest"):  # a GPU would round products further
+            return self._multiloop(self.ingredients(problem, state), tolerances)
 
     def ingredients(self, problem: Problem, state: State) -> _Ingredients:
         """G, Π = GG and Γ = R + γ_a + γ_p + γ_t (Sec. I B)."""
@@ -157,8 +171,10 @@ class FlowEquations:
         bare = space.bare(problem.model.U)
         gamma, sigma = scheme.projected(space, bare, state.gamma), scheme.feedback(state.sigma)
         G = problem.propagator(sigma)
-        Gamma = space.unpack(bare, problem.rest, scheme.other_channels(space, gamma), gamma)
-        return _Ingredients(problem, gamma, sigma, G, scheme.factors(space, Gamma, space.bubble(G)))
+        others = scheme.other_channels(space, self._rounded(gamma))
+        Gamma = space.unpack(bare, problem.rest, others, gamma)
+        factors = scheme.factors(space, Gamma, space.bubble(G))
+        return _Ingredients(problem, gamma, sigma, G, factors, self._rounded(factors))
 
     def _bubble_rate(self, at: _Ingredients, d_sigma: Sigma) -> Bubble:
         """Π̇ = ĠG + GĠ."""
@@ -168,8 +184,8 @@ class FlowEquations:
     def _first_order(self, at: _Ingredients, dPi: Bubble) -> _Series:
         space = at.problem.space
         term = space.pack(self.approximation.first_loop(space, at.factors, dPi))
-        nothing = at.factors.Gamma.map(jnp.zeros_like)
-        return _Series(jnp.ones((), int), term, term, nothing, nothing)
+        nothing = at.rounded_factors.Gamma.map(jnp.zeros_like)
+        return _Series(jnp.ones((), int), term, self._rounded(term), nothing, nothing)
 
     def _extended(
         self, at: _Ingredients, series: _Series, loops: int | Int[Array, ""], tolerance: Scalar
@@ -182,7 +198,7 @@ class FlowEquations:
         def add_loop(last: _Series) -> _Series:
             """l → l + 1."""
             dI = space.unpack(space.crossing(last.term))
-            order, inner = scheme.next_loop(space, at.factors, dI, last.inner)
+            order, inner = scheme.next_loop(space, at.rounded_factors, dI, last.inner)
             term = space.pack(order)
             total = added(last.total, term)
             return _Series(last.order + 1, total, term, inner, last.inner_sum + inner)
@@ -190,7 +206,7 @@ class FlowEquations:
         def is_complete(last: _Series) -> Bool[Array, ""]:
             return (last.order >= loops) | (_size(last.term) < tolerance * _size(last.total))
 
-        return _repeat(add_loop, is_complete, series, int(self.loops) - 1)
+        return self._repeat(add_loop, is_complete, series, int(self.loops) - 1)
 
     def vertex_rate(
         self, at: _Ingredients, d_sigma: Sigma, loops: int | Int[Array, ""], tolerance: Scalar
@@ -202,8 +218,15 @@ class FlowEquations:
     def _sigma_correction(self, at: _Ingredients, series: _Series) -> Sigma:
         """Σ̇_t̄ = −L(C_a + C_p, G), with the centre terms C = ΓΠİΠΓ up to the next order."""
         space = at.problem.space
-        centre = self.approximation.centre(space, at.factors, series.inner_sum)
+        centre = self.approximation.centre(space, at.rounded_factors, series.inner_sum)
         return space.loop.close_a_and_p(space.pack(centre), at.G)
+
+    def _no_pass(self, at: _Ingredients) -> _Pass:
+        """Zeros, from which the passes begin."""
+        count, size, inner = jnp.zeros((), int), jnp.zeros(()), at.rounded_factors.Gamma
+        series = _Series(count, at.gamma, self._rounded(at.gamma), inner, inner)
+        like = _Pass(count, at.sigma, at.factors.Pi, series, jnp.zeros(2), size, at.sigma, size > 0)
+        return jax.tree.map(jnp.zeros_like, like)
 
     def _multiloop(self, at: _Ingredients, tolerances: Tolerances) -> tuple[State, Leftovers]:
         """Σ̇, and γ̇ with that Σ̇ in Π̇.
@@ -244,11 +267,8 @@ class FlowEquations:
                 is_final,
             )
 
-        count, gamma, (Gamma, Pi, _) = jnp.zeros((), int), at.gamma, at.factors
-        series = _Series(count, gamma, gamma, Gamma, Gamma)
-        shaped = _Pass(count, at.sigma, Pi, series, jnp.zeros(2), jnp.zeros(()), at.sigma, count > 0)
-        start = jax.tree.map(jnp.zeros_like, shaped)
-        end = _repeat(next_pass, lambda last: last.is_final, start, self.iterations + 1)
+        start = self._no_pass(at)
+        end = self._repeat(next_pass, lambda last: last.is_final, start, self.iterations + 1)
         return State(end.series.total, end.d_sigma), end.leftovers
 
     def _all_loops(self, problem: Problem, state: State, tolerances: Tolerances) -> State:

@@ -23,10 +23,13 @@ from keldysh_jax.solvers.diagrammatic.accuracy.stages import Reached, as_reached
 from keldysh_jax.solvers.diagrammatic.diagrams.memory import require_memory
 from keldysh_jax.solvers.diagrammatic.flow.flow_layers import Initial, Irreducible, reached_layers
 from keldysh_jax.solvers.diagrammatic.flow.multiloop import FlowEquations, Tolerances
-from keldysh_jax.solvers.diagrammatic.flow.segments import Course, compile_ahead
+from keldysh_jax.solvers.diagrammatic.flow.segments import Course
+from keldysh_jax.solvers.diagrammatic.grid.rungs import PRESETS, RUNGS
 from keldysh_jax.solvers.diagrammatic.methods.schemes import APPROXIMATIONS
 from keldysh_jax.solvers.diagrammatic.vertex.given import GivenState, GivenVertex
 from keldysh_jax.solvers.progress import watching
+
+_BEYOND_SINGLE_PRECISION = 1e-5  # a hundred times its rounding
 
 
 def flow(
@@ -121,6 +124,7 @@ def flow(
 
     def solve(monitor: Monitor, plan: Plan, _: Solved | None, prefix: str) -> Iterator[Reached]:
         tolerances = _tolerances(options, plan)
+        single_precision = _may_round(plan, tolerances)
         course = Course(
             model=as_arrays(model),
             regulator=as_arrays(regulator),
@@ -129,10 +133,8 @@ def flow(
             tolerances=as_arrays(tolerances),
             max_steps=as_arrays(float(options.max_steps)),
             setup=plan.setup,
-            equations=equations,
+            equations=replace(equations, single_precision=single_precision),
         )
-        if own_start:
-            compile_ahead(course)
         layers = reached_layers(course, initial, irreducible, monitor, prefix)
         for k, (layer, good) in enumerate(layers):
             final = k == len(stops)
@@ -204,6 +206,13 @@ def _equations(options: FlowOptions) -> FlowEquations:
         options.self_energy_corrections,
         options.self_energy_iterations,
     )
+
+
+def _may_round(plan: Plan, tolerances: Tolerances) -> bool:
+    """Whether single precision is good enough for the higher loop orders, and saves much time."""
+    is_large = plan.setup.resolution.sizes.nu >= RUNGS[PRESETS["draft"].rung].keldysh.sizes.nu
+    tightest = min(tolerances.step, tolerances.sigma_rtol)
+    return plan.multiloop and is_large and bool(tightest >= _BEYOND_SINGLE_PRECISION)
 
 
 def _tolerances(options: FlowOptions, plan: Plan) -> Tolerances:
