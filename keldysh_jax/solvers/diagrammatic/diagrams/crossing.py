@@ -37,7 +37,7 @@ T = TypeVar("T")
 class _Tables(NamedTuple):
     """The weights of one move. Both act on the source's table [side, slab, ν, ν′, component]."""
 
-    values: SortedStencil  # its values at the move's points
+    values: Stencil | SortedStencil  # its values at the move's points
     missed: Stencil  # the ridge correction, at the points on and beside the ridge
 
 
@@ -141,7 +141,9 @@ class Crossing(eqx.Module):
         in_slabs = _for_all_moves(partial(_in_every_slab, mesh), on_ridge)
         for move, its_values, its_slabs in zip(plan, values, in_slabs, strict=True):
             missed = _ridge_stencil(move, weights, its_slabs, mesh, lines)
-            tables = _Tables(SortedStencil.of(its_values, devices.count), missed)
+            if mesh.order > 4:  # cubic patches gain less than the sorting takes to compile
+                its_values = SortedStencil.of(its_values, devices.count)
+            tables = _Tables(its_values, missed)
             self.tables.append(jax.tree.map(lambda x: devices.split(x, x.ndim - 2), tables))
             projection = None if fits is None else _projection(mesh, move, fits, tables.missed)
             self.projections.append(devices.split(projection))
