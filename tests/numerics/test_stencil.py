@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from keldysh_jax.numerics.stencil import Stencil
+from keldysh_jax.numerics.stencil import SortedStencil, Stencil
 
 PATCHES, LINES, ORDER, NODES, POINTS = 3, 2, 4, 7, 5
 
@@ -44,6 +44,23 @@ def test_a_stencil_and_its_derivatives_equal_a_plain_sum(case):
     )
     for a, b in zip(got, expected, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-10)
+
+
+@pytest.mark.parametrize("parts", [1, 2])
+def test_sorting_the_points_changes_no_value(case, parts):
+    start, (table, across, along) = case
+    other = start[:, ::-1], across**2, along**2
+    slabs = [np.stack(x, -2) for x in zip((start, across, along), other, strict=True)]
+
+    @jax.jit
+    def ours(*slabs):
+        stencil = SortedStencil.of(Stencil(*slabs), parts)
+        return stencil.real(table), stencil.stencil.start[PATCHES // 2]
+
+    values, visited = ours(*slabs)
+    assert len(visited) == parts and (np.diff(visited) >= 0).all()
+    np.testing.assert_allclose(values[0], brute_force(start, table, across, along), atol=1e-12)
+    np.testing.assert_allclose(values[1], brute_force(other[0], table, *other[1:]), atol=1e-12)
 
 
 @pytest.mark.parametrize("axes", [(None, 1, None, None), (0, None, 3, None), (2, 0, 0, 1)])

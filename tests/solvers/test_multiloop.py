@@ -46,13 +46,13 @@ def point():
 
 
 @eqx.filter_jit
-def _rate(equations, problem, state, loop_tolerance):
-    return equations(problem, state, Tolerances(0.0, loop_tolerance, 1e-4, 0.0))[0]
+def _rate(equations, problem, state, tolerances):
+    return equations(problem, state, Tolerances(0.0, *tolerances, 0.0))[0]
 
 
-def rate(point, approximation="full", loop_tolerance=0.0, **options):
+def rate(point, approximation="full", loop_tolerance=0.0, sigma_rtol=1e-4, **options):
     equations = FlowEquations(APPROXIMATIONS[approximation], **options)
-    return _rate(equations, *point[:2], jnp.asarray(loop_tolerance))
+    return _rate(equations, *point[:2], jnp.array([loop_tolerance, sigma_rtol]))
 
 
 def gap(a, b):
@@ -65,6 +65,20 @@ def test_loops_approach_the_derivative_of_parquet(point):
     errors = [gap(x.gamma, exact.gamma) for x in rates]
     assert errors == sorted(errors, reverse=True) and errors[0] > 0.3 and errors[-1] < 2e-3
     assert gap(rates[-1].sigma, exact.sigma) < 5e-3 < gap(rates[0].sigma, exact.sigma)
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 1e-4, 1e-6])
+def test_the_passes_of_sigma_end_within_their_tolerance(point, tolerance):
+    """With the loosest the series goes on from its first pass, and else it begins anew."""
+    settled = rate(point, loops=3, sigma_rtol=1e-12)
+    found = rate(point, loops=3, loop_tolerance=tolerance, sigma_rtol=tolerance)
+    assert 0 < gap(found.gamma, settled.gamma) < tolerance
+    assert gap(found.sigma, settled.sigma) < tolerance
+
+
+def test_single_precision_changes_the_rates_by_its_rounding(point):
+    double, single = (rate(point, loops=3, single_precision=x) for x in (False, True))
+    assert 0 < gap(single.gamma, double.gamma) < 1e-6 and gap(single.sigma, double.sigma) < 1e-6
 
 
 def test_all_loops_at_once(point):
@@ -80,5 +94,5 @@ def test_each_form_of_schwinger_dyson_holds_at_the_solution(point, sde):
 
 
 def test_single_boson_exchange_equals_the_ordinary_flow(point):
-    ordinary, sbe = (rate(point, x, loops=3, corrections=False) for x in ("full", "sbe"))
-    assert gap(sbe.gamma, ordinary.gamma) < 1e-11
+    ordinary, sbe = (rate(point, x, loops=3) for x in ("full", "sbe"))
+    assert gap(sbe.gamma, ordinary.gamma) < 1e-11 and gap(sbe.sigma, ordinary.sigma) < 1e-11
