@@ -11,7 +11,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
@@ -103,7 +103,7 @@ def _return_freed_memory() -> None:
 
 
 @contextmanager
-def _compiling() -> Iterator[None]:
+def _tracing() -> Iterator[None]:
     """Tracing makes many objects that all live on, and searching them for cycles takes a tenth."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -112,7 +112,6 @@ def _compiling() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-        _return_freed_memory()
 
 
 def _in_the_background(jitted: Any, arrays: list[jax.Array]) -> Callable:
@@ -144,12 +143,16 @@ def _built(
         options["in_shardings"] = jax.device_put(0.0).sharding
     jitted: Callable = jax.jit(flat, donate_argnums=tuple(donated), **options)
     if ahead:
-        with _compiling():
+        with _tracing():
             jitted = _in_the_background(jitted, arrays)
 
     def call(arrays: list[jax.Array]) -> Any:
-        with nullcontext() if results else _compiling():
+        if results:
             outputs = jitted(*arrays)
+        else:  # the first call compiles
+            with _tracing():
+                outputs = jitted(*arrays)
+            _return_freed_memory()
         return _filled(results[0], outputs)
 
     return call
@@ -188,7 +191,8 @@ def compiled(
         def call(*arguments: Any) -> Any:
             arrays = list(filter(eqx.is_array, jax.tree.leaves(arguments)))
             if is_traced(()):  # within a jit
-                return nested(*arguments)
+                with _tracing():
+                    return nested(*arguments)
             if any(map(is_tracer, arrays)):
                 return (with_options(platform()) if _is_forward.get() else nested)(*arguments)
             return ready(*arguments)(arrays)
