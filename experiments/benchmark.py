@@ -26,7 +26,9 @@ from matplotlib.figure import Figure
 
 PARTS = (
     "waiting",
+    "example",
     "flows",
+    "flow_error",
     "refusals",
     "hierarchy",
     "diagram",
@@ -88,8 +90,11 @@ def _tasks(part: str, presets: list[str]) -> dict[str, list[str]]:
     if part == "flows":
         command = ["command", "flow", str(ROOT / "configs/flow.yaml")]
         return {"command": command, "command again": command, "flow": ["flow"]}
-    tasks = {"example": ["example"], "example again": ["example"]}
-    tasks |= {f"parquet at {name}": ["parquet", name] for name in presets}
+    if part == "example":
+        return {"example": ["example"], "example again": ["example"]}
+    if part == "flow_error":
+        return {"rungs 2 and 3 against 5": ["flow_error", "2", "3", "5"]}
+    tasks = {f"parquet at {name}": ["parquet", name] for name in presets}
     tasks |= {"parquet off half filling": ["parquet", "standard", "-0.3"]}
     return tasks | {"gradient": ["gradient"], "gradient of parquet": ["parquet_gradient"]}
 
@@ -173,7 +178,7 @@ def run_peer(binary: Path, residual: float = 1e-4) -> dict[str, float]:
 def _part(part: str, args: argparse.Namespace) -> Iterator[tuple[str, Any]]:
     """The figures of one part, one measurement after another."""
     presets, folder = args.presets, args.output
-    if part in ("waiting", "flows"):
+    if part in ("waiting", "example", "flows", "flow_error"):
         other = {"other version": args.against.resolve()} if args.against else {}
         yield from _in_turn(_tasks(part, presets), other | {"this version": ROOT})
     elif part == "refusals":
@@ -255,7 +260,9 @@ def main() -> None:
         help="right_hand_side needs parquet's results",
     )
     parser.add_argument(
-        "--against", type=Path, help="a checkout of another version, for waiting and flows"
+        "--against",
+        type=Path,
+        help="a checkout of another version, for waiting, example, flows and flow_error",
     )
     parser.add_argument("--cthyb", type=Path, help="a Python that has TRIQS and its cthyb")
     parser.add_argument("--qutip", type=Path, help="a Python that has QuTiP")

@@ -59,6 +59,21 @@ def flow() -> Figures:
     return _compiled(lambda: kj.flow(kj.Anderson(U=U, T=T), loops=3, accuracy="draft"))
 
 
+def flow_error(*rungs: str) -> Figures:
+    """The error of Σᴿ from the README's flow on some rungs, against the last of them."""
+    import numpy as np
+
+    import keldysh_jax as kj
+
+    model, nu = kj.Anderson(U=U, T=T), 0.3 * np.sinh(np.linspace(-6, 6, 1201))
+    *found, reference = (
+        np.asarray(kj.flow(model, save_at=[4, 2], rung=int(rung)).final.self_energy(nu)) - U / 2
+        for rung in rungs
+    )
+    errors = (abs(x - reference).max() / abs(reference).max() for x in found)
+    return {f"rung {rung}": float(x) for rung, x in zip(rungs, errors, strict=False)}
+
+
 def gradient() -> Figures:
     """dZ/dU of a one-loop flow."""
     import jax
@@ -181,6 +196,7 @@ TASKS: dict[str, Callable[..., Figures]] = {
         example,
         parquet,
         flow,
+        flow_error,
         gradient,
         parquet_gradient,
         refusal,
