@@ -128,12 +128,11 @@ def _evenly(s: Float[Array, ""], trial: Float[Array, ""]) -> Float[Array, ""]:
 def begin(segment: Segment, state: State, leftovers: Leftovers, steps: Array) -> Progress:
     """The progress at s = 0, with a first step that suits the tolerance.
 
-    A step h in ln Λ errs by roughly 0.06 u² h⁵, where u is the coupling at the segment's end. At
-    weak coupling the error of the second order remains, which does not depend on u.
+    A step h in ln Λ errs by roughly 0.03 u h⁵, where u is the coupling at the segment's end.
     """
     length = jnp.abs(segment.path.length)
-    coupling = jnp.clip(1 / segment.problem.rpa_limit, 0.08, 1)
-    h = 0.9 * (segment.tolerances.step / (0.06 * coupling**2)) ** (1 / _ORDER)
+    coupling = jnp.clip(1 / segment.problem.rpa_limit, 0.01, 1)
+    h = 0.9 * (segment.tolerances.step / (0.03 * coupling)) ** (1 / _ORDER)
     trial = jnp.minimum(1.0, h / (length + 1e-300))
     term, zero = diffrax.ODETerm(lambda s, y, args: y), jnp.zeros(())
     _, controller = _CONTROLLER.init(term, zero, 1.0, zero, trial, None, CashKarp().func, _ORDER)
