@@ -30,6 +30,7 @@ from keldysh_jax.solvers.diagrammatic.flow.multiloop import FlowEquations, Lefto
 from keldysh_jax.solvers.diagrammatic.grid.resolution import Scales
 from keldysh_jax.solvers.diagrammatic.methods.layers import Layer, as_layer
 from keldysh_jax.solvers.diagrammatic.methods.problem import Problem, State, moved, prepare
+from keldysh_jax.solvers.diagrammatic.packing.packing import Blocks
 from keldysh_jax.solvers.diagrammatic.vertex.vertex import Vertex
 
 
@@ -83,10 +84,17 @@ class _Handover(NamedTuple):
     steps: Int[Array, ""]
 
 
+@compiled("the change of grid", runs_once=False)
+def _moved_optimised(problem: Problem, *state: Any) -> tuple[State, Blocks | None]:
+    """With quintic stencils, the segments together repay the longer compilation."""
+    return moved(problem, *state)
+
+
 def _depart(course: Course, path: Path, handover: _Handover) -> tuple[Segment, Progress]:
     """A segment along `path`, and the handed-over state interpolated onto its mesh."""
     problem = course.problem(path.last)
-    state, rest = moved(problem, handover.sigma, handover.gamma)
+    move = _moved_optimised if course.setup.resolution.sizes.order > 4 else moved
+    state, rest = move(problem, handover.sigma, handover.gamma)
     segment = Segment(replaced(problem, rest=rest), path, course.tolerances, course.max_steps)
     return segment, integrator.begin(segment, state, handover.leftovers, handover.steps)
 
