@@ -45,8 +45,8 @@ class Copies(NamedTuple):
 _COPIES = {
     "pt2": Copies(0.25e9, 2, 1, 1, 0.05e9),
     "parquet": Copies(0.7e9, 44, 1, 3, 0.25e9),
-    "flow": Copies(1.0e9, 50, 1, 3, 0.6e9),
-    "all loops": Copies(1.1e9, 80, 1, 3, 0.6e9),
+    "flow": Copies(1.2e9, 50, 1, 3, 0.6e9),
+    "all loops": Copies(1.3e9, 80, 1, 3, 0.6e9),
 }
 
 
