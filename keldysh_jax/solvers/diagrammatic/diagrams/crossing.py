@@ -141,9 +141,9 @@ class Crossing(eqx.Module):
         in_slabs = _for_all_moves(partial(_in_every_slab, mesh), on_ridge)
         for move, its_values, its_slabs in zip(plan, values, in_slabs, strict=True):
             missed = _ridge_stencil(move, weights, its_slabs, mesh, lines)
-            if mesh.order > 4:  # cubic patches gain less than the sorting takes to compile
-                its_values = SortedStencil.of(its_values, devices.count)
             tables = _Tables(its_values, missed)
+            if mesh.order > 4:  # cubic patches gain less than the sorting takes to compile
+                tables = _Tables(SortedStencil.of(its_values, devices.count), missed)
             self.tables.append(jax.tree.map(lambda x: devices.split(x, x.ndim - 2), tables))
             projection = None if fits is None else _projection(mesh, move, fits, tables.missed)
             self.projections.append(devices.split(projection))

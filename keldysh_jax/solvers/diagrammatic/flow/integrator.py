@@ -112,7 +112,8 @@ def _cash_karp(
 
     # diffrax wants one dtype throughout, so the leftovers travel as complex numbers.
     start = start._replace(leftovers=start.leftovers + 0j)
-    term: Any = diffrax.ODETerm(jax.checkpoint(rate) if equations.reversible else rate)
+    field: Any = jax.checkpoint(rate) if equations.reversible else rate
+    term: Any = diffrax.ODETerm(field)
     method = CashKarp(scan_kind="bounded" if equations.reversible else "lax")
     end, error, *_ = method.step(term, s0, s1, start, segment, None, False)
     return _Point(end.state, end.leftovers.real), error.state

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from keldysh_jax._util.compiled_code import compiled
 from keldysh_jax._util.devices import local
 from keldysh_jax._util.monitor import Monitor
-from keldysh_jax._util.tracing import Scalar, is_traced, replaced
+from keldysh_jax._util.tracing import Scalar, as_arrays, is_traced, replaced
 from keldysh_jax.errors import ConvergenceError, DivergenceError
 from keldysh_jax.green.linear import largest
 from keldysh_jax.green.propagator import dynamic_part
@@ -103,7 +103,7 @@ def compile_ahead(course: Course, problem: Problem) -> None:
     """Have another core compile the step, while this one solves `problem` for the start."""
     if is_traced((course, problem)) or course.setup.devices.count > 1:
         return
-    path, packing = Path(*map(np.array, (2.0, 1.0, 0.0))), course.setup.packing  # any will do
+    path, packing = as_arrays(Path(2.0, 1.0, 0.0)), course.setup.packing  # any will do
     d = packing.formalism.dimension
     gamma: Any = tuple(np.zeros(x.shape, x.dtype) for x in jax.eval_shape(problem.space.zeros))
     sigma: Any = np.zeros((packing.flavours.lines, len(problem.space.mesh.sigma), d, d), complex)

@@ -134,7 +134,7 @@ class BlockPacking:
         if not fixed.size:
             return block
         images = [self._image_lookup(g, self.points[:, fixed]) for g in self.group]
-        mean = Lookup(*np.stack(images, 1))(block).mean(1)
+        mean = Lookup(*np.array(images).swapaxes(0, 1))(block).mean(1)
         # XLA keeps the result of a scatter. That of a sum it would compute anew for each reader.
         return block.at[:, fixed].set(mean, unique_indices=True, mode="promise_in_bounds")
 
