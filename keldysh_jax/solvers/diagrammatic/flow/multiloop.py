@@ -92,7 +92,8 @@ class _Pass(NamedTuple):
 
 def _size(x: Any) -> Float[Array, ""]:
     """The maximum norm, without a derivative, since it only decides when a loop ends."""
-    return largest(jax.lax.stop_gradient(x)).astype(float)
+    # In single precision the squares would underflow, for energies in joules.
+    return largest(jax.tree.map(lambda y: y.astype(complex), jax.lax.stop_gradient(x)))
 
 
 def _relative_change(new: Bubble, old: Bubble) -> Float[Array, ""]:
