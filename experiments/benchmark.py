@@ -34,6 +34,7 @@ PARTS = (
     "diagram",
     "vertex",
     "dmft",
+    "ladders",
     "orbitals",
     "checks",
     "parquet",
@@ -49,7 +50,7 @@ PARTS = (
 PEER = {"seconds": 591.0, "error": 7e-3}
 """KeldyshQFT on its grid 201/51/21, as docs/performance.md describes. `--peer` times it anew."""
 
-QUTIP_SIZE = 4, 4
+QUTIP_SIZE = 5, 4
 """The Padé terms and the depth with which QuTiP's double occupancy is good to about 1e-3."""
 
 ROOT = Path(__file__).parent.parent
@@ -192,7 +193,7 @@ def _part(part: str, args: argparse.Namespace) -> Iterator[tuple[str, Any]]:
         for task in ("kondo",), ("kondo", 6, 5), ("kondo", 7, 6), ("lorentzian",):
             with tempfile.TemporaryDirectory() as cache:
                 yield " ".join(map(str, task)), _as_a_user(ROOT, cache, *task)
-    elif part in ("vertex", "dmft"):
+    elif part in ("vertex", "dmft", "ladders"):
         with tempfile.TemporaryDirectory() as cache:
             yield "heom", _as_a_user(ROOT, cache, part)
     elif part == "diagram":

@@ -173,6 +173,18 @@ def dmft() -> Figures:
     return _compiled(lambda: kj.dmft(kj.BetheLattice(1.0), U=2.0, T=0.05, accuracy=2e-2).Z)
 
 
+def ladders() -> Figures:
+    """The doped square lattice from nothing: χ_m at 19 q and 9 ω, and then the corrected σ(Ω)."""
+    import numpy as np
+
+    import keldysh_jax as kj
+
+    state = kj.dmft(kj.SquareLattice(), U=8.0, T=0.5, filling=0.85, accuracy=2e-2)
+    kj.plot.susceptibility(state, "magnetic", np.linspace(0.1, 2.5, 9), path="GXMG", points=6)
+    path = time.perf_counter() - BEGAN
+    return {"path": path, "conductivity": _seconds(lambda: state.vertex_corrections(0.0))}
+
+
 def orbitals(count: str) -> Figures:
     """Kanamori orbitals whose levels are 0.3 to 0.5 above half filling; one is an `Anderson`."""
     import keldysh_jax as kj
@@ -206,6 +218,7 @@ TASKS: dict[str, Callable[..., Figures]] = {
         lorentzian,
         vertex,
         dmft,
+        ladders,
     )
 }
 

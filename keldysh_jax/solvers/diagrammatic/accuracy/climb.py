@@ -19,7 +19,7 @@ from keldysh_jax.errors import (
     ValidityWarning,
     warn,
 )
-from keldysh_jax.options.solvers import VALIDATED
+from keldysh_jax.options.solvers import GROSS, VALIDATED
 from keldysh_jax.result.solved import Solved
 from keldysh_jax.solvers.diagrammatic.accuracy.attempts import Attempt, Solver, attempt
 from keldysh_jax.solvers.diagrammatic.accuracy.estimate import MEANINGS
@@ -36,9 +36,6 @@ class MemoryCheck(Protocol):
     def __call__(self, setup: Setup, *, below: Sequence[Setup]) -> None:
         """Raise `InputError` for a setup that does not fit beside what those below it have left."""
 
-
-GROSS = 0.05
-"""With an error this large, a solution on a grid that we chose is refused."""
 
 _LEAST_GAIN = 1.5  # over two rungs; even a method of first order gains more
 _NO_GAIN = 0.9  # of one rung
