@@ -26,8 +26,9 @@ def dmft_references() -> Study:
         sigma = float(state.self_energy(n * np.pi * 0.1, imaginary=True).imag)
         yield _off(f"U = D, T = 0.1 D: ImΣ({n}iπT)", sigma, reference, 0.01)
 
-    # TRIQS/cthyb 3.3, by `dmft_monte_carlo.py U 0.05 32 100000`.
-    for U, sigma, both in (2.0, -0.5284, 0.06556), (3.2, -11.38, 0.01301):
+    # TRIQS/cthyb 3.3, by `dmft_monte_carlo.py U 0.05 24 300000`. The error bars are 0.4% at
+    # U = 2D, and 0.9% and 1.7% at U = 3.2D.
+    for U, sigma, both in (2.0, -0.5288, 0.06612), (3.2, -10.89, 0.01336):
         state, name = kj.dmft(bethe, U=U, T=0.05, accuracy=2e-2), f"U = {U} D, T = 0.05 D"
         found = float(state.self_energy(np.pi * 0.05, imaginary=True).imag)
         yield _off(f"{name}: ImΣ(iπT)", found, sigma, 0.01)
