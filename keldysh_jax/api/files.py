@@ -13,7 +13,7 @@ from keldysh_jax.options.commands import OutputOptions
 from keldysh_jax.result.solved import SolvedRun
 from keldysh_jax.storage import lattice_file
 from keldysh_jax.storage.figures import summary_layers
-from keldysh_jax.storage.result_file import read_result, write_result
+from keldysh_jax.storage.result_file import KINDS, read_result, write_result
 from keldysh_jax.storage.summary import RESULT, read_summary, write_summary
 
 
@@ -76,8 +76,11 @@ def load(path: str | os.PathLike, layer: int | None = None) -> Any:
             "these are the layers that it reached",
             stacklevel=2,
         )
-    if lattice := lattice_file.read_lattice(file, layer):
-        is_sweep = isinstance(lattice, LatticeSweep)
-        return LatticeRun.of(lattice) if is_sweep else LatticeState.of(lattice)  # type: ignore[arg-type]
-    result = read_result(file, layer)
-    return Run.of(result) if isinstance(result, SolvedRun) else Solution.of(result)
+    match result := read_result(file, layer, KINDS | lattice_file.KINDS):
+        case LatticeSweep():
+            return LatticeRun.of(result)
+        case LatticeSolved():
+            return LatticeState.of(result)
+        case SolvedRun():
+            return Run.of(result)
+    return Solution.of(result)

@@ -54,17 +54,10 @@ def _read_state(layer: h5py.Group) -> LatticeSolved:
     )
 
 
-def read_lattice(path: Path, layer: int | None) -> LatticeSolved | LatticeSweep | None:
-    """What was saved, or one layer of it; None if the file is that of an impurity."""
-    with result_file.opened(path) as file:
-        kind, count = file.attrs["kind"], int(file.attrs["layers"])
-        if kind not in (_STATE, _SWEEP):
-            return None
-        if layer is not None or kind == _STATE:
-            index = result_file.checked_index(0 if layer is None else layer, count)
-            return _read_state(file[f"layers/{index}"])
-        states = tuple(_read_state(file[f"layers/{k}"]) for k in range(count))
-        return LatticeSweep(states, result_file.read_grid(file["sweep"]))
+KINDS = {
+    _STATE: result_file.Kind(_read_state, None),
+    _SWEEP: result_file.Kind(_read_state, LatticeSweep),
+}
 
 
 def _figures(state: LatticeSolved) -> dict[str, Any]:

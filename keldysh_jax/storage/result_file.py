@@ -3,12 +3,12 @@
 import io
 import json
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import jax
@@ -87,7 +87,7 @@ def read_layer(group: h5py.Group) -> Solved:
     return solved if "error" in solved.figures else _with_estimate(solved)
 
 
-def read_grid(dataset: h5py.Dataset) -> SweepGrid:
+def _read_grid(dataset: h5py.Dataset) -> SweepGrid:
     stored = json.loads(dataset[()])
     axes = tuple((name, tuple(values)) for name, values in stored["axes"])
     failures = tuple((point, reason) for point, reason in stored["failures"])
@@ -141,14 +141,14 @@ def write_result(result: Solved | SolvedRun, path: Path, save_vertex: str = "all
         write_layers(file, layers, save_vertex)
 
 
-def checked_index(layer: int, count: int) -> int:
+def _checked_index(layer: int, count: int) -> int:
     if not hasattr(layer, "__index__") or not -count <= operator.index(layer) < count:
         raise InputError(f"layer must be an integer from {-count} to {count - 1}, not {layer!r}")
     return operator.index(layer) % count
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[h5py.File]:
+def _opened(path: Path) -> Iterator[h5py.File]:
     """A result file of a format that is known. What goes wrong in the block is its damage."""
     try:
         with reading(path) as file:
@@ -169,12 +169,22 @@ def opened(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"{path} is damaged ({cause}): copy it again, or repeat the run") from None
 
 
-def read_result(path: Path, layer: int | None) -> Solved | SolvedRun:
+class Kind(NamedTuple):
+    """How a file with one value of the attribute `kind` is read."""
+
+    read_layer: Callable[[h5py.Group], Any]
+    run: Callable[..., Any] | None  # of all layers and the sweep's grid; None for a single layer
+
+
+KINDS = {"solution": Kind(read_layer, None), "run": Kind(read_layer, SolvedRun)}
+
+
+def read_result(path: Path, layer: int | None, kinds: Mapping[str, Kind] = KINDS) -> Any:
     """What was saved, or one layer of it."""
-    with opened(path) as file:
-        count = int(file.attrs["layers"])
-        if layer is not None or file.attrs["kind"] == "solution":
-            index = checked_index(0 if layer is None else layer, count)
-            return read_layer(file[f"layers/{index}"])
-        layers = tuple(read_layer(file[f"layers/{k}"]) for k in range(count))
-        return SolvedRun(layers, read_grid(file["sweep"]) if "sweep" in file else None)
+    with _opened(path) as file:
+        kind, count = kinds[file.attrs["kind"]], int(file.attrs["layers"])
+        if layer is not None or kind.run is None:
+            index = _checked_index(0 if layer is None else layer, count)
+            return kind.read_layer(file[f"layers/{index}"])
+        layers = tuple(kind.read_layer(file[f"layers/{k}"]) for k in range(count))
+        return kind.run(layers, _read_grid(file["sweep"]) if "sweep" in file else None)
