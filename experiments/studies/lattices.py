@@ -99,12 +99,13 @@ def dmft_neel_temperature() -> Study:
 
 
 def dmft_second_order() -> Study:
-    """The vertex corrections with parquet at U = 0.02 t, against a sum over Matsubara frequencies.
+    """The vertex corrections with parquet at U = 0.002 t, against a sum over Matsubara frequencies.
 
     The square lattice has t′ = −0.2 t, T = 0.5 t, filling 0.8 and a damping of t. The sum is of
-    order U², on 10 × 10 sites.
+    order U², on 10 × 10 sites. At 2iπT the particle–hole terms of that order nearly cancel, and U
+    must be so small for those of order U³ to vanish beside them.
     """
-    lattice, U, T = kj.SquareLattice(1.0, -0.2), 0.02, 0.5
+    lattice, U, T = kj.SquareLattice(1.0, -0.2), 0.002, 0.5
     state = kj.dmft(lattice, U, T, filling=0.8, damping=1.0, solver=kj.parquet, accuracy="draft")
     omega, weights = gauss_rule(np.r_[0, np.geomspace(0.05, 500, 80)])
     found = state.vertex_corrections(omega)
