@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,12 +109,12 @@ class Calculation:
 
 def dmft(
     lattice: Lattice,
-    U: ArrayLike,
-    T: ArrayLike,
+    U: ArrayLike | Sequence[float],
+    T: ArrayLike | Sequence[float],
     *,
-    mu: ArrayLike | None = None,
-    filling: ArrayLike | None = None,
-    damping: ArrayLike = HubbardOptions.damping,
+    mu: ArrayLike | Sequence[float] | None = None,
+    filling: ArrayLike | Sequence[float] | None = None,
+    damping: ArrayLike | Sequence[float] = HubbardOptions.damping,
     solver: Callable[..., Any] = public.heom,  # type: ignore[has-type]
     initial: LatticeSolved | str | None = None,
     mixing: float = DmftOptions.mixing,
