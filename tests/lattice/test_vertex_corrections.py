@@ -72,7 +72,7 @@ def test_each_ladder_is_the_sum_over_matsubara_frequencies():
     vertex, state = Retarded(-1.5, 1.5, 2.0), state_of(OBLIQUE, -1.5, damping=1.5)
     omega, weights = half_axis(state)
     ladders = CrossedLadders(state, OBLIQUE, vertex, Monitor())
-    grids = Grids(nu=29, q=6, Omega=31, omega=55)
+    grids = Grids(nu=29, q=6, Omega=63, omega=81)
     sigma = np.concatenate([ladders.conductivities(x, grids, omega) for x in "ap"])
     for m in 0, 1:
         expected = ladder_corrections(state, vertex.imaginary, m, 8, 14)
