@@ -42,7 +42,8 @@ _TRIES = (0.5, 1.5, 0.15, 4.0)  # of the aim: the accuracies for which a project
 _ALIKE = 0.3  # the relative difference of two such errors
 _MOST_UNKNOWNS = 1_000_000  # each iteration then takes about half a minute
 _VERTEX_SHARE = 0.25  # of the aim, for the vertex where G has its weight
-_VERTEX_AIM = 5e-4  # the finest that it is asked for, relative to max|Γ|
+_VERTEX_AIM = 5e-5  # the finest that it is asked for, relative to max|Γ|; χ(q → 0, ω) needs it
+_CHI_AIM = 5e-3  # for the impurity's own χ, to which the ladder is added
 _OTHER_PHASE = 0.3  # of the hybridisation at the Fermi level
 
 
@@ -203,5 +204,5 @@ def with_vertex(state: LatticeSolved, monitor: Monitor) -> Solved:
     vertex = building.reduced_vertex(steady, aim, monitor, "vertex")
     if not building.reduction_error(vertex) <= figures["aim"]:
         raise ConvergenceError(f"with {level}, the linear solves for the vertex have not converged")
-    responses = replaced(responses, depth=level.depth, aim=_VERTEX_AIM * 10, static=None, stored={})
+    responses = replaced(responses, depth=level.depth, aim=_CHI_AIM, static=None, stored={})
     return replaced(impurity, gamma=ResponsesWithVertex.of(responses, vertex))
