@@ -12,7 +12,7 @@ from typing import Any
 
 from keldysh_jax._util.precision import enable_x64
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 enable_x64()
 
