@@ -28,7 +28,8 @@ def error_against_fft(model):
         for k, model in enumerate(DRAWN.values())
         if model.T > 0.02  # which the transform's step resolves
     ]
-    + [pytest.param(atlas_models.model(eps=15.0), id="far")],
+    + [pytest.param(atlas_models.model(eps=15.0), id="far")]
+    + [pytest.param(atlas_models.model(bias=100.0), id="tail", marks=pytest.mark.slow)],
 )
 def test_pt2_against_fourier_transforms(model):
     assert error_against_fft(model) < 1e-4

@@ -59,12 +59,13 @@ class _Spacing(NamedTuple):
 
     kink: Scalar  # a step or a kink counts as a peak of this width
     reach: float  # the least s of the map's broad term atan(ν/s)
-    beyond: float  # s is at least this many times the position of the farthest peak
+    beyond: float  # s is at least this many times the position of the farthest strong peak
+    faint: float = 0.0  # and so many times that of a weak one, whose cluster would distort the tail
 
 
 _REAL_OMEGA = _Spacing(kink=0.22, reach=5.0, beyond=1.6)
 _REAL_NU = _Spacing(kink=0.45, reach=4.5, beyond=1.0)
-_REAL_SIGMA = _Spacing(kink=0.3, reach=6.0, beyond=1.5)
+_REAL_SIGMA = _Spacing(kink=0.3, reach=6.0, beyond=1.5, faint=0.5)
 _IMAGINARY = tuple(_Spacing(kink, reach=5.0, beyond=1.5) for kink in (0.12, 0.3, 0.1))
 """The spacings of ω, ν and Σ at weak coupling and half filling. They are empirical: they balance
 the error at the kinks, which are sharpest in K₁ and Σ, against that of the tails."""
@@ -127,7 +128,9 @@ def _demands(peaks: Peaks, spacing: _Spacing, sizes: Sizes) -> tuple[Array, Arra
     )
     prominence = jnp.where(matters, height, 1e-60) ** 0.25
     farthest = (jnp.abs(peaks.position) * prominence).max()
+    outermost = (jnp.abs(peaks.position) * matters).max()
     scale = jnp.hypot(spacing.reach, spacing.beyond * farthest)
+    scale = jnp.maximum(scale, spacing.faint * outermost)
     return scale, peaks.position, widths / jnp.where(is_bound & matters, 1, prominence)
 
 
