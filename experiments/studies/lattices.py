@@ -11,6 +11,7 @@ from experiments.studies.common import Row, Study, below
 from experiments.studies.lindhard import lindhard
 from experiments.studies.matsubara_ladders import ladder_corrections, on_imaginary_axis
 from keldysh_jax.lattice.hubbard import gauss_rule
+from keldysh_jax.lattice.susceptibility import dynamic_susceptibility
 
 
 def _off(what: str, value: float, reference: float, bound: float) -> Row:
@@ -78,12 +79,24 @@ def dmft_susceptibilities() -> Study:
     state = kj.dmft(square, **doped, filling=0.85)
     low, high = (kj.dmft(square, **doped, filling=n, initial=state) for n in (0.84, 0.86))
     slope, name = 0.02 / (high.mu - low.mu), "U = 8 t, T = 0.5 t, filling 0.85"
+    chi = state.susceptibility("density", q=origin).real
+    yield _off(f"{name}: χ_d(q = 0) and ½ ∂n/∂μ", chi, slope / 2, 0.02)
     for kind in "density", "magnetic":
-        static, *others = state.susceptibility(kind, [0.0, 0.5, 2.0], q=origin)
-        if kind == "density":
-            yield _off(f"{name}: χ_d(q = 0) and ½ ∂n/∂μ", static.real, slope / 2, 0.02)
-        ratio = np.abs(others).max() / static.real
-        yield below(f"{name}: the {kind} χ(q = 0) at ω = 0.5 t and 2 t, over ω = 0", ratio, 0.02)
+        yield from _conservation(state, square, kind)
+
+
+def _conservation(state: kj.LatticeState, square: kj.SquareLattice, kind: str) -> Study:
+    """The Ward identities make χ(0, ω) vanish, so what they change it by tests the vertex."""
+    q, vertex = np.array([[0.0, 0.0], [0.01, 0.0]]), state._with_vertex(None)
+    static = state.susceptibility(kind, q=q[0]).real
+    for omega, bound in (0.1, np.inf), (0.5, 0.02), (2.0, 0.02):
+        found = dynamic_susceptibility(state, square, vertex, kind, omega, q)
+        name, (uniform, chi) = f"{kind}, at ω = {omega} t", found.chi
+        as_computed = found.violation * abs(vertex.susceptibility(kind)) / static
+        yield below(f"{name}: χ(q = 0) over its static value", abs(uniform) / static, 0.02)
+        yield below(f"{name}: the same without the Ward identities", float(as_computed), bound)
+        expected = q[1, 0] ** 2 * state.optical_conductivity(omega) / (2 * omega)
+        yield _off(f"{name}: Imχ(q = 0.01) and q²σ/2ω", chi.imag, expected, 0.02)
 
 
 def dmft_neel_temperature() -> Study:

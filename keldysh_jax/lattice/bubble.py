@@ -211,6 +211,13 @@ def bubble(
     return _of_all_pairs(lines, nu, weights, found)
 
 
+def local_bubble(lines: Lines) -> Bubble:
+    """The impurity's GG, in the channel a and at ω ≠ 0."""
+    nu, weights, zeta = _fine_rule(lines)
+    first, second = lines.state.model.local(zeta)
+    return _of_all_pairs(lines, nu, weights, (np.stack([first, first.conj()]) * second)[..., None])
+
+
 def current_bubble(lines: Lines, crystal: Crystal, sites: Int[np.ndarray, "site d"]) -> Bubble:
     """⟨sin(k·r) v_k G_k(ν − ω/2) G_k(ν + ω/2)⟩_k with v = ∂ε/∂k_x, for ε_k = ε_−k and ω ≠ 0."""
     (nu, weights, zeta), d = _fine_rule(lines), crystal.dimension

@@ -3,7 +3,7 @@
     χ_q = χ_impurity − λ Π̃_q (1 − Γ Π̃_q)⁻¹ λ′
 
 They are λ′ = 1 + ΓΠ and λ = 1 + ΠΓ, which the vertex holds as Γ(ω, ν, ∞) = λ′Γ₀ and
-Γ(ω, ∞, ν′) = Γ₀λ.
+Γ(ω, ∞, ν′) = Γ₀λ. At ω ≠ 0 they and Γ are first made to obey the identities of `conservation.py`.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from jaxtyping import Complex, Float
 from keldysh_jax.errors import ConvergenceError, InputError, ResolutionWarning, warn
 from keldysh_jax.lattice import ladder
 from keldysh_jax.lattice.bubble import EVEN, ODD, Bubble, Lines, bubble
+from keldysh_jax.lattice.conservation import Bordered, conserving
 from keldysh_jax.lattice.ladder import POINTS
 from keldysh_jax.lattice.lattices import Crystal
 from keldysh_jax.lattice.solved import LatticeSolved
@@ -26,42 +27,54 @@ from keldysh_jax.result.solved import Solved
 KINDS = "magnetic", "density"
 
 _LEAST_AIM = 3e-3  # the time grows with the third power of the points
+_LEAST_OMEGA = 1e-6  # in units of T; the Ward identities hold differences across ω
 _SMALL_Q = np.pi / 4  # below it, χ(q, ω ≠ 0) rests on the cancellation that makes it 0 at q = 0
 
 
-def _ends(
-    local: Solved, kind: str, lines: Lines, size: int
-) -> tuple[Complex[np.ndarray, " i"], Complex[np.ndarray, " i"]]:
-    """λ and λ′ between the pairs of the bubble."""
-    nu, _ = lines.axis.rule(size)
+def _bordered(local: Solved, kind: str, lines: Lines, size: int) -> Bordered:
+    """Γ, λ, λ′ and the impurity's χ, between the pairs of the bubble."""
+    (nu, _), U = lines.axis.rule(size), lines.state.model.U
     part = partial(ladder.keldysh_matrices, local.gamma, [kind], lines.omega, nu, nu)
-    bare = lines.state.model.U * (1 if kind == "density" else -1)  # Γ₀ = bare · (uvᵀ + vuᵀ)
+    bare = U * (1 if kind == "density" else -1)  # Γ₀ = bare · (uvᵀ + vuᵀ)
     k1 = part("K1")
-    right = EVEN + (k1 + part("K2")) @ ODD / bare
-    left = ODD + EVEN @ (k1 + part("K2'")) / bare
     columns, rows = lines.vectors(nu)
-    return (left * columns).sum(-1).ravel(), (rows * right).sum(-1).ravel()
+    right = (rows * (EVEN + (k1 + part("K2")) @ ODD / bare)).sum(-1).reshape(-1, 1)
+    left = ((ODD + EVEN @ (k1 + part("K2'")) / bare) * columns).sum(-1).reshape(1, -1)
+    chi = np.reshape(correlators.susceptibility(local, kind, lines.omega), (1, 1))
+    gamma = ladder.kernel(local.gamma, kind, lines, size)
+    return np.block([[-(U**2) * chi, U * left], [U * right, gamma]])
+
+
+def _closed(vertex: Bordered, pi: Complex[np.ndarray, " j"], U: float) -> complex:
+    """χ_q, from the weights of Π̃_q."""
+    corner, left, right, gamma = vertex[0, 0], vertex[0, 1:], vertex[1:, 0], vertex[1:, 1:]
+    return complex(corner + (left * pi) @ ladder.summed(gamma, pi, right)) / -(U**2)
 
 
 class Converged(NamedTuple):
     chi: Complex[np.ndarray, " q"]
     error: float  # relative to the larger of each |χ_q| and the impurity's static χ
+    violation: float  # what the Ward identities changed χ(q = 0) by, relative to that static χ
     gamma: Complex[np.ndarray, "i i"]
     enough: int  # the fewest points whose result was within that error
 
 
 def _converged(local: Solved, kind: str, lines: Lines, pi: Bubble, first: int) -> Converged:
-    """Solve on more and more points, from `first` on, until two results agree."""
-    at_omega, static = np.asarray(correlators.susceptibility(local, kind, np.r_[lines.omega, 0]))
+    """Solve on more and more points, from `first` on, until two results agree.
+
+    At ω ≠ 0, the bubble's first wave vector must be 0.
+    """
+    U, static = lines.state.model.U, abs(correlators.susceptibility(local, kind))
     aim, chi = max(lines.state.figures["aim"], _LEAST_AIM), np.full(len(pi.values), np.inf)
     for size in (x for x in POINTS if x >= first):
-        gamma = ladder.kernel(local.gamma, kind, lines, size)
-        left, right = _ends(local, kind, lines, size)
-        ladders = [(left * x) @ ladder.summed(gamma, x, right) for x in pi.on_fewer_points(size)]
-        last, chi = chi, at_omega - np.array(ladders)
-        if (error := (np.abs(chi - last) / np.maximum(np.abs(chi), abs(static))).max()) <= aim:
+        given, weights = _bordered(local, kind, lines, size), pi.on_fewer_points(size)
+        vertex = conserving(given, lines, weights[0]) if lines.omega else given
+        last, chi = chi, np.array([_closed(vertex, x, U) for x in weights])
+        if (error := (np.abs(chi - last) / np.maximum(np.abs(chi), static)).max()) <= aim:
             break
-    return Converged(chi, float(error), gamma, POINTS[POINTS.index(size) - 1])
+    violation = abs(_closed(given, weights[0], U) - chi[0]) / static
+    enough = POINTS[POINTS.index(size) - 1]
+    return Converged(chi, float(error), float(violation), given[1:, 1:], enough)
 
 
 def _require_consistent(state: LatticeSolved, local: Solved, kind: str) -> None:
@@ -99,6 +112,21 @@ def static_susceptibility(
     return static
 
 
+def dynamic_susceptibility(
+    state: LatticeSolved,
+    crystal: Crystal,
+    local: Solved,
+    kind: str,
+    omega: float,
+    q: Float[np.ndarray, "q d"],
+    first: int = POINTS[0],
+) -> Converged:
+    """χ(q, ω) at one ω ≠ 0."""
+    lines = Lines.of(state, "a", np.copysign(max(abs(omega), _LEAST_OMEGA * state.model.T), omega))
+    found = _converged(local, kind, lines, bubble(lines, crystal, np.r_[0 * q[:1], q]), first)
+    return found._replace(chi=found.chi[1:])
+
+
 def susceptibility(
     state: LatticeSolved,
     crystal: Crystal,
@@ -114,29 +142,37 @@ def susceptibility(
         return np.transpose([_free(state, crystal, x, q) for x in omega])
     static, local = static_susceptibility(state, crystal, with_vertex, kind, q), with_vertex()
 
-    # At q = 0, χ vanishes unless ω does, since spin and charge are conserved. That is a check.
-    with_zero, scale = np.r_[0 * q[:1], q], abs(correlators.susceptibility(local, kind))
     columns, errors, violation = {0.0: static.chi.real + 0j}, [static.error] * (0 in omega), 0.0
     for x in set(omega.tolist()) - {0.0}:
-        lines = Lines.of(state, "a", x)
-        found = _converged(local, kind, lines, bubble(lines, crystal, with_zero), static.enough)
-        columns[x], violation = found.chi[1:], max(violation, abs(found.chi[0]) / scale)
+        found = dynamic_susceptibility(state, crystal, local, kind, x, q, static.enough)
+        columns[x], violation = found.chi, max(violation, found.violation)
         errors.append(found.error)
-    has_small_q = (np.linalg.norm(np.angle(np.exp(1j * q)), axis=1) < _SMALL_Q).any()
-    _report(float(np.max(errors)), max(state.figures["aim"], _LEAST_AIM), violation * has_small_q)
-    return np.transpose([columns[x] for x in omega.tolist()])
+    lengths = np.linalg.norm(np.angle(np.exp(1j * q)), axis=1)
+    has_small_q = (~np.isclose(lengths, 0) & (lengths < _SMALL_Q)).any()
+    chi = np.transpose([columns[x] for x in omega.tolist()])
+    scale = np.maximum(np.abs(chi), abs(correlators.susceptibility(local, kind)))
+    acausality = float((-np.sign(omega) * chi.imag / scale).max())
+    aim = max(state.figures["aim"], _LEAST_AIM)
+    _report(float(np.max(errors)), aim, violation * has_small_q, acausality)
+    return chi
 
 
-def _report(error: float, aim: float, violation: float) -> None:
+def _report(error: float, aim: float, violation: float, acausality: float) -> None:
     ladder.require_aim(
         error,
         aim,
         f"χ(q, ω) still changes by {error:.1e} on {POINTS[-1]} frequencies, where the aim is "
         f"{aim:g}: the vertex has a sharp ridge, or an instability is near. Raise T.",
     )
+    if acausality > aim:
+        warn(
+            f"χ(q, ω) is not causal: its imaginary part has the wrong sign, by {acausality:.1%} of "
+            "its size. Give a more accurate vertex.",
+            ResolutionWarning,
+        )
     if violation > max(GROSS, aim):
         warn(
-            f"χ(q = 0, ω ≠ 0) should vanish, and reaches {violation:.0%} of the impurity's static "
+            f"the Ward identities change χ(q = 0, ω) by {violation:.0%} of the impurity's static "
             "χ. So χ is uncertain where q and ω are both small: give a more accurate vertex.",
             ResolutionWarning,
         )

@@ -3,6 +3,7 @@
 With that vertex, which is a ladder of local bubbles, the dual equation must give χ₀/(1 ∓ Uχ₀).
 """
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +17,7 @@ from keldysh_jax.lattice import vertex_corrections
 from keldysh_jax.lattice.hubbard import Hubbard
 from keldysh_jax.lattice.ladder import BLOCKS
 from keldysh_jax.lattice.lattices import even_mesh
+from keldysh_jax.lattice.optics import optical_conductivity
 from keldysh_jax.lattice.solved import LatticeSolved
 
 T, ETA = 0.25, 0.4
@@ -58,8 +60,8 @@ def test_without_interaction_it_is_lindhards_function(lattice):
 def ladder(monkeypatch):
     """Gives the state of a lattice, the lattice, and that vertex in the place of its impurity."""
 
-    def make(lattice, U):
-        state = state_of(lattice, U)
+    def make(lattice, U, state=None):
+        state = state or state_of(lattice, U)
         nu, weights = state.model.rule
         u, v = np.array([[1, 0, 0, 1], [0, 1, 1, 0]]) / np.sqrt(2)
 
@@ -92,13 +94,53 @@ def ladder(monkeypatch):
     return make
 
 
-@pytest.mark.filterwarnings("ignore:.*should vanish")  # the damping conserves nothing
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("kind", "sign"), [("magnetic", -1), ("density", 1)])
 def test_a_local_ladder_becomes_that_of_the_lattice(ladder, kind, sign):
-    q, omega = np.array([[0.0], [-1.1], [np.pi]]), np.array([0.0, 1.3])
+    q, omega = np.array([[0.0], [-1.1], [np.pi]]), np.array([0.0, 1.3, -0.2])
     found = dual.susceptibility(*ladder(CHAIN, 2.0), kind, omega, q)
     free = np.array([[lindhard(CHAIN, x, y) for y in omega] for x in q])
     np.testing.assert_allclose(found, free / (1 + sign * 2.0 * free), rtol=3e-3)
+
+
+class Scattered(LatticeSolved):
+    sigma = staticmethod(lambda nu: np.full(np.shape(nu), -1j * ETA))
+
+
+def test_without_damping_the_continuity_equation_holds(ladder):
+    """So χ(0, ω) = 0 and Imχ(q → 0, ω) = q²σ(ω)/2ω, though this vertex does not belong to Σ."""
+    chain = kj.TightBinding({1: -1.0})
+    state = Scattered(Hubbard(chain, 2.0, T, -0.5, None, 0.0), None, -0.5, 0.0, {"aim": 1e-3}, None)
+    q, omega = np.array([[0.0], [0.01]]), np.array([-0.6, 2.0, -2e-16])
+    with pytest.warns(kj.ResolutionWarning, match="the Ward identities change"):
+        uniform, chi = dual.susceptibility(*ladder(chain, 2.0, state), "density", omega, q)
+    assert abs(uniform).max() < 1e-8
+    expected = 0.01**2 * optical_conductivity(state, omega[:2]) / (2 * omega[:2])
+    np.testing.assert_allclose(chi[:2].imag, expected, rtol=3e-3)
+
+
+def test_the_ward_identities_remove_a_vertexs_error_at_small_q(ladder, monkeypatch):
+    arguments = *ladder(CHAIN, 2.0, state_of(CHAIN, 2.0, 0.1)), "magnetic", np.full(1, 2.0)
+    solve = partial(dual.susceptibility, *arguments, np.array([[0.1]]))
+    exact, bordered = solve(), dual._bordered
+
+    def flawed(local, kind, lines, size):
+        (nu, _), rng = lines.axis.rule(size), np.random.default_rng(0)
+        peaks = rng.normal(size=(2, len(lines.pairs), 1)) / (1 + (nu - rng.normal()) ** 2)
+        left, right = (np.r_[1, x.ravel()] for x in peaks)
+        return bordered(local, kind, lines, size) + 2e-3 * np.outer(left, right)
+
+    monkeypatch.setattr(dual, "_bordered", flawed)
+    mended = solve()
+    monkeypatch.setattr(dual, "conserving", lambda vertex, *_: vertex)
+    assert abs(mended - exact) < 0.1 * abs(solve() - exact)
+
+
+def test_a_result_that_is_not_causal_warns(ladder, monkeypatch):
+    closed = dual._closed
+    monkeypatch.setattr(dual, "_closed", lambda *given: closed(*given).conjugate())
+    with pytest.warns(kj.ResolutionWarning, match="not causal"):
+        dual.susceptibility(*ladder(CHAIN, 2.0), "density", np.ones(1), np.full((1, 1), np.pi))
 
 
 def test_beyond_stoners_criterion_no_number_is_given(ladder):
