@@ -24,13 +24,17 @@ def _slopes(lines: Lines, retarded: Complex[np.ndarray, "2 n"]) -> Complex[np.nd
     return np.concatenate([f[b][1] - f[a][0] for a, b in lines.pairs]) / lines.omega
 
 
-def _dual(x: Complex[np.ndarray, " i"], weights: Float[np.ndarray, " i"]) -> np.ndarray:
+def _dual(
+    x: Complex[np.ndarray, " i"], weights: Float[np.ndarray, " i"]
+) -> Complex[np.ndarray, " i"]:
     """The u with u·x = 1 that has the least Σ weights |u|²."""
     return x.conj() / weights / (np.abs(x) ** 2 / weights).sum()
 
 
 def conserving(vertex: Bordered, lines: Lines, uniform: Complex[np.ndarray, " j"]) -> Bordered:
-    """The nearest vertex that obeys the identities, by least squares weighted with |Π̃₀|.
+    """The nearest vertex that obeys the identities, by least squares weighted with the bubbles.
+
+    They fix its product with one vector from each side, so the change has rank two.
 
     Args:
         uniform: the weights of Π̃₀, from `Bubble.on_fewer_points`.
@@ -40,7 +44,7 @@ def conserving(vertex: Bordered, lines: Lines, uniform: Complex[np.ndarray, " j"
     whole = _slopes(lines, lines.state.zeta(lines.frequencies(nu)))
     damping = _slopes(lines, np.full((2, len(nu)), 1j * model.damping))
     (local,) = local_bubble(lines).on_fewer_points(size)
-    current, dressed = uniform * whole + local * damping, whole - damping
+    current, dressed = uniform * whole + local * damping, whole - damping  # x and R
 
     columns, rows = lines.vectors(nu)
     right, left = (rows @ EVEN).ravel(), (columns @ ODD).ravel()
