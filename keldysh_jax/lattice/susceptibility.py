@@ -31,8 +31,8 @@ _LEAST_OMEGA = 1e-6  # in units of T; the Ward identities hold differences acros
 _SMALL_Q = np.pi / 4  # below it, χ(q, ω ≠ 0) rests on the cancellation that makes it 0 at q = 0
 
 
-def _bordered(local: Solved, kind: str, lines: Lines, size: int) -> Bordered:
-    """Γ, λ, λ′ and the impurity's χ, between the pairs of the bubble."""
+def _bordered(local: Solved, kind: str, lines: Lines, size: int, chi: complex) -> Bordered:
+    """Γ, λ, λ′ and the impurity's `chi` at this ω, between the pairs of the bubble."""
     (nu, _), U = lines.axis.rule(size), lines.state.model.U
     part = partial(ladder.keldysh_matrices, local.gamma, [kind], lines.omega, nu, nu)
     bare = U * (1 if kind == "density" else -1)  # Γ₀ = bare · (uvᵀ + vuᵀ)
@@ -40,9 +40,8 @@ def _bordered(local: Solved, kind: str, lines: Lines, size: int) -> Bordered:
     columns, rows = lines.vectors(nu)
     right = (rows * (EVEN + (k1 + part("K2")) @ ODD / bare)).sum(-1).reshape(-1, 1)
     left = ((ODD + EVEN @ (k1 + part("K2'")) / bare) * columns).sum(-1).reshape(1, -1)
-    chi = np.reshape(correlators.susceptibility(local, kind, lines.omega), (1, 1))
     gamma = ladder.kernel(local.gamma, kind, lines, size)
-    return np.block([[-(U**2) * chi, U * left], [U * right, gamma]])
+    return np.block([[np.full((1, 1), -(U**2) * chi), U * left], [U * right, gamma]])
 
 
 def _closed(vertex: Bordered, pi: Complex[np.ndarray, " j"], U: float) -> complex:
@@ -64,15 +63,16 @@ def _converged(local: Solved, kind: str, lines: Lines, pi: Bubble, first: int) -
 
     At ω ≠ 0, the bubble's first wave vector must be 0.
     """
-    U, static = lines.state.model.U, abs(correlators.susceptibility(local, kind))
+    at_omega, at_zero = np.asarray(correlators.susceptibility(local, kind, np.r_[lines.omega, 0]))
+    U, static = lines.state.model.U, abs(at_zero)
     aim, chi = max(lines.state.figures["aim"], _LEAST_AIM), np.full(len(pi.values), np.inf)
     for size in (x for x in POINTS if x >= first):
-        given, weights = _bordered(local, kind, lines, size), pi.on_fewer_points(size)
+        given, weights = _bordered(local, kind, lines, size, at_omega), pi.on_fewer_points(size)
         vertex = conserving(given, lines, weights[0]) if lines.omega else given
         last, chi = chi, np.array([_closed(vertex, x, U) for x in weights])
         if (error := (np.abs(chi - last) / np.maximum(np.abs(chi), static)).max()) <= aim:
             break
-    violation = abs(_closed(given, weights[0], U) - chi[0]) / static
+    violation = abs(_closed(given, weights[0], U) - chi[0]) / static if lines.omega else 0.0
     enough = POINTS[POINTS.index(size) - 1]
     return Converged(chi, float(error), float(violation), given[1:, 1:], enough)
 

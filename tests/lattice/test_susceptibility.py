@@ -124,11 +124,11 @@ def test_the_ward_identities_remove_a_vertexs_error_at_small_q(ladder, monkeypat
     solve = partial(dual.susceptibility, *arguments, np.array([[0.1]]))
     exact, bordered = solve(), dual._bordered
 
-    def flawed(local, kind, lines, size):
+    def flawed(local, kind, lines, size, chi):
         (nu, _), rng = lines.axis.rule(size), np.random.default_rng(0)
         peaks = rng.normal(size=(2, len(lines.pairs), 1)) / (1 + (nu - rng.normal()) ** 2)
         left, right = (np.r_[1, x.ravel()] for x in peaks)
-        return bordered(local, kind, lines, size) + 2e-3 * np.outer(left, right)
+        return bordered(local, kind, lines, size, chi) + 2e-3 * np.outer(left, right)
 
     monkeypatch.setattr(dual, "_bordered", flawed)
     mended = solve()
